@@ -1,0 +1,5 @@
+"""``python -m hotfield``."""
+
+from .proxy.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the regex compiler, CPU and CUDA kernels, devices. Knows nothing of MongoDB."""

@@ -1,0 +1,145 @@
+"""The bucket: byte strings laid end to end, each with the row that it came from.
+
+Every value is followed by ``SEPARATOR``, a byte that UTF-8 never contains. A kernel can therefore run
+through a bucket of text as one stream, with no branch between values, and no match spans two of them.
+
+A ``Bucket`` never changes. Appending writes into the spare room past its end and returns a longer bucket
+over the same arrays, so a scan of the shorter one needs no lock.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .jit import Bytes, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from .memory import resized
+
+SEPARATOR = 0xFF
+# Readable bytes after the last value: one SIMD load, made at the far end of a literal window.
+PADDING = 128
+
+
+class Values(NamedTuple):
+    """Packed values. Value ``i`` and its separator are ``data[offsets[i]:offsets[i + 1]]``."""
+
+    data: Bytes
+    offsets: UInt32s
+    rows: UInt32s
+
+    @classmethod
+    def pack(cls, values: Iterable[bytes]) -> Self:
+        """Pack ``values`` as rows 0, 1, 2 and so on."""
+        ended = [value + bytes([SEPARATOR]) for value in values]
+        offsets = np.cumsum([0, *map(len, ended)], dtype=np.uint32)
+        data = np.frombuffer(bytearray().join(ended), np.uint8)
+        return cls(data, offsets, np.arange(len(ended), dtype=np.uint32))
+
+    def value(self, index: int) -> bytes:
+        return self.data[self.offsets[index] : self.offsets[index + 1] - 1].tobytes()
+
+
+class Lineage:
+    """What a bucket shares with those appended from it. Devices keep their copies under this key, weakly."""
+
+    def __init__(self) -> None:
+        self.size = 0
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Bucket:
+    lineage: Lineage
+    values: Values  # The arrays are longer than ``count`` needs.
+    count: int
+    size: int  # Bytes of ``values.data`` in use.
+    histogram: Int64s  # How often each byte occurs, which tells the literal filter what is rare.
+
+    @classmethod
+    def empty(cls) -> Self:
+        values = Values(np.zeros(PADDING, np.uint8), np.zeros(1, np.uint32), np.zeros(0, np.uint32))
+        return cls(Lineage(), values, 0, 0, np.zeros(256, np.int64))
+
+    @property
+    def nbytes(self) -> int:
+        """Memory held, spare room included."""
+        return sum(array.nbytes for array in self.values) + self.histogram.nbytes
+
+    def appended(self, source: Values, chosen: Int64s, spare: float) -> "Bucket":
+        """Add the ``chosen`` values of ``source``. Arrays that must grow get the fraction ``spare`` extra.
+
+        Call this only on the longest bucket of a lineage.
+        """
+        count = self.count + len(chosen)
+        size = self.size + _total_size(source.offsets, chosen)
+        values = self.values
+        if count > len(values.rows) or size + PADDING > len(values.data):
+            values = self._reallocated(count, size, spare)
+        histogram = self.histogram.copy()
+        _copy_values(*source, chosen, *values, self.count, histogram)
+        self.lineage.size = size
+        return Bucket(self.lineage, values, count, size, histogram)
+
+    def trimmed(self, spare: float) -> "Bucket":
+        """The same values, with only the fraction ``spare`` of spare room."""
+        values = self._reallocated(self.count, self.size, spare)
+        return Bucket(self.lineage, values, self.count, self.size, self.histogram)
+
+    def _reallocated(self, count: int, size: int, spare: float) -> Values:
+        slots = int(count * (1 + spare))
+        words = (int(size * (1 + spare)) + PADDING + 7) // 8  # GPUs read the data eight bytes at a time.
+        return Values(
+            resized(self.values.data, self.size, words * 8),
+            resized(self.values.offsets, self.count + 1, slots + 1),
+            resized(self.values.rows, self.count, slots),
+        )
+
+
+@leaf
+def value_at(offsets: UInt32s, low: int, high: int, position: int) -> int:
+    """The value in ``[low, high)`` that holds the byte at ``position``."""
+    while high - low > 1:
+        middle = (low + high) >> 1
+        before = offsets[unsigned(middle)] <= position
+        low = middle if before else low
+        high = high if before else middle
+    return low
+
+
+@leaf
+def copy_bytes(source: Bytes, start: int, target: Bytes, at: int, length: int) -> None:
+    for index in range(length):
+        target[unsigned(at + index)] = source[unsigned(start + index)]
+
+
+@kernel
+def _total_size(offsets: UInt32s, chosen: Int64s) -> int:
+    size = 0
+    for index in chosen:
+        size += signed(offsets[index + 1]) - signed(offsets[index])
+    return size
+
+
+@kernel
+def _copy_values(
+    data: Bytes,
+    offsets: UInt32s,
+    rows: UInt32s,
+    chosen: Int64s,
+    to_data: Bytes,
+    to_offsets: UInt32s,
+    to_rows: UInt32s,
+    count: int,
+    histogram: Int64s,
+) -> None:
+    first = end = signed(to_offsets[count])
+    for index in chosen:
+        start = signed(offsets[index])
+        length = signed(offsets[index + 1]) - start
+        copy_bytes(data, start, to_data, end, length)
+        end += length
+        to_rows[count] = rows[index]
+        count += 1
+        to_offsets[count] = end
+    for position in range(first, end):
+        histogram[to_data[unsigned(position)]] += 1

@@ -1,0 +1,1 @@
+"""Scans on CPU cores, compiled by Numba and run without the GIL."""

@@ -1,0 +1,76 @@
+"""The CPU's two scans of part of a bucket. Each returns rows, in any order and perhaps more than once.
+
+Once a scan has more than ``limit`` rows it may stop, since the caller will not use them.
+"""
+
+import numpy as np
+
+from ..buckets import Values, value_at
+from ..jit import Int64s, UInt32s, kernel, leaf, signed
+from ..needles import Needles, rank
+from ..regex.program import Windows
+from .dfa import LANES, scan_interleaved, scan_singly, walk
+from .literal_filter import GAVE_UP, INTERLEAVED_STEP_COST, SINGLE_STEP_COST, choose, scan_window
+
+_TILE_BYTES = 256 * 1024  # Stays in the core's cache while several windows pass over it.
+_SAMPLE_VALUES = 16
+_VALUE_COST = 100  # Of starting on a value, in the units of the literal filter's costs.
+
+_rank = leaf(rank)
+
+
+@kernel
+def scan_regex(
+    values: Values, first: int, last: int, histogram: Int64s, table: UInt32s, windows: Windows, limit: int
+) -> UInt32s:
+    """Use the cheapest of the literal filter, the interleaved DFA and the DFA on one value at a time."""
+    offsets = values.offsets
+    filter_cost, picks = choose(windows, histogram)
+    single_cost = _single_cost(values, first, min(last, first + _SAMPLE_VALUES), table)
+    filtering = filter_cost < min(single_cost, INTERLEAVED_STEP_COST)
+    lanes = np.empty((3, LANES), np.int64)
+    out = np.empty((last - first) * max(len(picks), 1), np.uint32)
+    found = 0
+    while first < last and found <= limit:
+        stop = value_at(offsets, first, last, signed(offsets[first]) + _TILE_BYTES) + 1
+        after = found if filtering else GAVE_UP
+        for pick in range(len(picks)):
+            if after != GAVE_UP:
+                after = scan_window(values, first, stop, table, windows, picks[pick], out, after)
+        if after != GAVE_UP:
+            found = after
+        elif single_cost < INTERLEAVED_STEP_COST:
+            found = scan_singly(values, first, stop, table, out, found)
+        else:
+            found = scan_interleaved(values, first, stop, table, lanes, out, found)
+        first = stop
+    return out[:found].copy()
+
+
+@leaf
+def _single_cost(values: Values, first: int, last: int, table: UInt32s) -> float:
+    """The cost for each byte of taking values one at a time. It is low if they are settled early."""
+    cost = size = 0
+    for index in range(first, last):
+        cost += _VALUE_COST + SINGLE_STEP_COST * walk(values, index, table)[1]
+        size += signed(values.offsets[index + 1]) - signed(values.offsets[index])
+        if size > 4096:
+            break
+    return cost / max(size, 1)
+
+
+@kernel
+def scan_needles(values: Values, first: int, last: int, needles: Needles, limit: int) -> UInt32s:
+    data, offsets, rows = values
+    out = np.empty(min(last - first, limit + 1), np.uint32)
+    found = 0
+    for index in range(first, last):
+        start = signed(offsets[index])
+        length = signed(offsets[index + 1]) - start - 1
+        may_fit = needles.shortest <= length <= needles.longest
+        if may_fit and _rank(data, start, length, needles.data, needles.offsets)[1]:
+            out[found] = rows[index]
+            found += 1
+            if found > limit:
+                break
+    return out[:found].copy()

@@ -1,0 +1,1 @@
+"""Scans on NVIDIA GPUs. Imported only when a CUDA device is wanted."""

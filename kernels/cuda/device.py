@@ -1,0 +1,85 @@
+"""One GPU as a device. One thread owns its context and does all its work, in order."""
+
+import functools
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ..buckets import Bucket
+from ..devices.interface import Search
+from ..jit import UInt32s
+from ..needles import Needles
+from . import scan
+from .resident import ResidentBuckets
+from .runtime import cuda
+
+_BLOCKS_PER_MULTIPROCESSOR = 8
+
+
+class CudaDevice:
+    def __init__(self, ordinal: int, block_threads: int = 256) -> None:
+        self.name = f"cuda:{ordinal}"
+        self._block_threads = block_threads
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix=self.name)
+        self._thread.submit(self._open, ordinal).result()
+
+    def _open(self, ordinal: int) -> None:
+        cuda.select_device(ordinal)
+        multiprocessors = getattr(cuda.gpus[ordinal], "MULTIPROCESSOR_COUNT", 1)  # The simulator has none.
+        self._max_blocks = multiprocessors * _BLOCKS_PER_MULTIPROCESSOR
+        self._stream = cuda.stream()
+        self._out = cuda.device_array(1, np.uint32)
+        self.resident = ResidentBuckets()
+
+    def load(self, buckets: Sequence[Bucket]) -> None:
+        for bucket in buckets:  # If one fails, the next scan tries again and reports it.
+            self._thread.submit(self.resident.updated, bucket)
+
+    def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
+        return [self._thread.submit(self._scan, [b for b in buckets if b.count], search, limit)]
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+
+    def _scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> UInt32s:
+        """Queue a kernel for each bucket and wait once. A bucket's transfer overlaps the kernels before it."""
+        stream = self._stream
+        room = min(limit + 1, sum(bucket.count for bucket in buckets))
+        if len(self._out) < 1 + room:
+            self._out = cuda.device_array(1 + room, np.uint32)
+        out = self._out[: 1 + room]
+        out[:1].copy_to_device(np.zeros(1, np.uint32), stream=stream)
+        kernel, shared_bytes, arguments = self._launcher(search)
+        for bucket in buckets:
+            copy = self.resident.updated(bucket)
+            copy.arrived.wait(stream)
+            data, offsets, rows = copy.arrays
+            if not isinstance(search, Needles):
+                data = data.view(np.int64)
+            blocks = min(self._max_blocks, -(-bucket.count // self._block_threads))
+            launch = kernel[blocks, self._block_threads, stream, shared_bytes]
+            launch(data, offsets, rows[: bucket.count], *arguments, out)
+        found = min(room, int(self._fetch(out[:1])[0]))
+        return self._fetch(out[1 : 1 + found]) if found else np.zeros(0, np.uint32)
+
+    def _launcher(self, search: Search) -> tuple[Any, int, tuple[Any, ...]]:
+        """The kernel for a search, the shared memory that it needs, and the search as its arguments."""
+        send = functools.partial(cuda.to_device, stream=self._stream)
+        if isinstance(search, Needles):
+            return (
+                scan.scan_needles,
+                0,
+                (send(search.data), send(search.offsets), search.shortest, search.longest),
+            )
+        table, classes = search.dfa
+        cells = np.concatenate([classes, table.ravel()], dtype=np.uint16)
+        if len(cells) <= scan.MAX_SHARED_CELLS:
+            return scan.scan_shared, cells.nbytes, (send(cells), table.shape[1])
+        return scan.scan_global, 0, (send(cells), table.shape[1])
+
+    def _fetch(self, array: Any) -> UInt32s:
+        host: UInt32s = array.copy_to_host(stream=self._stream)
+        self._stream.synchronize()
+        return host

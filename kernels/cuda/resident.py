@@ -1,0 +1,70 @@
+"""A GPU's copies of buckets, brought up to date by sending only what was appended."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..buckets import Bucket, Lineage
+from .runtime import cuda
+
+_STAGE_BYTES = 4 << 20
+
+
+@dataclass
+class Copy:
+    arrays: list[Any]  # Device arrays: data, offsets, rows.
+    used: list[int]  # How many elements of each have been sent.
+    arrived: Any  # An event that follows the last transfer.
+
+
+class ResidentBuckets:
+    """Use from the GPU's own thread. Transfers have their own stream, so they overlap running kernels."""
+
+    def __init__(self) -> None:
+        self.bytes_sent = 0
+        self._stream = cuda.stream()
+        self._copies: WeakKeyDictionary[Lineage, Copy] = WeakKeyDictionary()
+        # Only pinned memory is copied asynchronously. The host fills one stage while the other is sent.
+        stages = [(cuda.pinned_array(_STAGE_BYTES, np.uint8), cuda.event()) for _ in range(2)]
+        self._stages = itertools.cycle(stages)
+
+    def updated(self, bucket: Bucket) -> Copy:
+        """The copy of ``bucket``, or of a longer one of its lineage. Wait for ``arrived`` before reading."""
+        hosts: list[NDArray[Any]] = [bucket.values.data, bucket.values.offsets, bucket.values.rows]
+        copy = self._copies.get(bucket.lineage)
+        if copy is None:
+            arrays = [cuda.device_array(max(len(host), 1), host.dtype) for host in hosts]
+            copy = self._copies[bucket.lineage] = Copy(arrays, [0, 0, 0], cuda.event())
+        needed = [bucket.size, bucket.count + 1, bucket.count]
+        if copy.used[1] < needed[1]:
+            for index, host in enumerate(hosts):
+                used = copy.used[index]
+                if len(copy.arrays[index]) < len(host):
+                    copy.arrays[index] = self._grown(copy.arrays[index], used, host)
+                self._send(host[used : needed[index]], copy.arrays[index], used)
+            copy.used = needed
+            copy.arrived.record(self._stream)
+        return copy
+
+    def _grown(self, old: Any, used: int, host: NDArray[Any]) -> Any:
+        new = cuda.device_array(len(host), host.dtype)
+        if used:
+            new[:used].copy_to_device(old[:used], stream=self._stream)
+            self._stream.synchronize()  # The old array is freed on return.
+        return new
+
+    def _send(self, host: NDArray[Any], target: Any, at: int) -> None:
+        step = _STAGE_BYTES // host.itemsize
+        for start in range(0, len(host), step):
+            part = host[start : start + step]
+            stage, emptied = next(self._stages)
+            emptied.synchronize()
+            staged = stage[: part.nbytes].view(host.dtype)
+            staged[:] = part
+            target[at + start : at + start + len(part)].copy_to_device(staged, stream=self._stream)
+            emptied.record(self._stream)
+        self.bytes_sent += host.nbytes

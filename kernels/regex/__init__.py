@@ -1,0 +1,1 @@
+"""PCRE syntax to a byte-level DFA: parse, widen, build an NFA, determinize. Start at ``compiler``."""

@@ -1,0 +1,1 @@
+"""The caches, and their placement on devices. No sockets."""

@@ -1,0 +1,1 @@
+"""The document cache: columns of field values, and the plans that search them."""

@@ -1,0 +1,139 @@
+"""Finding the values at a dotted path in a batch of documents.
+
+This finds every value that mongod's matcher looks at, and in odd cases more: both of two fields with one
+name, and the elements of an array that a numeric part lands on.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...kernels.buckets import Values
+from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
+from ..rawbson.kinds import ARRAY, DOCUMENT, MalformedBson
+from ..rawbson.walk import element_at, same_bytes
+
+MAX_PARTS = 32
+
+# The columns of a located value.
+DOCUMENT_INDEX, KIND, START, END = range(4)
+
+_ID = np.frombuffer(b"_id", np.uint8)
+
+
+class Path(NamedTuple):
+    names: Bytes
+    offsets: UInt32s
+    positions: Int64s  # For each part, the array position that it spells, or -1.
+
+    @classmethod
+    def parse(cls, field: str) -> Self:
+        """Raises ValueError, with a message for the user."""
+        parts = field.split(".")
+        if not all(parts) or "\0" in field or any(part.startswith("$") for part in parts):
+            raise ValueError(f"{field!r} is not a field path: write names joined by dots, none starting with $")
+        if len(parts) > MAX_PARTS:
+            raise ValueError(f"{field!r} has more than {MAX_PARTS} parts")
+        packed = Values.pack(part.encode() for part in parts)
+        positions = [int(part) if _is_position(part) and len(part) < 10 else -1 for part in parts]
+        return cls(packed.data, packed.offsets, np.array(positions, np.int64))
+
+
+def _is_position(part: str) -> bool:
+    return part.isascii() and part.isdigit()
+
+
+def projection(fields: Iterable[str]) -> dict[str, int]:
+    """What to ask mongod for. A path stops before a numeric part, since projecting would renumber arrays."""
+    paths = {"_id"}
+    for field in fields:
+        parts = field.split(".")
+        kept = next((index for index in range(1, len(parts)) if _is_position(parts[index])), len(parts))
+        paths.add(".".join(parts[:kept]))
+    return {path: 1 for path in sorted(paths) if not any(path.startswith(f"{other}.") for other in paths)}
+
+
+@kernel
+def _doubled(table: Int64s) -> Int64s:
+    larger = np.empty((2 * len(table), 4), np.int64)
+    for row in range(len(table)):
+        for column in range(4):
+            larger[row, column] = table[row, column]
+    return larger
+
+
+@kernel
+def locate_elements(array: Bytes) -> Int64s:
+    """The elements of a BSON array, each counted as a document of its own."""
+    found = np.empty((64, 4), np.int64)
+    count, at, limit = 0, 4, len(array) - 1
+    while at < limit:
+        if count == len(found):
+            found = _doubled(found)
+        kind, start, at = element_at(array, at, limit)
+        found[count, DOCUMENT_INDEX], found[count, KIND] = count, kind
+        found[count, START], found[count, END] = start, at
+        count += 1
+    return found[:count]
+
+
+@kernel
+def locate_ids(batch: Bytes, documents: Int64s) -> Int64s:
+    found = np.empty((len(documents), 4), np.int64)
+    for index in range(len(documents)):
+        at, limit = documents[index, START] + 4, documents[index, END] - 1
+        while True:
+            if documents[index, KIND] != DOCUMENT or at >= limit:
+                raise MalformedBson("a document has no _id")
+            kind, start, end = element_at(batch, at, limit)
+            if same_bytes(batch, at + 1, start - 1, _ID, 0, 3):
+                break
+            at = end
+        found[index, DOCUMENT_INDEX], found[index, KIND] = index, kind
+        found[index, START], found[index, END] = start, end
+    return found
+
+
+@kernel
+def locate_values(batch: Bytes, documents: Int64s, path: Path) -> Int64s:
+    parts = len(path.positions)
+    found = np.empty((len(documents) + 1, 4), np.int64)
+    stack = np.empty((64, 4), np.int64)  # Documents and arrays still to read: (parts matched, kind, start, end).
+    count = 0
+    for index in range(len(documents)):
+        stack[0, 0], stack[0, KIND] = 0, DOCUMENT
+        stack[0, START], stack[0, END] = documents[index, START], documents[index, END]
+        depth = 1
+        while depth:
+            depth -= 1
+            matched, in_array = stack[depth, 0], stack[depth, KIND] == ARRAY
+            at, limit, position = stack[depth, START] + 4, stack[depth, END] - 1, 0
+            while at < limit:
+                if count == len(found):
+                    found = _doubled(found)
+                if depth + 2 > len(stack):
+                    stack = _doubled(stack)
+                kind, start, end = element_at(batch, at, limit)
+                reached = -1  # How many parts lead to this element.
+                if matched < parts:
+                    name, name_end = signed(path.offsets[matched]), signed(path.offsets[matched + 1]) - 1
+                    if same_bytes(batch, at + 1, start - 1, path.names, name, name_end) or (
+                        in_array and position == path.positions[matched]
+                    ):
+                        reached = matched + 1
+                    if in_array and kind == DOCUMENT:  # A path passes through an array to its documents.
+                        stack[depth, 0], stack[depth, KIND] = matched, kind
+                        stack[depth, START], stack[depth, END] = start, end
+                        depth += 1
+                if matched == parts or (reached == parts and kind != ARRAY):
+                    found[count, DOCUMENT_INDEX], found[count, KIND] = index, kind
+                    found[count, START], found[count, END] = start, end
+                    count += 1
+                elif reached > 0 and kind in (DOCUMENT, ARRAY):
+                    stack[depth, 0], stack[depth, KIND] = reached, kind
+                    stack[depth, START], stack[depth, END] = start, end
+                    depth += 1
+                at = end
+                position += 1
+    return found[:count]

@@ -1,0 +1,33 @@
+"""What planning must know about a collection, besides its values."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Traits:
+    collated: bool = False  # Strings that differ may be equal.
+    capped: bool = False  # Unsorted results must come in the order of insertion.
+    index_leaders: frozenset[bytes] = frozenset()
+    index_fields: frozenset[bytes] = frozenset()
+    wildcards: tuple[bytes, ...] = ()  # The starts of the paths that wildcard indexes cover.
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], indexes: Iterable[Mapping[str, Any]]) -> Self:
+        """From mongod's ``listCollections`` options and ``listIndexes`` entries."""
+        keys = [[name.encode() for name in index["key"]] for index in indexes if not index.get("hidden")]
+        names = frozenset(name for key in keys for name in key)
+        return cls(
+            collated=options.get("collation", {}).get("locale", "simple") != "simple",
+            capped=bool(options.get("capped")),
+            index_leaders=frozenset(key[0] for key in keys),
+            index_fields=names,
+            wildcards=tuple(name.removesuffix(b"$**") for name in names if name.endswith(b"$**")),
+        )
+
+    def leads_an_index(self, field: bytes) -> bool:
+        return field in self.index_leaders or (field + b".").startswith(self.wildcards)
+
+    def in_an_index(self, field: bytes) -> bool:
+        return field in self.index_fields or self.leads_an_index(field)

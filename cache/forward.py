@@ -1,0 +1,28 @@
+"""The one outcome besides serving: forward the query to mongod, because ..."""
+
+from enum import StrEnum
+
+
+class Reason(StrEnum):
+    """Clients see these values in ``explain`` and ``cacheStatus``."""
+
+    NO_CACHE = "noCache"
+    NOT_FIND = "notFind"
+    NOT_READY = "notReady"
+    BEHIND = "behind"
+    COLLECTION = "collection"
+    OPTION = "option"
+    OPERATOR = "operator"
+    NO_CACHED_CLAUSE = "noCachedClause"
+    INDEXED = "indexed"
+    PATTERN = "pattern"
+    TOO_MANY_CANDIDATES = "tooManyCandidates"
+    REFUSED = "refused"
+    FAULT = "fault"
+
+
+class Forward(Exception):
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(reason, detail)
+        self.reason = reason
+        self.detail = detail

@@ -1,0 +1,94 @@
+"""One level of a document as elements, and elements as a document. For commands, not for bulk data."""
+
+import struct
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import bson
+
+from . import kinds
+from .kinds import FIXED_SIZES, PREFIXED_SIZES, MalformedBson
+
+_INT32 = struct.Struct("<i")
+_NUMBERS = {kinds.INT32: _INT32, kinds.INT64: struct.Struct("<q"), kinds.DOUBLE: struct.Struct("<d")}
+
+
+class Element(NamedTuple):
+    kind: int
+    name: bytes
+    value: bytes
+
+    def encoded(self) -> bytes:
+        return b"%c%b\0%b" % self
+
+    def typed_value(self) -> bytes:
+        """The type byte and the value: the form in which an ``_id`` is kept."""
+        return b"%c%b" % (self.kind, self.value)
+
+    def string(self) -> bytes | None:
+        return self.value[4:-1] if self.kind == kinds.STRING else None
+
+    def number(self) -> float | None:
+        layout = _NUMBERS.get(self.kind)
+        return layout.unpack(self.value)[0] if layout else None
+
+    def timestamp(self) -> int | None:
+        """Seconds in the high 32 bits, so that timestamps compare as integers."""
+        return int.from_bytes(self.value, "little") if self.kind == kinds.TIMESTAMP else None
+
+    def children(self) -> list["Element"]:
+        """The elements of a document or array. Other values have none."""
+        return list(elements(self.value)) if self.kind in (kinds.DOCUMENT, kinds.ARRAY) else []
+
+
+def elements(document: bytes) -> Iterator[Element]:
+    """Raises MalformedBson on reaching the fault."""
+    last = len(document) - 1
+    if last < 4 or document[last] or _INT32.unpack_from(document)[0] != len(document):
+        raise MalformedBson("a document's length is wrong")
+    at = 4
+    while at < last:
+        kind = document[at]
+        start = document.index(0, at + 1) + 1
+        size = FIXED_SIZES.get(kind)
+        end = start + size if size is not None else _variable_end(document, kind, start)
+        if end > last:
+            raise MalformedBson("a value runs past the end of its document")
+        yield Element(kind, document[at + 1 : start - 1], document[start:end])
+        at = end
+
+
+def _variable_end(document: bytes, kind: int, start: int) -> int:
+    if kind in PREFIXED_SIZES and start + 4 <= len(document):
+        extra, least = PREFIXED_SIZES[kind]
+        length: int = _INT32.unpack_from(document, start)[0]
+        if length >= least:
+            return start + length + extra
+    elif kind == kinds.REGEX and (options := document.find(0, start) + 1) and options < len(document):
+        return document.index(0, options) + 1
+    raise MalformedBson(f"a value of type {kind:#04x} cannot be read")
+
+
+def fields(document: bytes) -> dict[bytes, Element]:
+    """Elements by name. Of two with one name the first counts, as in mongod."""
+    found: dict[bytes, Element] = {}
+    for element in elements(document):
+        found.setdefault(element.name, element)
+    return found
+
+
+def framed(content: bytes) -> bytes:
+    """Encoded elements as a document."""
+    return b"".join((_INT32.pack(len(content) + 5), content, b"\0"))
+
+
+def document_of(parts: Iterable[Element]) -> bytes:
+    return framed(b"".join([part.encoded() for part in parts]))
+
+
+def array_of(parts: Iterable[Element]) -> bytes:
+    return document_of(Element(part.kind, b"%d" % index, part.value) for index, part in enumerate(parts))
+
+
+def elements_of(values: Mapping[str, Any]) -> list[Element]:
+    return list(elements(bson.encode(values)))

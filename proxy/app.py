@@ -1,0 +1,108 @@
+"""The parts of a proxy, put together and taken apart in order."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pymongo.errors import PyMongoError
+
+from ..cache.documents.partition import BucketLimits
+from ..cache.documents.warmup import warm_up
+from ..cache.placement import Placement
+from ..kernels.devices.interface import DeviceError
+from ..kernels.devices.select import open_devices
+from .commands.find import Finder
+from .mirror.catalog import Catalog
+from .mirror.definitions import STORED_IN, Definition
+from .relay.listener import Listener, bind
+from .router import Router
+from .startup import StartupError
+from .upstream.deployment import Address, Deployment, summary
+from .upstream.embedded import embedded_mongod, find_mongod
+from .wire.errors import CommandError
+
+_SLOW_START_SECONDS = 4
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Settings:
+    listen: Address
+    upstream: str | None = field(default=None, repr=False)  # None for an embedded mongod.
+    data_dir: Path = Path()
+    mongod: Path | None = None
+    advertise: Address | None = None
+    devices: str = "auto"
+    caches: tuple[Definition, ...] = ()
+    bucket_limits: BucketLimits = field(default_factory=BucketLimits)
+
+
+@dataclass(frozen=True)
+class Proxy:
+    address: Address
+    upstream: str = field(repr=False)
+    deployment: Deployment
+    catalog: Catalog
+    listener: Listener
+
+
+@contextlib.asynccontextmanager
+async def running(settings: Settings) -> AsyncIterator[Proxy]:
+    """A proxy that is taking connections. Its caches may still be loading. Raises StartupError."""
+    async with contextlib.AsyncExitStack() as stack:
+        bound = stack.enter_context(bind(settings.listen, "--listen"))
+        upstream = settings.upstream or await stack.enter_async_context(
+            embedded_mongod(find_mongod(settings.mongod), settings.data_dir)
+        )
+        deployment = await Deployment.open(upstream)
+        stack.push_async_callback(deployment.close)
+        placement = await _prepare_devices(settings.devices)
+        for device in placement.devices:
+            stack.callback(device.close)
+        catalog = Catalog(deployment, placement, settings.bucket_limits)
+        stack.push_async_callback(catalog.close)
+        await _start_caches(catalog, settings.caches)
+        finder = Finder(catalog)
+        stack.callback(finder.close)
+        advertised = str(settings.advertise) if settings.advertise else None
+        listener = Listener(deployment, Router(catalog, finder).route, advertised)
+        address = Address(*bound.getsockname()[:2])
+        await listener.start(bound)
+        stack.callback(listener.close)
+        yield Proxy(address, upstream, deployment, catalog, listener)
+
+
+async def _prepare_devices(names: str) -> Placement:
+    def prepare() -> Placement:
+        placement = Placement(open_devices(names))
+        warm_up(placement)
+        return placement
+
+    notice = asyncio.get_running_loop().call_later(
+        _SLOW_START_SECONDS, log.info, "Compiling kernels. Later starts will reuse them"
+    )
+    try:
+        return await asyncio.to_thread(prepare)
+    except DeviceError as error:
+        raise StartupError(str(error)) from error
+    finally:
+        notice.cancel()
+
+
+async def _start_caches(catalog: Catalog, wanted: tuple[Definition, ...]) -> None:
+    try:
+        await catalog.restore()
+    except PyMongoError as error:
+        raise StartupError(
+            f"Cannot read the stored caches ({summary(error)}). Put a user in --upstream who has the role "
+            f"readAnyDatabase, and readWrite on the database {STORED_IN.database}."
+        ) from error
+    for definition in wanted:
+        try:
+            await catalog.create(definition.namespace, list(definition.fields), consistency=None)
+        except CommandError as error:
+            raise StartupError(f"--cache: {error}.") from error

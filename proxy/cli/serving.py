@@ -1,0 +1,118 @@
+"""``hotfield serve``, and running a command until a signal ends it."""
+
+import asyncio
+import contextlib
+import gc
+import ipaddress
+import logging
+import signal
+import sys
+from collections.abc import Coroutine
+from typing import Any
+
+import uvloop
+
+from ..app import Proxy, Settings, running
+from ..mirror.catalog import Catalog
+from ..mirror.definitions import Consistency, Definition, Namespace
+from ..mirror.mirror import Mirror, State
+from ..startup import StartupError
+from ..upstream.deployment import Address
+from ..wire.errors import CommandError
+from .terminal import err, out, printable, progress_bar, start_logging
+
+_BAR_REFRESH_SECONDS = 0.25
+_LOG_REFRESH_SECONDS = 5
+
+log = logging.getLogger(__name__)
+
+
+def parse_address(text: str, option: str) -> Address:
+    try:
+        return Address.parse(text)
+    except ValueError as error:
+        raise StartupError(f"{option}: {error}.") from error
+
+
+def parse_cache(text: str) -> Definition:
+    name, colon, fields = text.rpartition(":")
+    if not colon or "." not in name:
+        raise StartupError(f"--cache: {text!r} is not DB.COLL:FIELD[,FIELD], such as app.logs:msg,user.name.")
+    try:
+        return Definition.checked(Namespace.parse(name.strip()), map(str.strip, fields.split(",")), Consistency.SESSION)
+    except (CommandError, UnicodeError) as error:
+        raise StartupError(f"--cache: {error}.") from error
+
+
+def run(command: Coroutine[Any, Any, None]) -> None:
+    """SIGINT, SIGTERM and SIGHUP cancel ``command``, which then cleans up undisturbed."""
+
+    async def until_signalled() -> None:
+        task = asyncio.create_task(command)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # Respect nohup.
+                asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    start_logging()
+    sys.setswitchinterval(0.0005)  # The longest that a worker thread in Python can keep the event loop waiting.
+    uvloop.run(until_signalled())
+
+
+async def serve(settings: Settings) -> None:
+    async with running(settings) as proxy:
+        if settings.upstream is None:
+            log.info("Embedded mongod at %s, with its data in %s", proxy.upstream, settings.data_dir)
+            if not ipaddress.ip_address(proxy.address.host).is_loopback:
+                log.warning("The embedded mongod has no passwords, and --listen opens it to other hosts")
+        if proxy.deployment.uncacheable:
+            log.warning("Every query will be forwarded: %s", proxy.deployment.uncacheable)
+        out.print(f"Serving at {uri(proxy)} on {device_names(proxy)}")
+        await keep_serving(proxy)
+
+
+def uri(proxy: Proxy) -> str:
+    return f"mongodb://{proxy.address}"
+
+
+def device_names(proxy: Proxy) -> str:
+    return ", ".join(device.name for device in proxy.catalog.placement.devices)
+
+
+async def keep_serving(proxy: Proxy) -> None:
+    gc.freeze()  # The compiler leaves so many objects that a full collection would stall every client.
+    while True:
+        await asyncio.sleep(2 * _BAR_REFRESH_SECONDS)
+        await show_loads(proxy.catalog)
+
+
+async def show_loads(catalog: Catalog) -> None:
+    """Until none is under way: bars on a terminal, and elsewhere a line now and then."""
+    if not _loading(catalog):
+        return
+    loop = asyncio.get_running_loop()
+    next_line = loop.time() + 1
+    with progress_bar() as bar:
+        tasks = {}
+        while loading := _loading(catalog):
+            for mirror in loading:
+                if mirror not in tasks:
+                    tasks[mirror] = bar.add_task(f"Loading {printable(mirror.name)}")
+                bar.update(tasks[mirror], completed=mirror.loaded, total=max(mirror.expected, mirror.loaded))
+            for mirror in tasks.keys() - loading:
+                bar.remove_task(tasks.pop(mirror))
+            if not err.is_terminal and loop.time() >= next_line:
+                next_line = loop.time() + _LOG_REFRESH_SECONDS
+                for mirror in loading:
+                    log.info(
+                        "Loading %r: %s of %s documents",
+                        mirror.name,
+                        f"{mirror.loaded:,}",
+                        f"{mirror.expected:,}",
+                    )
+            await asyncio.sleep(_BAR_REFRESH_SECONDS)
+
+
+def _loading(catalog: Catalog) -> list[Mirror]:
+    return [mirror for mirror in catalog.mirrors.values() if mirror.state is State.LOADING]

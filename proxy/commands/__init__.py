@@ -1,0 +1,1 @@
+"""The commands that the proxy answers or rewrites."""

@@ -1,0 +1,124 @@
+"""``cacheCreate``, ``cacheDrop`` and ``cacheStatus``."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from ...cache.rawbson.elements import document_of, elements_of
+from ..mirror.catalog import Catalog
+from ..mirror.definitions import Consistency, Namespace
+from ..mirror.mirror import Mirror, State
+from ..relay.link import Link
+from ..wire.errors import Code, CommandError
+from ..wire.messages import Message, message_frame
+from .arguments import Arguments
+from .rights import Denied, require_create_index, require_find, require_login
+
+Reply = dict[str, Any]
+
+
+async def run(request: Message, link: Link, catalog: Catalog) -> None:
+    times = []
+    try:
+        login = await require_login(request, link)
+        times = [login.fields[name] for name in (b"$clusterTime", b"operationTime") if name in login.fields]
+        reply = {**await COMMANDS[request.command()[0]](request, link, catalog), "ok": 1.0}
+    except Denied as denial:
+        link.answer(denial.reply_to(request))
+        return
+    except CommandError as error:
+        reply = error.reply()
+    link.answer(message_frame(document_of([*elements_of(reply), *times]), 0, request.request_id))
+
+
+async def _create(request: Message, link: Link, catalog: Catalog) -> Reply:
+    arguments = Arguments(request, ["fields", "consistency", "wait"])
+    namespace, fields = arguments.namespace(), arguments.strings("fields")
+    consistency, wait = arguments.choice("consistency", Consistency), arguments.flag("wait", default=True)
+    seconds = arguments.time_limit()
+    await require_create_index(request, link, namespace)
+    # A client that leaves must not stop this between storing the definition and starting the cache.
+    mirror = await asyncio.shield(catalog.create(namespace, fields, consistency))
+    if wait:
+        try:
+            async with asyncio.timeout(seconds):
+                mirror = await _loaded(catalog, namespace)
+        except TimeoutError as error:
+            raise CommandError(
+                Code.MaxTimeMSExpired, "The cache is still loading. Watch it with cacheStatus"
+            ) from error
+    described = _described(mirror, catalog)
+    try:
+        await require_find(request, link, namespace)
+    except Denied:  # Then it may not learn how much the collection holds.
+        return {name: described[name] for name in ("ns", "fields", "consistency", "state")}
+    return described
+
+
+async def _loaded(catalog: Catalog, namespace: Namespace) -> Mirror:
+    while mirror := catalog.mirrors.get(namespace):
+        if mirror.state is State.READY:
+            return mirror
+        if mirror.state is State.SUSPENDED:
+            raise CommandError(
+                Code.OperationFailed,
+                f"The cache could not be loaded: {mirror.problem}. It will keep trying, unless you run cacheDrop",
+            )
+        await mirror.changed.wait()
+    raise CommandError(Code.OperationFailed, "The cache was dropped while it loaded")
+
+
+async def _drop(request: Message, link: Link, catalog: Catalog) -> Reply:
+    namespace = Arguments(request, []).namespace()
+    await require_create_index(request, link, namespace)
+    await asyncio.shield(catalog.drop(namespace))
+    return {"ns": str(namespace)}
+
+
+async def _status(request: Message, link: Link, catalog: Catalog) -> Reply:
+    """Tells of only the caches that the client may read."""
+    Arguments(request, [])
+    visible = []
+    for namespace, mirror in sorted(catalog.mirrors.items()):
+        with contextlib.suppress(Denied):
+            await require_find(request, link, namespace)
+            visible.append(mirror)
+    shares = catalog.placement.shares(b for mirror in visible if mirror.store for b in mirror.store.snapshot.buckets())
+    devices = [
+        {"name": device.name, "buckets": len(share), "bytes": sum(bucket.nbytes for bucket in share)}
+        for device in catalog.placement.devices
+        for share in [shares.get(device, [])]
+    ]
+    return {
+        "caches": [_described(mirror, catalog) for mirror in visible],
+        "graphs": [],
+        "kv": [],
+        "devices": devices,
+    }
+
+
+def _described(mirror: Mirror, catalog: Catalog) -> Reply:
+    snapshot = mirror.store.snapshot if mirror.store else None
+    return {
+        "ns": mirror.name,
+        "fields": list(mirror.definition.fields),
+        "consistency": mirror.definition.consistency.value,
+        "state": mirror.state.value,
+        **({"problem": mirror.problem} if mirror.problem else {}),
+        "documents": snapshot.documents if snapshot else mirror.loaded,
+        "bytes": snapshot.nbytes if snapshot else 0,
+        "buckets": sum(bucket.count > 0 for bucket in snapshot.buckets()) if snapshot else 0,
+        "lagMillis": round(catalog.feed.lag() * 1000) if snapshot else 0,
+        "loads": mirror.loads,
+        "served": mirror.served,
+        "forwarded": mirror.forwarded.total(),
+        "forwardedBy": {reason.value: count for reason, count in mirror.forwarded.items()},
+    }
+
+
+COMMANDS: dict[bytes, Callable[[Message, Link, Catalog], Awaitable[Reply]]] = {
+    b"cacheCreate": _create,
+    b"cacheDrop": _drop,
+    b"cacheStatus": _status,
+}

@@ -1,0 +1,129 @@
+"""Serving a find: plan, catch up, scan, then have mongod run the filter on the candidates alone."""
+
+import asyncio
+import logging
+from collections.abc import Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+from ...cache.documents.plan import Clause, plan_filter
+from ...cache.documents.search import find_candidates
+from ...cache.documents.store import Snapshot
+from ...cache.documents.traits import Traits
+from ...cache.forward import Forward, Reason
+from ...cache.rawbson.kinds import MalformedBson
+from ..mirror.catalog import Catalog
+from ..mirror.mirror import Mirror
+from ..relay.link import Link
+from ..wire.messages import EXHAUST_ALLOWED, MORE_TO_COME, Message
+from .query import MAX_ID_BYTES, Query
+from .rights import Denied, require_find
+
+_INLINE_BYTES = 4096  # A longer command is planned off the event loop.
+_SEARCH_THREADS = 16  # They mostly wait for devices.
+# Time limits and interruptions, after which the original find must not be tried.
+_FINAL_ERRORS = frozenset({50, 237, 262, 11601})
+
+log = logging.getLogger(__name__)
+
+
+class Rewrite(NamedTuple):
+    command: bytes
+    candidates: int
+    buckets: int
+
+
+class Finder:
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._searchers = ThreadPoolExecutor(_SEARCH_THREADS, thread_name_prefix="search")
+
+    def close(self) -> None:
+        self._searchers.shutdown(cancel_futures=True)
+
+    def route(self, request: Message, link: Link, mirror: Mirror) -> Coroutine[Any, Any, None] | None:
+        """The work of serving a find, or None if a quick look shows that it will be forwarded."""
+        try:
+            query = self.screen(request, request.body, mirror)
+        except Forward as forward:
+            mirror.forwarded[forward.reason] += 1
+            return None
+        request.verify_checksum()
+        return self._serve(request, link, mirror, query)
+
+    def screen(self, request: Message, command: bytes, mirror: Mirror) -> Query:
+        """Raises Forward."""
+        if request.sequences or request.flags & (MORE_TO_COME | EXHAUST_ALLOWED):
+            raise Forward(Reason.OPTION, "the find has document sequences or unusual flags")
+        mirror.ready_store()
+        try:
+            query = Query(command)
+            if mirror.traits and len(command) <= _INLINE_BYTES:
+                _plan(query, mirror, mirror.traits)
+        except MalformedBson as error:
+            raise Forward(Reason.REFUSED, "the find is not valid BSON") from error
+        return query
+
+    async def _serve(self, request: Message, link: Link, mirror: Mirror, query: Query) -> None:
+        try:
+            rewrite = await self.rewrite(request, link, mirror, query)
+            reply = await fetch(rewrite.command, request, link)
+        except Forward as forward:
+            mirror.forwarded[forward.reason] += 1
+            link.relay(request.frame)
+        else:
+            mirror.served += 1
+            link.answer(reply.frame)
+
+    async def rewrite(self, request: Message, link: Link, mirror: Mirror, query: Query) -> Rewrite:
+        """Raises Forward."""
+        await self._authorize(request, link, mirror)
+        pending = await self._catalog.feed.pending_ids(mirror, query.after_cluster_time)
+        snapshot, traits = mirror.ready_store().snapshot, mirror.traits
+        if traits is None:
+            raise Forward(Reason.COLLECTION, "the collection does not exist")
+        if link.address != self._catalog.primary():
+            raise Forward(Reason.BEHIND, "this connection is not to the primary, which the cache follows")
+        try:
+            return await asyncio.get_running_loop().run_in_executor(
+                self._searchers, self._search, query, mirror, snapshot, traits, pending
+            )
+        except Forward:
+            raise
+        except MalformedBson as error:
+            raise Forward(Reason.REFUSED, "the find is not valid BSON") from error
+        except Exception as error:
+            log.exception("A fault in a search of %r", mirror.name)
+            raise Forward(Reason.FAULT, "the search failed; the proxy's log says why") from error
+
+    async def _authorize(self, request: Message, link: Link, mirror: Mirror) -> None:
+        """The fetch would be refused anyway. This keeps a stranger from using the devices or timing them."""
+        if not link.unguarded:
+            try:
+                await require_find(request, link, mirror.definition.namespace)
+            except Denied as denial:
+                raise Forward(Reason.REFUSED, "mongod refused this client") from denial
+            link.unguarded = not link.logged_in
+
+    def _search(
+        self, query: Query, mirror: Mirror, snapshot: Snapshot, traits: Traits, pending: list[bytes]
+    ) -> Rewrite:
+        limit = query.candidate_limit(snapshot.documents, traits)
+        rows, buckets = find_candidates(snapshot, _plan(query, mirror, traits), self._catalog.placement, limit)
+        ids = snapshot.rows.id_array(rows, pending, MAX_ID_BYTES)
+        if ids is None:
+            raise Forward(Reason.TOO_MANY_CANDIDATES, "the candidates' _ids do not fit in one command")
+        return Rewrite(query.restricted_to(ids), len(rows) + len(pending), buckets)
+
+
+def _plan(query: Query, mirror: Mirror, traits: Traits) -> Clause:
+    query.check_order(traits)
+    return plan_filter(query.filter, mirror.fields, traits)
+
+
+async def fetch(command: bytes, request: Message, link: Link) -> Message:
+    """Run a rewritten command. If it fails, forward: the client is owed the error of its own command."""
+    reply = await link.ask(command, instead_of=request)
+    if reply.command()[0] != b"cursor" and reply.number(b"ok") != 1 and reply.number(b"code") not in _FINAL_ERRORS:
+        raise Forward(Reason.REFUSED, "mongod refused the fetch by _id")
+    return reply

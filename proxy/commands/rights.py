@@ -1,0 +1,61 @@
+"""Asking mongod what a client may do, by sending it harmless commands on the client's own connection.
+
+The proxy keeps no table of users or roles, so a right ends here when it ends in mongod.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...cache.rawbson.elements import document_of, elements_of
+from ..mirror.definitions import Namespace
+from ..relay.link import Link
+from ..wire.messages import Message
+
+_PASSED_ON = (b"apiVersion", b"apiStrict", b"apiDeprecationErrors", b"$readPreference")
+_UNAUTHORIZED = 13
+_CANNOT_CREATE_INDEX = 67
+
+
+class Denied(Exception):
+    """mongod refused a probe."""
+
+    def __init__(self, reply: Message, need: str) -> None:
+        super().__init__(need)
+        self._reply = reply
+
+    def reply_to(self, request: Message) -> bytes:
+        """mongod's error. Where it quotes the probe, the client is told instead what its command needs."""
+        parts = dict(self._reply.fields)
+        if self._reply.number(b"code") == _UNAUTHORIZED:
+            (parts[b"errmsg"],) = elements_of({"errmsg": f"{request.command()[0].decode()} needs {self}"})
+        return self._reply.with_body(document_of(parts.values()))
+
+
+async def require_login(request: Message, link: Link) -> Message:
+    """Each of these raises Denied, or returns mongod's reply."""
+    probe = {"listCollections": 1, "filter": {"name": ""}, "nameOnly": True, "authorizedCollections": True}
+    return await _probe(request, link, {**probe, "$db": "admin"}, "authentication. Log in first")
+
+
+async def require_find(request: Message, link: Link, namespace: Namespace) -> Message:
+    probe = {"find": namespace.collection, "filter": {"_id": {"$in": []}}, "limit": 1, "singleBatch": True}
+    return await _probe(request, link, {**probe, "$db": namespace.database}, _right("find", namespace))
+
+
+async def require_create_index(request: Message, link: Link, namespace: Namespace) -> Message:
+    """An index with no fields is never made, and mongod says so only to those who may make indexes."""
+    probe = {"createIndexes": namespace.collection, "indexes": [{"key": {}, "name": "hotfield"}]}
+    need = _right("createIndex", namespace)
+    return await _probe(request, link, {**probe, "$db": namespace.database}, need, _CANNOT_CREATE_INDEX)
+
+
+def _right(action: str, namespace: Namespace) -> str:
+    return f"the right to {action} on {str(namespace)!r}, and this user is not authorized"
+
+
+async def _probe(request: Message, link: Link, command: Mapping[str, Any], need: str, expected: int = 0) -> Message:
+    passed_on = [request.fields[name] for name in _PASSED_ON if name in request.fields]
+    reply = await link.ask(document_of([*elements_of(command), *passed_on]), instead_of=request)
+    if reply.number(b"ok") != 1 and reply.number(b"code") != expected:
+        raise Denied(reply, need)
+    return reply

@@ -1,0 +1,215 @@
+"""One cache: loading it, applying changes to it, and starting again when that fails.
+
+A feed says only *which* documents changed. The mirror reads their present values back, so changes can be
+merged, repeated or applied late, and a large update costs no more than its cached fields.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections import Counter
+from collections.abc import AsyncGenerator, Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Protocol, TypeVar
+
+from pymongo.errors import ConnectionFailure, PyMongoError
+
+from ...cache.documents.store import DocumentStore
+from ...cache.documents.traits import Traits
+from ...cache.forward import Forward, Reason
+from ..upstream.deployment import summary
+from ..wire.errors import CommandError
+from .definitions import Definition
+from .source import Source, id_groups
+from .waiting import Backoff, Signal
+
+_MAX_BACKLOG_IDS = 5_000_000
+
+log = logging.getLogger(__name__)
+_Result = TypeVar("_Result")
+
+
+class State(StrEnum):
+    LOADING = "loading"
+    READY = "ready"
+    SUSPENDED = "suspended"  # It will try again.
+    DROPPED = "dropped"
+
+
+@dataclass
+class Changes:
+    ids: set[bytes] = field(default_factory=set)
+    altered: bool = False  # The collection's options or indexes.
+    replaced: bool = False  # The whole collection.
+
+    def absorb(self, other: "Changes") -> None:
+        self.ids |= other.ids
+        self.altered |= other.altered
+
+
+class Origin(Protocol):
+    """What a mirror needs of its feed."""
+
+    async def follow(self, mirror: "Mirror") -> None:
+        """Return once every change that a load could miss from now on will reach ``mirror.apply``."""
+
+    def read_concern(self) -> Mapping[str, Any]:
+        """Under which a read sees all the changes reported so far."""
+
+
+class Mirror:
+    def __init__(
+        self,
+        definition: Definition,
+        source: Source,
+        origin: Origin,
+        new_store: Callable[[], DocumentStore],
+        writers: Executor,
+    ) -> None:
+        self.definition = definition
+        self.name = str(definition.namespace)
+        self.fields = frozenset(name.encode() for name in definition.fields)
+        self.source = source
+        self.state = State.LOADING
+        self.problem: str | None = None
+        self.store: DocumentStore | None = None  # Set only when ready.
+        self.traits: Traits | None = None  # None while the collection does not exist.
+        self.loaded = self.expected = self.loads = 0
+        self.served = 0
+        self.forwarded = Counter[Reason]()
+        self.changed = Signal()  # The state, or how fresh the cache is.
+        self._origin = origin
+        self._new_store = new_store
+        self._writers = writers
+        self._backlog = Changes()
+        self._writing = asyncio.Lock()
+        self._garbage = asyncio.Event()
+        self._task = asyncio.create_task(self._keep(None))
+
+    def ready_store(self) -> DocumentStore:
+        """Raises Forward."""
+        if self.store is None:
+            raise Forward(Reason.NOT_READY, f"the cache is {self.state}")
+        return self.store
+
+    def reload(self, why: str) -> None:
+        """Stop serving at once, and load afresh."""
+        if self.state is not State.DROPPED:
+            log.info("Reloading %r: %s", self.name, why)
+            self._stop(State.LOADING)
+            self._task = asyncio.create_task(self._keep(self._task))
+
+    async def drop(self) -> None:
+        self._stop(State.DROPPED)
+        await asyncio.wait([self._task])
+
+    async def apply(self, changes: Changes) -> None:
+        """Make ``changes`` visible, all at once. On ConnectionFailure none are, and the caller must repeat them."""
+        if changes.replaced:
+            self.reload("the collection was dropped or replaced")
+            return
+        async with self._writing:
+            if self.state in (State.LOADING, State.READY):
+                self._backlog.absorb(changes)
+            if store := self.store:
+                try:
+                    await self._apply_backlog(store)
+                except ConnectionFailure:
+                    raise
+                except Exception as error:
+                    self.reload(self._explain(error))
+            elif len(self._backlog.ids) > _MAX_BACKLOG_IDS:
+                self.reload("too many documents changed while it loaded")
+
+    def _stop(self, state: State, problem: str | None = None) -> None:
+        if self._task is not asyncio.current_task():
+            self._task.cancel()
+        self.state, self.problem, self.store, self._backlog = state, problem, None, Changes()
+        self.changed.send()
+
+    async def _keep(self, previous: asyncio.Task[None] | None) -> None:
+        if previous:
+            await asyncio.wait([previous])
+        backoff = Backoff(first=0.25, longest=30)
+        while True:
+            try:
+                await self._compact_forever(await self._load())
+            except Exception as error:
+                self._stop(State.SUSPENDED, self._explain(error))
+                log.warning("Cache %r is suspended, and its finds are forwarded: %s", self.name, self.problem)
+            await backoff.wait()
+            self._stop(State.LOADING, self.problem)
+
+    def _explain(self, error: Exception) -> str:
+        if not isinstance(error, PyMongoError | CommandError | TimeoutError):
+            log.error("A fault in cache %r", self.name, exc_info=error)
+        return summary(error)
+
+    async def _load(self) -> DocumentStore:
+        started = time.monotonic()
+        self.loaded = 0
+        await self._origin.follow(self)
+        self._backlog = Changes()
+        self.traits = await self.source.describe()
+        self.expected = await self.source.estimated_count()
+        store = self._new_store()
+        await self._put_all(store, self.source.everything(self._origin.read_concern()))
+        await self._write(store.finish_loading)
+        await self._apply_backlog(store)  # Most of it, without holding up the feed.
+        async with self._writing:
+            await self._apply_backlog(store)
+            self.state, self.problem, self.store = State.READY, None, store
+        self.loads += 1
+        self.changed.send()
+        log.info(
+            "Cache %r is ready: %s documents, %.1f MB, in %.1f s",
+            *(
+                self.name,
+                f"{store.snapshot.documents:,}",
+                store.snapshot.nbytes / 1e6,
+                time.monotonic() - started,
+            ),
+        )
+        return store
+
+    async def _put_all(self, store: DocumentStore, batches: AsyncGenerator[bytes, None]) -> None:
+        """Parse each batch while mongod prepares the next."""
+        putting: asyncio.Future[int] | None = None
+        async with contextlib.aclosing(batches):
+            async for batch in batches:
+                if putting:
+                    self.loaded += await putting
+                putting = self._write(store.put, batch)
+        if putting:
+            self.loaded += await putting
+
+    async def _apply_backlog(self, store: DocumentStore) -> None:
+        changes, self._backlog = self._backlog, Changes()
+        try:
+            if changes.altered:
+                self.traits = await self.source.describe()
+            for ids in id_groups(list(changes.ids)):
+                batches = [batch async for batch in self.source.by_id(ids, self._origin.read_concern())]
+                await self._write(store.replace, ids, batches)
+        except ConnectionFailure:
+            self._backlog.absorb(changes)  # What was applied must not be published without the rest.
+            raise
+        await self._write(store.publish)
+        if store.needs_compaction():
+            self._garbage.set()
+
+    async def _compact_forever(self, store: DocumentStore) -> None:
+        while True:
+            await self._garbage.wait()
+            steps, more = store.compaction(), store.needs_compaction()
+            while more:
+                async with self._writing:
+                    more = await self._write(next, steps, False)
+                await asyncio.sleep(0.005)
+            self._garbage.clear()
+
+    def _write(self, work: Callable[..., _Result], *arguments: Any) -> asyncio.Future[_Result]:
+        return asyncio.get_running_loop().run_in_executor(self._writers, work, *arguments)

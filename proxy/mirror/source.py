@@ -1,0 +1,98 @@
+"""Reading a cached collection: what kind it is, all its documents, or some by ``_id``."""
+
+from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
+from typing import Any
+
+from bson.raw_bson import RawBSONDocument
+from pymongo.errors import OperationFailure
+
+from ...cache.documents.paths import projection
+from ...cache.documents.rows import id_array
+from ...cache.documents.traits import Traits
+from ...cache.rawbson import kinds
+from ...cache.rawbson.elements import Element, document_of
+from ..upstream.cursor import raw_cursor
+from ..upstream.deployment import Deployment
+from ..wire.errors import Code, CommandError
+from .definitions import Definition
+
+# A batch is copied on the event loop, so it is kept to about a millisecond's worth.
+_BATCH_BYTES = 2 << 20
+_FIRST_BATCH_DOCUMENTS = 1000
+_IDS_PER_READ = 5000
+
+
+def id_filter(ids: bytes) -> bytes:
+    """``{_id: {$in: ids}}``, from a BSON array."""
+    return document_of([Element(kinds.DOCUMENT, b"_id", document_of([Element(kinds.ARRAY, b"$in", ids)]))])
+
+
+def id_groups(ids: Sequence[bytes]) -> Iterator[list[bytes]]:
+    """``ids`` in groups that each fit in one command."""
+    group: list[bytes] = []
+    size = 0
+    for one in ids:
+        if group and (len(group) == _IDS_PER_READ or size + len(one) > _BATCH_BYTES):
+            yield group
+            group, size = [], 0
+        group.append(one)
+        size += len(one)
+    if group:
+        yield group
+
+
+class Source:
+    def __init__(self, deployment: Deployment, definition: Definition) -> None:
+        self._deployment = deployment
+        self._namespace = definition.namespace
+        self._projection = projection(definition.fields)
+        self._collection = deployment.client[self._namespace.database][self._namespace.collection]
+
+    async def describe(self) -> Traits | None:
+        """None if the collection does not exist. Raises CommandError if it cannot be cached."""
+        name = repr(str(self._namespace))
+        listing = await self._collection.database.list_collections(filter={"name": self._namespace.collection})
+        for entry in await listing.to_list():
+            options = entry.get("options", {})
+            if entry["type"] == "view":
+                raise CommandError(
+                    Code.CommandNotSupportedOnView,
+                    f"{name} is a view. Cache and query the collection behind it, {options.get('viewOn')!r}",
+                )
+            if entry["type"] == "timeseries":
+                raise CommandError(
+                    Code.IllegalOperation,
+                    f"{name} is a time series, which has no change stream. Cache an ordinary collection",
+                )
+            if options.get("clusteredIndex"):
+                raise CommandError(
+                    Code.IllegalOperation,
+                    f"{name} is clustered, so mongod would scan it to fetch by _id. Cache an ordinary collection",
+                )
+            return Traits.of(options, await (await self._collection.list_indexes()).to_list())
+        return None
+
+    async def estimated_count(self) -> int:
+        try:
+            return await self._collection.estimated_document_count()
+        except OperationFailure:  # Only the progress bar needs it.
+            return 0
+
+    def everything(self, read_concern: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
+        """One cursor reads it all. A load that is cut off starts again: ``_id > last`` sees only one type."""
+        return self._batches({"readConcern": read_concern, "batchSize": _FIRST_BATCH_DOCUMENTS})
+
+    def by_id(self, ids: Sequence[bytes], read_concern: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
+        """Those of one of ``id_groups`` that exist."""
+        filter_ = RawBSONDocument(id_filter(id_array(ids)))
+        return self._batches({"filter": filter_, "readConcern": read_concern, "batchSize": len(ids) + 1})
+
+    async def _batches(self, options: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
+        async with raw_cursor(self._deployment, self._namespace.database) as cursor:
+            count = options["batchSize"]
+            batch = await cursor.run({"find": self._namespace.collection, "projection": self._projection, **options})
+            yield batch
+            while cursor.alive:
+                count = max(1, min(4 * count, count * _BATCH_BYTES // len(batch)))
+                batch = await cursor.more(batchSize=count)
+                yield batch

@@ -1,0 +1,39 @@
+"""Two ways to wait: for something to change, and before trying again."""
+
+import asyncio
+import time
+
+
+class Signal:
+    """Wakes whoever is waiting now. Waiters check their own condition in a loop."""
+
+    def __init__(self) -> None:
+        self._event = asyncio.Event()
+
+    def send(self) -> None:
+        self._event.set()
+        self._event.clear()
+
+    async def wait(self, seconds: float | None = None) -> bool:
+        """False if the time ran out."""
+        try:
+            async with asyncio.timeout(seconds):
+                return await self._event.wait()
+        except TimeoutError:
+            return False
+
+
+class Backoff:
+    """Pauses that double, and start short again after a long spell without one."""
+
+    def __init__(self, first: float, longest: float) -> None:
+        self._first = self._pause = first
+        self._longest = longest
+        self._ended = time.monotonic()
+
+    async def wait(self) -> None:
+        if time.monotonic() - self._ended > 10 * self._longest:
+            self._pause = self._first
+        await asyncio.sleep(self._pause)
+        self._pause = min(2 * self._pause, self._longest)
+        self._ended = time.monotonic()

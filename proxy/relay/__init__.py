@@ -1,0 +1,1 @@
+"""Client connections, each paired with its own connection to mongod."""

@@ -1,0 +1,143 @@
+"""A client's own connection to mongod. Logins, sessions and transactions therefore pass straight through.
+
+One request is under way at a time, as in mongod. Its reply is either *relayed*, streaming to the client as
+it arrives, or *collected* for the handler that is waiting for it.
+"""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from typing import cast
+
+from ..upstream.deployment import Address
+from ..wire.frames import INT32, Framer, ProtocolError, declared_length
+from ..wire.messages import MORE_TO_COME, Message, message_frame
+
+log = logging.getLogger(__name__)
+
+
+class Link(asyncio.Protocol):
+    def __init__(self, client: asyncio.Transport, advertised: str, on_change: Callable[[], None]) -> None:
+        """``on_change`` is called when ``relaying``, ``congested`` or ``lost`` may let the connection move on."""
+        self.advertised = advertised  # The address by which this client reaches the proxy.
+        self.address: Address | None = None  # mongod's.
+        self.logged_in = False  # The client has tried to, at least.
+        self.unguarded = False  # mongod let it read without logging in.
+        self.muted = False  # The client wants no reply to its present request.
+        self.congested = False  # mongod is not taking requests as fast as they come.
+        self.relaying = False
+        self.lost = False
+        self._client = client
+        self._on_change = on_change
+        self._transport: asyncio.Transport | None = None
+        self._remaining = 0  # Bytes of the relayed reply still to come, once its length is known.
+        self._start = b""  # Its first bytes, until then.
+        self._framer = Framer()
+        self._collected: deque[bytes] = deque()
+        self._arrival: asyncio.Future[None] | None = None
+
+    # For the connection.
+
+    def send(self, frame: bytes) -> None:
+        if self._transport and not self._transport.is_closing():
+            self._transport.write(frame)
+
+    def relay(self, frame: bytes) -> None:
+        self.relaying = True
+        self.send(frame)
+
+    def hold_replies(self, hold: bool) -> None:
+        if self._transport and not self._transport.is_closing():
+            (self._transport.pause_reading if hold else self._transport.resume_reading)()
+
+    def close(self) -> None:
+        if self._transport:
+            self._transport.close()
+
+    # For handlers.
+
+    def note_login(self) -> None:
+        self.logged_in, self.unguarded = True, False
+
+    async def exchange(self, frame: bytes) -> bytes:
+        self.send(frame)
+        return await self._next_frame()
+
+    async def call(self, request: Message) -> Message:
+        """mongod's reply to a client's request, even if the client did not ask for one."""
+        quiet = request.flags & MORE_TO_COME
+        frame = request.with_flags(request.flags & ~MORE_TO_COME) if quiet else request.frame
+        return Message(await self.exchange(frame))
+
+    async def ask(self, body: bytes, instead_of: Message) -> Message:
+        """Run a command of the proxy's own, as the client. The reply can stand as the answer to its request."""
+        return Message(await self.exchange(message_frame(body, instead_of.request_id)))
+
+    async def replies(self, frame: bytes) -> AsyncIterator[Message]:
+        """The replies to a request that mongod may answer with a series."""
+        self.send(frame)
+        while not self.muted:
+            reply = Message(await self._next_frame())
+            yield reply
+            if not reply.flags & MORE_TO_COME:
+                return
+
+    def answer(self, frame: bytes) -> None:
+        if not self.muted and not self._client.is_closing():
+            self._client.write(frame)
+
+    async def _next_frame(self) -> bytes:
+        while not self._collected:
+            if self.lost:
+                raise ConnectionResetError("mongod closed the connection")
+            self._arrival = asyncio.get_running_loop().create_future()
+            await self._arrival
+        return self._collected.popleft()
+
+    # For the event loop.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        try:
+            if self.relaying:
+                self._pass_on(data)
+            elif frames := self._framer.feed(data):
+                self._collected += frames
+                self._wake()
+        except ProtocolError as error:
+            log.warning("Closing a connection: mongod sent %s", error)
+            self.close()
+
+    def _pass_on(self, data: bytes) -> None:
+        if not self._remaining:
+            data, self._start = self._start + data, b""
+            if len(data) < INT32.size:
+                self._start = data
+                return
+            self._remaining = declared_length(data)
+        self._remaining -= len(data)
+        if self._remaining < 0:
+            raise ProtocolError("more than was asked for")
+        self.answer(data)
+        if not self._remaining:
+            self.relaying = False
+            self._on_change()
+
+    def pause_writing(self) -> None:
+        self.congested = True
+
+    def resume_writing(self) -> None:
+        self.congested = False
+        self._on_change()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.lost = True
+        self._wake()
+        self._on_change()
+
+    def _wake(self) -> None:
+        if self._arrival and not self._arrival.done():
+            self._arrival.set_result(None)

@@ -1,0 +1,1 @@
+"""The mongod behind the proxy: someone else's, or an embedded one."""

@@ -1,0 +1,121 @@
+"""The proxy's own client of the upstream deployment, and where in it clients' connections go."""
+
+import asyncio
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+from bson.codec_options import CodecOptions
+from bson.raw_bson import RawBSONDocument
+from pymongo import AsyncMongoClient
+from pymongo.asynchronous.client_session import AsyncClientSession
+from pymongo.errors import ConfigurationError, OperationFailure, PyMongoError
+from pymongo.topology_description import TOPOLOGY_TYPE
+
+from ..startup import StartupError
+
+_CONNECT_SECONDS = 5
+_PRIMARY_WAIT_SECONDS = 8  # Less than the ten that drivers give a handshake.
+_OLDEST_CACHED_WIRE_VERSION = 17  # MongoDB 6.0, the first whose change streams report DDL.
+_RAW = CodecOptions(document_class=RawBSONDocument)
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Raises ValueError."""
+        found = re.fullmatch(r"(?:\[([^\]]+)\]|([^:\s]+)):([0-9]{1,5})", text.strip())
+        if not found or int(found[3]) > 65535:
+            raise ValueError(f"{text!r} is not HOST:PORT, such as 127.0.0.1:27027")
+        return cls(found[1] or found[2], int(found[3]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def summary(error: BaseException) -> str:
+    """A driver's error without its dump of the topology or the reply."""
+    text = (error.details or {}).get("errmsg") if isinstance(error, OperationFailure) else None
+    return text or re.split(r" \(configured timeouts|, Timeout: |, full error", str(error))[0] or repr(error)
+
+
+class Deployment:
+    def __init__(self, client: AsyncMongoClient[dict[str, Any]], hello: Mapping[str, Any]) -> None:
+        self.client = client
+        self.replica_set: str | None = hello.get("setName")
+        self.uncacheable: str | None = None  # Why no cache can be kept here.
+        if hello.get("msg") == "isdbgrid":
+            self.uncacheable = "the upstream is a mongos. Point --upstream at a replica set"
+        elif hello["maxWireVersion"] < _OLDEST_CACHED_WIRE_VERSION:
+            self.uncacheable = "the upstream is older than MongoDB 6.0. Upgrade it"
+        elif not self.replica_set:
+            self.uncacheable = "the upstream is a standalone mongod. Restart it with --replSet and run rs.initiate()"
+
+    @classmethod
+    async def open(cls, uri: str) -> Self:
+        """Raises StartupError. Its message never holds the URI, which may hold a password."""
+        try:
+            client = AsyncMongoClient[dict[str, Any]](
+                uri,
+                appname="hotfield",
+                serverSelectionTimeoutMS=_CONNECT_SECONDS * 1000,
+                connectTimeoutMS=_CONNECT_SECONDS * 1000,
+                socketTimeoutMS=60_000,
+                readPreference="primary",
+            )
+        except (ConfigurationError, ValueError, OSError) as error:
+            raise StartupError(
+                "--upstream is not a usable MongoDB URI. Write it as mongodb://[USER:PASSWORD@]HOST:PORT, "
+                "with any @ : / or % in the password percent-encoded, and check the files that it names."
+            ) from error
+        try:
+            return cls(client, await client.admin.command("hello"))
+        except PyMongoError as error:
+            await client.close()
+            if isinstance(error, OperationFailure):
+                advice = "Check the user, password and authSource in --upstream."
+            else:
+                advice = "Check that mongod is running and --upstream names it, or omit --upstream to embed one."
+            raise StartupError(f"Cannot use the upstream ({summary(error)}). {advice}") from error
+
+    async def close(self) -> None:
+        await self.client.close()
+
+    def primary(self) -> Address | None:
+        """The server that clients are relayed to, if one is known just now."""
+        topology = self.client.topology_description
+        direct = topology.topology_type == TOPOLOGY_TYPE.Single
+        servers = [server.address for server in topology.known_servers if direct or server.is_writable]
+        return Address(*min((host, port or 0) for host, port in servers)) if servers else None
+
+    def processes(self) -> dict[Address, Any]:
+        """The running process behind each member that answers."""
+        return {
+            Address(server.address[0], server.address[1] or 0): (server.topology_version or {}).get("processId")
+            for server in self.client.topology_description.known_servers
+        }
+
+    async def connect(self, protocol: asyncio.Protocol) -> Address:
+        """Open a connection for a client, waiting out an election. Raises OSError."""
+        loop = asyncio.get_running_loop()
+        async with asyncio.timeout(_PRIMARY_WAIT_SECONDS):
+            while not (address := self.primary()):
+                try:
+                    await self.client.admin.command("ping")  # Makes the driver look again at once.
+                except PyMongoError as error:
+                    raise ConnectionError(f"the upstream has no primary ({summary(error)})") from error
+            if address.host.endswith(".sock"):
+                await loop.create_unix_connection(lambda: protocol, address.host)
+            else:
+                await loop.create_connection(lambda: protocol, *address)
+        return address
+
+    async def command(
+        self, database: str, command: Mapping[str, Any], session: AsyncClientSession | None = None
+    ) -> bytes:
+        """Run a command as the proxy, and return the reply undecoded."""
+        reply = await self.client[database].command(dict(command), session=session, codec_options=_RAW)
+        return bytes(reply.raw)

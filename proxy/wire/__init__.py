@@ -1,0 +1,1 @@
+"""MongoDB's wire format. Bytes in, messages out, no sockets."""

@@ -1,0 +1,32 @@
+"""Failures that reach the client as ordinary MongoDB errors."""
+
+from enum import IntEnum
+from typing import Any
+
+
+class Code(IntEnum):
+    """mongod's numbers, under its names."""
+
+    BadValue = 2
+    HostUnreachable = 6
+    TypeMismatch = 14
+    IllegalOperation = 20
+    NamespaceNotFound = 26
+    MaxTimeMSExpired = 50
+    InvalidNamespace = 73
+    OperationFailed = 96
+    CommandNotSupported = 115
+    CommandNotSupportedOnView = 166
+    OperationNotSupportedInTransaction = 263
+    IDLUnknownField = 40415
+
+
+class CommandError(Exception):
+    """The message says what to do."""
+
+    def __init__(self, code: Code, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+    def reply(self) -> dict[str, Any]:
+        return {"ok": 0.0, "errmsg": str(self), "code": int(self.code), "codeName": self.code.name}

@@ -1,0 +1,50 @@
+"""Cutting a byte stream into frames. A frame is one whole message, header included."""
+
+import struct
+
+HEADER = struct.Struct("<iiii")  # Length, request id, the id answered, opcode.
+INT32 = struct.Struct("<i")
+
+MAX_FRAME_BYTES = 48_000_000  # mongod's own limit. Each connection may hold one such frame.
+
+
+class ProtocolError(Exception):
+    """The peer sent something that is not MongoDB's protocol. Its connection cannot go on."""
+
+
+def declared_length(start: bytes) -> int:
+    """The length that a frame's first four bytes give."""
+    length: int = INT32.unpack_from(start)[0]
+    if not HEADER.size < length <= MAX_FRAME_BYTES:
+        raise ProtocolError(f"a message of {length:,} bytes; the limit is {MAX_FRAME_BYTES:,}")
+    return length
+
+
+class Framer:
+    """Holds only the bytes that have arrived, whatever length they declare."""
+
+    def __init__(self) -> None:
+        self._chunks: list[bytes] = []
+        self._held = 0
+        self._wanted = INT32.size
+
+    def feed(self, data: bytes) -> list[bytes]:
+        """The frames that ``data`` completes."""
+        self._held += len(data)
+        if self._held < self._wanted:
+            self._chunks.append(data)
+            return []
+        if self._chunks:
+            data = b"".join([*self._chunks, data])
+        frames = []
+        start, self._wanted = 0, INT32.size
+        while self._held >= INT32.size:
+            length = declared_length(data[start : start + INT32.size])
+            if length > self._held:
+                self._wanted = length
+                break
+            frames.append(data[start : start + length])  # No copy in the usual case of one whole frame.
+            start += length
+            self._held -= length
+        self._chunks = [data[start:]] if self._held else []
+        return frames

@@ -1,0 +1,152 @@
+"""OP_MSG, and the OP_REPLY that ends a legacy handshake."""
+
+import struct
+from collections.abc import Iterator
+
+import google_crc32c
+
+from ...cache.rawbson import kinds
+from ...cache.rawbson.elements import Element, fields
+from .frames import HEADER, INT32, ProtocolError
+
+OP_REPLY = 1
+OP_QUERY = 2004
+OP_MSG = 2013
+
+CHECKSUM_PRESENT = 1
+MORE_TO_COME = 2
+EXHAUST_ALLOWED = 1 << 16
+_KNOWN_FLAGS = CHECKSUM_PRESENT | MORE_TO_COME | EXHAUST_ALLOWED
+_REQUIRED_FLAGS = 0xFFFF
+
+_MAX_SEQUENCES = 8  # mongod takes two.
+_MSG_HEADER = struct.Struct("<iiiiI")
+_REPLY_DOCUMENT_START = HEADER.size + 20  # After flags, cursor id, starting position and count.
+
+
+class Message:
+    """A view of an OP_MSG frame. Making one checks the layout of the sections and reads no BSON."""
+
+    __slots__ = ("_body_end", "_body_start", "_end", "_fields", "flags", "frame", "request_id", "sequences")
+
+    def __init__(self, frame: bytes) -> None:
+        if len(frame) < _MSG_HEADER.size:
+            raise ProtocolError("a message ends inside its header")
+        self.frame = frame
+        self.request_id: int
+        self.flags: int
+        _, self.request_id, _, _, self.flags = _MSG_HEADER.unpack_from(frame)
+        self.sequences: dict[bytes, tuple[int, int]] = {}
+        self._fields: dict[bytes, Element] | None = None
+        self._body_start = self._body_end = 0
+        self._end = end = len(frame) - 4 * (self.flags & CHECKSUM_PRESENT)
+        at = _MSG_HEADER.size
+        while at < end:
+            size = INT32.unpack_from(frame, at + 1)[0] if at + 5 <= end else 0
+            kind, start, at = frame[at], at + 1, at + 1 + size
+            if size < 5 or at > end:
+                raise ProtocolError("a section's length is wrong")
+            if kind == 0 and not self._body_end:
+                self._body_start, self._body_end = start, at
+            elif kind == 1:
+                self._add_sequence(start + 4, at)
+            else:
+                raise ProtocolError("a second body, or a section of an unknown kind")
+        if not self._body_end or frame[self._body_end - 1]:
+            raise ProtocolError("a message has no whole body")
+        if self.flags & ~_KNOWN_FLAGS:
+            if self.flags & ~_KNOWN_FLAGS & _REQUIRED_FLAGS:
+                raise ProtocolError("an unknown required flag")
+            self.frame = self.with_flags(self.flags & _KNOWN_FLAGS)  # Whoever forwards must clear the others.
+            self.flags &= _KNOWN_FLAGS & ~CHECKSUM_PRESENT
+
+    def _add_sequence(self, start: int, end: int) -> None:
+        name_end = self.frame.find(0, start, end)
+        name = self.frame[start:name_end]
+        if name_end < 0 or name in self.sequences or len(self.sequences) == _MAX_SEQUENCES:
+            raise ProtocolError("a document sequence has no name, or there are too many")
+        self.sequences[name] = (name_end + 1, end)
+
+    def command(self) -> tuple[bytes, bytes | None]:
+        """The body's first name, and its value if that is a string: for most commands, the collection."""
+        frame, start = self.frame, self._body_start + 5
+        end = frame.find(0, start, self._body_end - 1)
+        if end < 0:
+            return b"", None
+        if frame[start - 1] != kinds.STRING or end + 5 > self._body_end:
+            return frame[start:end], None
+        return frame[start:end], frame[end + 5 : end + 4 + max(INT32.unpack_from(frame, end + 1)[0], 1)]
+
+    @property
+    def body(self) -> bytes:
+        return self.frame[self._body_start : self._body_end]
+
+    @property
+    def fields(self) -> dict[bytes, Element]:
+        """Raises MalformedBson."""
+        if self._fields is None:
+            self._fields = fields(self.body)
+        return self._fields
+
+    def number(self, name: bytes) -> float | None:
+        return element.number() if (element := self.fields.get(name)) else None
+
+    def string(self, name: bytes) -> bytes | None:
+        return element.string() if (element := self.fields.get(name)) else None
+
+    def documents(self, name: bytes) -> Iterator[bytes]:
+        """The documents of an argument, sent either as a sequence or as an array in the body."""
+        if element := self.fields.get(name):
+            yield from (child.value for child in element.children() if child.kind == kinds.DOCUMENT)
+        at, end = self.sequences.get(name, (0, 0))
+        while at < end:
+            size = INT32.unpack_from(self.frame, at)[0] if at + 4 <= end else 0
+            if size < 5 or at + size > end:
+                raise kinds.MalformedBson("a document runs past the end of its sequence")
+            yield self.frame[at : at + size]
+            at += size
+
+    def verify_checksum(self) -> None:
+        """Needed only before acting on a message or changing it. mongod checks those that are relayed."""
+        if self.flags & CHECKSUM_PRESENT:
+            expected = int.from_bytes(self.frame[self._end :], "little")
+            if google_crc32c.value(self.frame[: self._end]) != expected:
+                raise ProtocolError("a message's checksum is wrong")
+
+    def with_flags(self, flags: int) -> bytes:
+        """The frame with other flags and no checksum."""
+        self.verify_checksum()
+        header = _MSG_HEADER.pack(self._end, *HEADER.unpack_from(self.frame)[1:], flags & ~CHECKSUM_PRESENT)
+        return header + self.frame[_MSG_HEADER.size : self._end]
+
+    def with_body(self, body: bytes) -> bytes:
+        """The frame with the same ids and flags, only this body, and no checksum."""
+        _, request_id, response_to, _ = HEADER.unpack_from(self.frame)
+        return message_frame(body, request_id, response_to, self.flags & ~CHECKSUM_PRESENT)
+
+
+def message_frame(body: bytes, request_id: int, response_to: int = 0, flags: int = 0) -> bytes:
+    header = _MSG_HEADER.pack(_MSG_HEADER.size + 1 + len(body), request_id, response_to, OP_MSG, flags)
+    return b"".join((header, b"\0", body))
+
+
+def opcode_of(frame: bytes) -> int:
+    opcode: int = INT32.unpack_from(frame, 12)[0]
+    return opcode
+
+
+def query_document(frame: bytes) -> tuple[bytes, bytes]:
+    """An OP_QUERY as what comes before its document, and the document."""
+    start = frame.find(0, HEADER.size + 4) + 9  # After flags, a namespace, and counts to skip and return.
+    if not HEADER.size < start <= len(frame) - 5:
+        raise ProtocolError("a legacy query has no document")
+    return frame[:start], frame[start : start + INT32.unpack_from(frame, start)[0]]
+
+
+def reply_document(frame: bytes) -> tuple[bytes, bytes]:
+    """An OP_REPLY as what comes before its document, and the document."""
+    return frame[:_REPLY_DOCUMENT_START], frame[_REPLY_DOCUMENT_START:]
+
+
+def legacy_frame(before: bytes, document: bytes) -> bytes:
+    return INT32.pack(len(before) + len(document)) + before[INT32.size :] + document

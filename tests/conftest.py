@@ -1,0 +1,66 @@
+import logging
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("harness")
+
+from harness.mongod import replica_set  # noqa: E402
+from harness.oracle import Pair  # noqa: E402
+from harness.proxy import Faults, ThreadedProxy  # noqa: E402
+from hotfield.cache.documents.partition import BucketLimits  # noqa: E402
+from hotfield.kernels.cpu.device import CpuDevice  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def faults():
+    """A test fails if the proxy logged an exception, even though the client saw the right answer."""
+    handler = Faults()
+    logging.getLogger().addHandler(handler)
+    yield handler.seen
+    logging.getLogger().removeHandler(handler)
+    assert not handler.seen
+
+
+@pytest.fixture(scope="session")
+def cpu():
+    device = CpuDevice("cpu:0", threads=2)
+    yield device
+    device.close()
+
+
+@pytest.fixture(scope="session")
+def mongod(tmp_path_factory):
+    with replica_set(tmp_path_factory.mktemp("mongod")) as (member,):
+        yield member
+
+
+@pytest.fixture(scope="session")
+def direct(mongod):
+    with mongod.client(retryReads=False, retryWrites=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def proxy(mongod):
+    """Three devices and small buckets, so that every test crosses splits and placement."""
+    with ThreadedProxy(mongod.uri, devices="cpu:3", bucket_limits=BucketLimits(values=64)) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def proxied(proxy):
+    with proxy.client() as client:
+        yield client
+
+
+@pytest.fixture
+def pair(direct, proxied):
+    both = Pair(direct, proxied)
+    yield both
+    both.discard()

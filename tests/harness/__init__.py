@@ -1,0 +1,1 @@
+"""Real servers, and ways to compare and disturb them."""

@@ -1,0 +1,131 @@
+"""Running searches on a device, and the one list of cases that every device must pass.
+
+The expected rows come from plain Python: these cases test the scans, and mongod tests the compiler.
+"""
+
+import random
+
+import numpy as np
+
+from hotfield.kernels.buckets import Bucket, Values
+from hotfield.kernels.needles import Needles
+from hotfield.kernels.regex.compiler import compile_pattern
+from hotfield.kernels.regex.determinize import MATCH, START
+from hotfield.kernels.regex.tree import UnsupportedPattern
+
+from . import patterns
+
+
+def bucket_of(values):
+    return Bucket.empty().appended(Values.pack(values), np.arange(len(values)), spare=0)
+
+
+def scan(device, buckets, search, limit=10**7):
+    return {int(row) for part in device.scan(buckets, search, limit) for row in part.result()}
+
+
+def plain_run(program, value):
+    """The DFA, one byte at a time."""
+    table, classes = program.dfa
+    state = START
+    for byte in value + b"\xff":
+        state = table[state, classes[byte]]
+    return state == MATCH
+
+
+def candidates(device, pattern, options, values, bucket=None):
+    """The values that the cache would keep, and whether the pattern is meant to be exact."""
+    kept = set(range(len(values)))
+    try:
+        programs, widened = compile_pattern(pattern, options)
+    except UnsupportedPattern:
+        return kept, False
+    for program in programs:
+        found = scan(device, [bucket or bucket_of(values)], program)
+        kept &= {row for row in found if values[row].startswith(program.prefixes)}
+    return kept, not widened
+
+
+def check_edge_patterns(device, scale):
+    values = [subject.encode() for subject in patterns.SUBJECTS]
+    bucket = bucket_of(values)
+    for pattern, options in patterns.EXACT:
+        for program in compile_pattern(pattern, options).programs:
+            expected = {row for row, value in enumerate(values) if plain_run(program, value)}
+            assert scan(device, [bucket], program) == expected, pattern
+
+
+def check_every_alignment(device, scale):
+    """A match at each place in a vector and a word, at both ends of a value, and never across two."""
+    values = [b"." * n + b"needle" + b"." * (n % 3) for n in range(130)] + [b"nee", b"dle", b"NEEDL", b"needle"]
+    for options in ("", "i"):
+        (program,) = compile_pattern("needle", options).programs
+        assert scan(device, [bucket_of(values)], program) == {*range(130), 133}
+
+
+def check_random_text(device, scale):
+    """Patterns that take each strategy, over uneven values in several buckets."""
+    rng = random.Random(1)
+    lengths = [0, 0, 1, 3, 8, 20, 20, 70, 300]
+    values = ["".join(rng.choices("abcdefgh ké\n", k=rng.choice(lengths))).encode() for _ in range(60 * scale)]
+    packed = Values.pack(values)
+    buckets = [Bucket.empty().appended(packed, np.arange(n, len(values), 3), 0.1) for n in range(3)]
+    for pattern, options in [
+        *[("abcd", ""), ("a", ""), ("KAB", "i"), ("[a-c]{3}[f-h]{2}", ""), ("abc|def|gha", ""), ("é.é", "")],
+        *[("^ab", ""), ("b$", "m"), (r"\bab\b", ""), ("a.b.c", ""), (r"^\S*$", ""), ("a[a-h]{11}b", ""), ("zz", "")],
+    ]:
+        (program,) = compile_pattern(pattern, options).programs
+        expected = {row for row, value in enumerate(values) if plain_run(program, value)}
+        assert scan(device, buckets, program) == expected, pattern
+
+
+def check_needles(device, scale):
+    rng = random.Random(2)
+    values = [bytes(rng.choices(b"\0a\xff", k=rng.randrange(6))) for _ in range(100 * scale)]
+    for count in (0, 1, 2, 40):
+        wanted = {*rng.sample(values, count), b"absent"}
+        expected = {row for row, value in enumerate(values) if value in wanted}
+        assert scan(device, [bucket_of(values)], Needles.of(wanted)) == expected
+
+
+def check_limit(device, scale):
+    """At the limit every row is there; past it, the caller can tell."""
+    bucket = bucket_of([b"hit"] * 50 + [b"miss"] * 10)
+    for search in (Needles.of([b"hit"]), compile_pattern("hit", "").programs[0]):
+        assert scan(device, [bucket], search, limit=50) == set(range(50))
+        assert 10 < len(scan(device, [bucket], search, limit=10)) <= 50
+
+
+def check_older_buckets_stay_as_they_were(device, scale):
+    values = Values.pack([b"x%d" % n for n in range(40)])
+    (program,) = compile_pattern("x", "").programs
+    history = [Bucket.empty()]
+    for start in range(0, 40, 5):
+        history.append(history[-1].appended(values, np.arange(start, start + 5), spare=0.7))
+        assert scan(device, history[-1:], program) == set(range(start + 5))
+    for bucket in history:
+        assert scan(device, [bucket], program) == set(range(bucket.count))
+
+
+def check_pcre_cases(device, cases):
+    """Returns how many patterns were exact."""
+    exact_patterns = 0
+    for case in cases:
+        values = [subject.encode() for subject in case["subjects"]]
+        kept, exact = candidates(device, case["pattern"], case["options"], values)
+        expected = {row for row, matches in enumerate(case["matches"]) if matches}
+        assert kept >= expected, case
+        pcre_8_is_wrong = case["pattern"] == r"[^\x{100}-\x{ffff}]*[\x80-\xff]"
+        assert kept == expected or not exact or pcre_8_is_wrong, case
+        exact_patterns += exact
+    return exact_patterns
+
+
+CHECKS = [
+    check_edge_patterns,
+    check_every_alignment,
+    check_random_text,
+    check_needles,
+    check_limit,
+    check_older_buckets_stay_as_they_were,
+]

@@ -1,0 +1,108 @@
+"""Tests for Numba's CUDA simulator, which needs a process of its own. ``test_cuda.py`` runs them."""
+
+import gc
+import threading
+
+import numpy as np
+import pytest
+from numba import cuda
+
+from harness import scans
+from harness.oracle import Pair
+from harness.proxy import ThreadedProxy
+from harness.public_data import pcre_cases
+from hotfield.cache.placement import Placement
+from hotfield.kernels.buckets import Bucket, Values
+from hotfield.kernels.cuda import resident, runtime, scan
+from hotfield.kernels.cuda.device import CudaDevice
+from hotfield.kernels.devices.interface import DeviceError
+from hotfield.kernels.devices.select import open_devices
+from hotfield.kernels.regex.compiler import compile_pattern
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    monkeypatch.setattr(resident, "_STAGE_BYTES", 256)  # So that transfers take several turns of the stages.
+    device = CudaDevice(0, block_threads=2)
+    yield device
+    device.close()
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    """The simulator has one GPU, which runs one kernel at a time. Let it stand for two."""
+    turn, real_scan = threading.Lock(), CudaDevice._scan
+
+    def scan_in_turn(*arguments):
+        with turn:
+            return real_scan(*arguments)
+
+    monkeypatch.setattr(CudaDevice, "_scan", scan_in_turn)
+    monkeypatch.setattr(cuda.gpus, "lst", cuda.gpus.lst * 2)
+    monkeypatch.setattr(cuda, "select_device", lambda ordinal: None)
+    assert runtime.gpu_count() == 2
+
+
+@pytest.mark.parametrize("check", scans.CHECKS)
+def test_shared_cases(gpu, check):
+    check(gpu, scale=1)
+
+
+@pytest.mark.parametrize("check", [scans.check_every_alignment, scans.check_random_text, scans.check_limit])
+def test_shared_cases_with_the_table_in_global_memory(gpu, check, monkeypatch):
+    monkeypatch.setattr(scan, "MAX_SHARED_CELLS", 0)
+    check(gpu, scale=1)
+
+
+def test_pcre_cases_are_never_missed(gpu):
+    assert scans.check_pcre_cases(gpu, pcre_cases()) > 700
+
+
+def test_a_resident_bucket_receives_only_what_was_appended(gpu):
+    values = Values.pack([b"value %03d" % n for n in range(101)])
+    (program,) = compile_pattern("100", "").programs
+    for spare in (0, 1):  # With and without the arrays having to grow.
+        bucket = Bucket.empty().appended(values, np.arange(100), spare)
+        assert scans.scan(gpu, [bucket], program) == set()
+        before = gpu.resident.bytes_sent
+        assert scans.scan(gpu, [bucket], program) == set()
+        assert gpu.resident.bytes_sent == before
+        assert scans.scan(gpu, [bucket.appended(values, np.array([100]), spare)], program) == {100}
+        assert gpu.resident.bytes_sent - before == len(b"value 100\xff") + 4 + 4
+
+
+def test_a_dropped_bucket_leaves_the_gpu(gpu):
+    bucket = scans.bucket_of([b"a"])
+    scans.scan(gpu, [bucket], compile_pattern("a", "").programs[0])
+    assert len(gpu.resident._copies) == 1
+    del bucket
+    gc.collect()
+    assert len(gpu.resident._copies) == 0
+
+
+def test_auto_takes_the_gpu():
+    assert [device.name for device in open_devices("auto")] == ["cuda:0"]
+
+
+def test_a_missing_gpu_is_named():
+    with pytest.raises(DeviceError, match="no cuda:5"):
+        open_devices("cuda:5")
+
+
+def test_buckets_spread_over_two_gpus(two_gpus):
+    placement = Placement(open_devices("cuda:0,cuda:1"))
+    values = Values.pack([b"%d" % n for n in range(40)])
+    buckets = [Bucket.empty().appended(values, np.arange(n, 40, 4), 0) for n in range(4)]
+    assert {device.name: len(share) for device, share in placement.shares(buckets).items()} == {
+        "cuda:0": 2,
+        "cuda:1": 2,
+    }
+    assert set(placement.scan(buckets, compile_pattern("7", "").programs[0], 100)) == {7, 17, 27, 37}
+
+
+def test_finds_through_the_proxy(mongod, direct):
+    with ThreadedProxy(mongod.uri, devices="cuda") as proxy, proxy.client() as client:
+        pair = Pair(direct, client).load(({"s": f"line {n}"} for n in range(50)), "s")
+        pair.proxied.update_many({"_id": 3}, {"$set": {"s": "Line 47"}})
+        assert pair.ids({"s": {"$regex": "e 47$", "$options": "i"}}) == [3, 47]
+        assert pair.ids({"s": {"$in": ["line 3", "line 4"]}}) == [4]

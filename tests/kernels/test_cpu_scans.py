@@ -1,0 +1,35 @@
+import random
+
+import pytest
+
+from harness import scans
+from harness.public_data import pcre_cases
+from hotfield.kernels.regex.compiler import compile_pattern
+
+
+@pytest.mark.parametrize("check", scans.CHECKS)
+def test_shared_cases(cpu, check):
+    check(cpu, scale=40)
+
+
+def test_pcre_cases_are_never_missed(cpu):
+    assert scans.check_pcre_cases(cpu, pcre_cases()) > 700
+
+
+@pytest.mark.parametrize("pattern", ["needle", "n.e.d.e.|e.d.e$", r"\bne+dle\b|zebra", "aaaaneedle"])
+def test_rare_matches_are_found_across_tiles_slices_and_lanes(cpu, pattern):
+    """The filler shares letters with the patterns, so the literal filter meets dense false hits too."""
+    rng = random.Random(3)
+    values = [b"a" * rng.choice([0, 5, 40, 200, 200, 5000]) for _ in range(6000)] + [b"a" * 700_000]
+    planted = {0, len(values) - 1, *rng.sample(range(len(values)), 150)}
+    for row in planted:
+        values[row] += b"aaaaneedle needle"
+    (program,) = compile_pattern(pattern, "").programs
+    assert scans.scan(cpu, [scans.bucket_of(values)], program) == planted
+
+
+def test_the_filter_hands_over_to_the_dfa_when_hits_are_dense(cpu):
+    """Letter counts make the literal look rare, but a run of values all hold it."""
+    values = [b"abcd" * 20 + (b"!" if n % 7 == 0 else b"") for n in range(4000)] + [b"z" * 1000] * 9000
+    (program,) = compile_pattern(r"abcd\W", "").programs
+    assert scans.scan(cpu, [scans.bucket_of(values)], program) == set(range(0, 4000, 7))

@@ -1,0 +1,57 @@
+"""No GPU is needed: the kernels run on Numba's simulator, and compile to machine code."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+pytest.importorskip("numba_cuda", reason="install the cuda extra")
+
+from cuda.bindings import nvjitlink
+from numba import cuda, types
+
+from hotfield.kernels.cuda import scan
+
+BYTES, CELLS, INDICES, WORDS = (kind[::1] for kind in (types.uint8, types.uint16, types.uint32, types.int64))
+SIGNATURES = {
+    "scan_shared": (WORDS, INDICES, INDICES, CELLS, types.int64, INDICES),
+    "scan_global": (WORDS, INDICES, INDICES, CELLS, types.int64, INDICES),
+    "scan_needles": (BYTES, INDICES, INDICES, BYTES, INDICES, types.int64, types.int64, INDICES),
+}
+
+
+def test_every_kernel_has_a_signature_here():
+    assert set(re.findall(r"@gpu_kernel\ndef (\w+)", Path(scan.__file__).read_text())) == set(SIGNATURES)
+
+
+@pytest.mark.parametrize("capability", [(7, 5), (9, 0)])
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_kernel_compiles_to_a_cubin(name, capability, monkeypatch):
+    pretend_gpu = SimpleNamespace(compute_capability=capability)
+    monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: pretend_gpu)
+    ptx = cuda.compile_ptx(getattr(scan, name).py_func, SIGNATURES[name], cc=capability)[0].encode()
+    linker = nvjitlink.create(2, ["-arch=sm_{}{}".format(*capability), "-verbose"])
+    nvjitlink.add_data(linker, nvjitlink.InputType.PTX, ptx, len(ptx), name)
+    nvjitlink.complete(linker)
+    cubin = bytearray(nvjitlink.get_linked_cubin_size(linker))
+    nvjitlink.get_linked_cubin(linker, cubin)
+    report = bytearray(nvjitlink.get_info_log_size(linker))
+    nvjitlink.get_info_log(linker, report)
+    nvjitlink.destroy(linker)
+
+    assert cubin.startswith(b"\x7fELF")
+    assert b" 0 bytes spill stores" in report
+    assert int(re.search(rb"Used (\d+) registers", report)[1]) <= 64
+    assert (b"ld.shared" in ptx) == (name == "scan_shared")
+    assert b".f64" not in ptx  # Numba makes floats of mixed signed and unsigned arithmetic.
+
+
+def test_on_the_simulator():
+    tests = Path(__file__).with_name("simulated_cuda.py")
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", tests]
+    run = subprocess.run(command, env={**os.environ, "NUMBA_ENABLE_CUDASIM": "1"}, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr

@@ -1,0 +1,140 @@
+"""The command, run as a user would run it."""
+
+import os
+import pty
+import socket
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+from pymongo import MongoClient
+
+from harness.mongod import failing_for_proxy
+from harness.oracle import Pair
+from harness.proxy import ProxyProcess, hotfield
+from harness.waiting import eventually
+from hotfield.proxy.cli.terminal import printable
+from hotfield.proxy.startup import StartupError
+from hotfield.proxy.upstream import embedded
+
+
+def one_line(run):
+    assert run.returncode == 1, run.stderr
+    (line,) = [line for line in run.stderr.splitlines() if "Compiling kernels" not in line]
+    return line
+
+
+def test_the_embedded_mongod_keeps_data_and_caches_across_a_stop_and_a_kill(tmp_path):
+    data = tmp_path / "my data"
+    with ProxyProcess(tmp_path / "first", "serve", "--data-dir", data, "--cache", "app.logs:msg, user.name") as first:
+        with MongoClient(first.uri) as client:
+            client.app.logs.insert_one({"_id": 1, "msg": "kept"})
+            client.app.command("cacheCreate", "notes", fields=["text"])
+        assert "in use by another mongod" in one_line(hotfield("serve", "--data-dir", data))
+        (mongod,) = psutil.Process(first.process.pid).children()
+        assert first.stop() == 0
+        assert not mongod.is_running()
+
+    with ProxyProcess(tmp_path / "second", "serve", HOTFIELD_DATA_DIR=str(data)) as second:
+        (mongod,) = psutil.Process(second.process.pid).children()
+        second.process.kill()
+        eventually(lambda: not mongod.is_running() or mongod.status() == psutil.STATUS_ZOMBIE, 60)
+
+    with ProxyProcess(tmp_path / "third", "serve", "--data-dir", data) as third, MongoClient(third.uri) as client:
+        eventually(lambda: client.app.logs.find({"msg": "kept"}).explain()["hotfield"]["served"])
+        assert client.app.logs.find_one({"msg": "kept"}) == {"_id": 1, "msg": "kept"}
+        caches = client.admin.command("cacheStatus")["caches"]
+        assert [(c["ns"], c["fields"]) for c in caches] == [("app.logs", ["msg", "user.name"]), ("app.notes", ["text"])]
+
+
+def test_a_busy_port():
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        line = one_line(hotfield("serve", "--listen", f"127.0.0.1:{holder.getsockname()[1]}"))
+    assert "is in use" in line
+    assert "--listen" in line
+
+
+def test_an_unreachable_upstream_is_named_without_its_password():
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        line = one_line(hotfield("serve", HOTFIELD_UPSTREAM=f"mongodb://ann:hunter2@{address}"))
+    assert address in line
+    assert "Check that mongod is running" in line
+    assert "hunter2" not in line
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--mongod", "/no/such/mongod"], "is not a program"),
+        (["--mongod", "/bin/false"], "did not start"),
+        (["--upstream", "mongodb://ann:hun/ter2@127.0.0.1:x"], "not a usable MongoDB URI"),
+        (["--upstream", ""], "--upstream is empty"),
+        (["--listen", "27027"], "not HOST:PORT"),
+        (["--cache", "logs"], "not DB.COLL:FIELD"),
+        (["--cache", "app.logs:"], "not a field path"),
+    ],
+    ids=repr,
+)
+def test_bad_options_get_one_line(tmp_path, arguments, words):
+    line = one_line(hotfield("serve", "--data-dir", tmp_path, *arguments))
+    assert words in line
+    assert "ter2" not in line
+
+
+def test_no_mongod_anywhere(monkeypatch):
+    def not_installed(name):
+        raise embedded.importlib.metadata.PackageNotFoundError(name)
+
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setattr(embedded.importlib.metadata, "distribution", not_installed)
+    with pytest.raises(StartupError, match=r"No mongod was found\. Pass --upstream"):
+        embedded.find_mongod(None)
+
+
+def test_a_view_or_time_series_in_cache_gets_one_line(mongod, direct):
+    direct.odd.command("create", "view", viewOn="base", pipeline=[])
+    direct.odd.command("create", "series", timeseries={"timeField": "t"})
+    assert "is a view" in one_line(hotfield("serve", "--upstream", mongod.uri, "--cache", "odd.view:s"))
+    assert "is a time series" in one_line(hotfield("serve", "--upstream", mongod.uri, "--cache", "odd.series:s"))
+
+
+def test_a_long_load_shows_a_bar_on_a_terminal(mongod, direct):
+    name = Pair(direct, direct).name
+    direct.test[name].insert_many({"s": "x"} for _ in range(3000))
+    ours, theirs = pty.openpty()
+    command = ["serve", "--upstream", mongod.uri, "--listen", "127.0.0.1:0", "--cache", f"test.{name}:s"]
+    screen, deadline = b"", time.monotonic() + 200
+    with failing_for_proxy(direct, ["getMore"], blockConnection=True, blockTimeMS=2000, namespace=f"test.{name}"):
+        environment = {**os.environ, "TERM": "xterm", "HOTFIELD_DEVICES": "cpu"}
+        process = subprocess.Popen([sys.executable, "-m", "hotfield", *command], stderr=theirs, env=environment)
+        os.close(theirs)
+        try:
+            while b"is ready" not in screen and time.monotonic() < deadline:
+                screen += os.read(ours, 65536)
+        finally:
+            process.terminate()
+            process.wait()
+            os.close(ours)
+            direct.hotfield.definitions.delete_many({"ns": f"test.{name}"})
+    assert f"Loading test.{name}".encode() in screen
+    assert b"/3000" in screen
+
+
+def test_names_cannot_drive_the_terminal():
+    assert printable("é\x1b[2J\nb\u202e") == "é\\x1b[2J\\nb\\u202e"
+
+
+def test_the_demo_compares_answers_then_keeps_serving(tmp_path):
+    with (
+        ProxyProcess(tmp_path / "log", "demo", "--lines", 30_000, COLUMNS="120") as demo,
+        MongoClient(demo.uri) as client,
+    ):
+        (cache,) = client.demo.command("cacheStatus")["caches"]
+        assert (cache["documents"], cache["forwarded"]) == (30_000, 0)
+        assert demo.output().count(" same ") == cache["served"] // 3 > 5
+        assert client.demo.lines.find_one({"text": {"$regex": "^import"}})["file"].endswith(".py")
+        assert demo.stop() == 0

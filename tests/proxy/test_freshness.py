@@ -1,0 +1,259 @@
+"""A read sees every write that the proxy has acknowledged, and any other within a second."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from bson import Regex
+from pymongo import DeleteOne, InsertOne, ReplaceOne, UpdateOne, WriteConcern
+from pymongo.errors import BulkWriteError
+
+from harness.mongod import failing_for_proxy, stalled_stream
+from harness.waiting import eventually
+from hotfield.proxy.mirror import feed, stream
+
+NEW = {"s": Regex("new")}
+
+
+def fast(collection):
+    return collection.with_options(write_concern=WriteConcern(w=1))
+
+
+@pytest.fixture
+def pair(pair):
+    return pair.load(({"s": f"old {n}", "k": n, "spare": "new"} for n in range(200)), "s")
+
+
+def partly_failing_bulk(collection):
+    requests = [InsertOne({"_id": 1}), InsertOne({"s": "new"}), UpdateOne({"k": 5}, {"$set": {"s": "new"}})]
+    with pytest.raises(BulkWriteError):
+        collection.bulk_write([*requests, DeleteOne({"_id": 6}), ReplaceOne({"_id": 7}, {"s": "new"})], ordered=False)
+
+
+def in_transaction(collection):
+    with collection.database.client.start_session() as session, session.start_transaction():
+        collection.update_one({"_id": 1}, {"$set": {"s": "new"}}, session=session)
+        assert len(list(collection.find(NEW, session=session))) == 1
+        assert list(collection.find(NEW)) == []
+
+
+def merge_on_first_get_more(collection):
+    stages = [{"$limit": 2}, {"$set": {"s": "new"}}, {"$merge": collection.name}]
+    with collection.database.client.start_session() as session:
+        command = {
+            "aggregate": collection.name,
+            "pipeline": stages,
+            "cursor": {"batchSize": 0},
+            "writeConcern": {"w": 1},
+        }
+        if cursor := collection.database.command(command, session=session)["cursor"]["id"]:
+            collection.database.command("getMore", cursor, collection=collection.name, session=session)
+
+
+WRITES = {
+    "insert": lambda c: c.insert_one({"s": "new"}),
+    "insert with no _id": lambda c: c.database.command(
+        "insert", c.name, documents=[{"s": "new"}], writeConcern={"w": 1}
+    ),
+    "large insert": lambda c: c.insert_many({"s": "new"} for _ in range(600)),
+    "update by _id": lambda c: c.update_one({"_id": 3.0}, {"$set": {"s": "new"}}),
+    "update by _id list": lambda c: c.update_many({"_id": {"$in": [3, 4]}}, {"$set": {"s": "new"}}),
+    "update by filter": lambda c: c.update_many({"k": {"$lt": 9}}, {"$set": {"s": ["new"]}}),
+    "pipeline update": lambda c: c.update_one({"k": 3}, [{"$set": {"s": "$spare"}}]),
+    "rename of a field": lambda c: c.update_one({"k": 3}, {"$rename": {"spare": "s"}}),
+    "replace": lambda c: c.replace_one({"k": 3}, {"s": "new"}),
+    "upsert from the filter": lambda c: c.update_one({"s": "new"}, {"$inc": {"k": 1}}, upsert=True),
+    "findAndModify": lambda c: c.find_one_and_update({"k": 3}, {"$set": {"s": "new"}}),
+    "findAndModify upsert": lambda c: c.find_one_and_replace({"_id": "z"}, {"s": "new"}, upsert=True),
+    "bulk with a failure": partly_failing_bulk,
+    "transaction": in_transaction,
+    "$merge": lambda c: c.aggregate([{"$limit": 2}, {"$set": {"s": "new"}}, {"$merge": c.name}]),
+    "$merge in a getMore": merge_on_first_get_more,
+    "applyOps": lambda c: c.database.client.admin.command(
+        "applyOps", [{"op": "i", "ns": c.full_name, "o": {"_id": "z", "s": "new"}}], allowAtomic=False
+    ),
+}
+
+
+@pytest.mark.parametrize("write", WRITES)
+def test_a_write_is_seen_at_once_by_another_client(pair, proxy, write):
+    with proxy.client() as writer:
+        WRITES[write](fast(writer.test[pair.name]))
+        found = list(pair.proxied.find(NEW))
+    assert len(found) == pair.direct.count_documents(NEW) > 0
+    assert pair.status()["served"] >= 1
+
+
+def test_an_unacknowledged_write_is_seen_on_its_own_connection(pair, proxy):
+    with proxy.client(maxPoolSize=1, w=0) as client:
+        collection = client.test[pair.name]
+        for n in range(20):
+            collection.update_one({"k": n}, {"$set": {"s": "new"}}) if n % 5 == 0 else collection.insert_one(
+                {"s": "new"}
+            )
+            assert len(list(collection.find(NEW))) == n + 1
+
+
+def test_writes_that_go_round_the_proxy_appear_within_a_second(pair):
+    fast(pair.direct).update_many({"k": {"$lt": 3}}, {"$set": {"s": "new"}})
+    time.sleep(feed.MAX_LAG_SECONDS)
+    assert len(pair.same(NEW)) == 3
+    pair.await_serving(NEW)
+
+
+def test_named_ids_are_served_without_waiting_for_the_stream(pair, direct, monkeypatch):
+    monkeypatch.setattr(feed, "MAX_LAG_SECONDS", 60)
+    with stalled_stream(direct):
+        fast(pair.proxied).update_one({"_id": 1}, {"$set": {"s": "new"}})
+        fast(pair.proxied).update_many({}, {"$inc": {"k": 1}})  # No cached field changes.
+        assert pair.ids(NEW) == [1]
+        fast(pair.proxied).update_one({"k": 3}, {"$set": {"s": "new"}})
+        assert pair.ids(NEW, served=False) == [1, 2]
+        assert pair.report(NEW)["reason"] == "behind"
+    pair.await_serving(NEW)
+    assert pair.ids(NEW) == [1, 2]
+
+
+def test_a_stalled_stream_stops_the_cache_answering(pair, direct):
+    with stalled_stream(direct):
+        fast(pair.direct).insert_one({"s": "new"})
+        time.sleep(feed.MAX_LAG_SECONDS)
+        assert len(pair.same(NEW, served=False)) == 1
+        assert pair.status()["lagMillis"] >= 1000
+    pair.await_serving(NEW)
+
+
+def test_strict_sees_writes_that_went_round_at_once(pair):
+    pair.cache("s", consistency="strict")
+    for n in range(5):
+        fast(pair.direct).insert_one({"s": "new"})
+        assert len(pair.same(NEW, served=True)) == n + 1
+
+
+def test_eventual_never_waits(pair, direct, monkeypatch):
+    monkeypatch.setattr(feed, "MAX_LAG_SECONDS", 60)
+    pair.cache("s", consistency="eventual")
+    with stalled_stream(direct):
+        fast(pair.proxied).update_one({"k": 3}, {"$set": {"s": "new"}})
+        assert list(pair.proxied.find(NEW)) == []
+    eventually(lambda: list(pair.proxied.find(NEW)))
+
+
+def test_a_causal_session_sees_its_direct_writes(pair, direct, proxied):
+    with direct.start_session() as writing, proxied.start_session() as reading:
+        fast(pair.direct).insert_one({"s": "new"}, session=writing)
+        reading.advance_cluster_time(writing.cluster_time)
+        reading.advance_operation_time(writing.operation_time)
+        assert len(list(pair.proxied.find(NEW, session=reading))) == 1
+    assert pair.status()["served"] == 1
+
+
+def test_finds_do_not_wait_for_events_that_will_never_come(pair):
+    pair.proxied.update_one({"k": 1}, {"$set": {"s": "new"}})
+    pair.proxied.database.elsewhere.insert_one({})
+    assert pair.ids(NEW) == [1]
+    pair.proxied.update_one({"k": 1}, {"$set": {"s": "new"}})
+    pair.proxied.database.elsewhere.insert_one({})
+    assert pair.proxied.find_one_and_update({"k": -1}, {"$set": {"s": "new"}}) is None
+    assert pair.ids(NEW) == [1]
+
+
+def test_a_transaction_appears_whole(pair, direct, monkeypatch):
+    monkeypatch.setattr(stream, "_BATCH_EVENTS", 100)
+    sparse = {"s": Regex("new .*0$")}
+
+    def commit():
+        with direct.start_session() as session, session.start_transaction():
+            pair.direct.insert_many(({"s": f"new {n}"} for n in range(5000)), session=session)
+
+    seen = set()
+    with ThreadPoolExecutor() as pool:
+        committed = pool.submit(commit)
+        eventually(lambda: seen.add(pair.report(sparse)["candidates"]) or 500 in seen)
+        committed.result()
+    assert seen <= {0, 500}
+
+
+def test_dropping_the_cache_releases_a_waiting_find(pair, direct, monkeypatch):
+    monkeypatch.setattr(feed, "CATCH_UP_SECONDS", 200)
+    monkeypatch.setattr(feed, "MAX_LAG_SECONDS", 200)
+    with ThreadPoolExecutor() as pool, stalled_stream(direct):
+        fast(pair.proxied).update_one({"k": 3}, {"$set": {"s": "new"}})
+        waiting = pool.submit(lambda: list(pair.proxied.find(NEW)))
+        time.sleep(0.3)
+        assert not waiting.done()
+        dropped = pool.submit(pair.proxied.database.command, "cacheDrop", pair.name)
+        assert len(waiting.result(timeout=10)) == 1
+    dropped.result()
+
+
+@pytest.mark.parametrize("reinsert", [True, False])
+def test_one_id_updated_deleted_and_reinserted_while_the_stream_is_cut(pair, direct, reinsert):
+    with failing_for_proxy(direct, ["getMore", "aggregate"], closeConnection=True):
+        pair.direct.update_one({"_id": 1}, {"$set": {"s": "passing"}})
+        pair.direct.delete_one({"_id": 1})
+        if reinsert:
+            pair.direct.insert_one({"_id": 1, "s": "new"})
+        time.sleep(0.3)
+    eventually(lambda: pair.report({"s": "old 1"}) | {"buckets": 0, "detail": ""} == NOTHING)
+    assert pair.report({"s": "passing"})["candidates"] == 0
+    assert pair.ids(NEW) == ([1] if reinsert else [])
+    assert (pair.status()["documents"], pair.status()["loads"]) == (199 + reinsert, 1)
+
+
+NOTHING = {"served": True, "reason": "cached", "candidates": 0, "buckets": 0, "detail": ""}
+
+
+@pytest.mark.parametrize("how", ["$out", "rename", "drop"])
+def test_a_replaced_collection_is_never_answered_from_old_rows(pair, how):
+    other = fast(pair.proxied.database[f"{pair.name}_other"])
+    other.insert_one({"_id": "z", "s": "new"})
+    if how == "$out":
+        other.aggregate([{"$out": pair.name}])
+    elif how == "rename":
+        other.rename(pair.name, dropTarget=True)
+    else:
+        fast(pair.proxied).drop()
+        fast(pair.proxied).insert_one({"_id": "z", "s": "new"})
+    assert pair.ids(NEW, served=None) == ["z"]
+    pair.await_serving(NEW)
+    assert pair.ids(NEW) == ["z"]
+    assert pair.status()["documents"] == 1
+
+
+def test_a_collection_that_becomes_a_view_is_forwarded(pair):
+    pair.proxied.rename(f"{pair.name}_real")
+    pair.proxied.database.command("create", pair.name, viewOn=f"{pair.name}_real", pipeline=[{"$set": {"s": "new"}}])
+    assert len(pair.same(NEW, served=False)) == 200
+    eventually(lambda: "is a view" in pair.status().get("problem", ""))
+
+
+def test_writes_during_a_load_are_not_lost(pair, direct):
+    pair.direct.insert_many({"_id": n, "t": "old"} for n in range(200, 4000))
+    with failing_for_proxy(direct, ["getMore"], blockConnection=True, blockTimeMS=300):
+        pair.cache("t", wait=False)
+        eventually(lambda: 0 < pair.status()["documents"] < 4000 or pair.status()["state"] == "ready")
+        pair.direct.update_many({"_id": {"$in": [1, 3999]}}, {"$set": {"t": "new"}})
+        pair.direct.delete_one({"_id": 2})
+    pair.cache("t", consistency="strict")
+    assert pair.ids({"t": "new"}) == [1, 3999]
+    assert pair.status()["documents"] == 3999
+
+
+def test_a_load_that_is_cut_off_starts_again(pair, direct):
+    pair.direct.insert_many({"_id": id_, "t": "new"} for id_ in ["a", 2.5, {"k": 1}, b"b", True])
+    pair.direct.insert_many({"_id": n} for n in range(200, 3000))
+    with failing_for_proxy(direct, ["getMore"], closeConnection=True, namespace=pair.direct.full_name):
+        pair.cache("t", wait=False)
+        eventually(lambda: pair.status()["state"] == "suspended")
+        assert len(pair.same({"t": "new"}, served=False)) == 5
+    pair.await_serving({"t": "new"})
+    assert len(pair.same({"t": "new"}, served=True)) == 5
+    assert pair.status()["documents"] == 3005
+
+
+def test_compaction_runs_in_the_background(pair):
+    for n in range(30):
+        pair.proxied.update_many({}, {"$set": {"s": f"{n} {'-' * 1000}"}})
+        assert len(pair.same({"s": Regex(f"^{n} ")}, served=True, projection={"_id": 1})) == 200
+    eventually(lambda: pair.status()["bytes"] < 300 * 1000)

@@ -69,10 +69,10 @@ def plan_filter(filter_: bytes, fields: Container[bytes], traits: Traits) -> Cla
     """Raises Forward."""
     planner = _Planner(fields, traits)
     clause, indexed = planner.filter(filter_, depth=0)
-    if indexed:
-        raise Forward(Reason.INDEXED, "mongod has an index for this filter")
     if clause is None:
         raise Forward(Reason.NO_CACHED_CLAUSE, "no $regex or equality on a cached field narrows the filter")
+    if indexed:
+        raise Forward(Reason.INDEXED, "mongod has an index for this filter")
     if planner.searches > MAX_SEARCHES:
         raise Forward(Reason.OPERATOR, f"the filter needs more than {MAX_SEARCHES} searches")
     return clause

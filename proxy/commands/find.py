@@ -43,6 +43,9 @@ class Finder:
 
     def route(self, request: Message, link: Link, mirror: Mirror) -> Coroutine[Any, Any, None] | None:
         """The work of serving a find, or None if a quick look shows that it will be forwarded."""
+        if len(request.frame) <= _INLINE_BYTES and not mirror.mention.search(request.frame):
+            mirror.forwarded[Reason.NO_CACHED_CLAUSE] += 1
+            return None
         try:
             query = self.screen(request, request.body, mirror)
         except Forward as forward:

@@ -88,7 +88,7 @@ class Catalog:
     def mirror_for(self, request: Message, collection: bytes | None) -> Mirror | None:
         """Reads the request's body only if some database has a cache of that name."""
         databases = self._by_name.get(collection)
-        return databases.get(request.string(b"$db")) if databases else None
+        return databases.get(request.database()) if databases else None
 
     def may_write(self, request: Message, name: bytes) -> bool:
         if name == b"getMore" and self._writing_cursors:

@@ -7,6 +7,7 @@ merged, repeated or applied late, and a large update costs no more than its cach
 import asyncio
 import contextlib
 import logging
+import re
 import time
 from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Mapping
@@ -72,6 +73,8 @@ class Mirror:
         self.definition = definition
         self.name = str(definition.namespace)
         self.fields = frozenset(name.encode() for name in definition.fields)
+        # Found in any request that has an element with a cached field's name, and in few others.
+        self.mention = re.compile(rb"[\x01-\x13](?:%b)\x00" % b"|".join(map(re.escape, self.fields)))
         self.source = source
         self.state = State.LOADING
         self.problem: str | None = None
@@ -131,17 +134,19 @@ class Mirror:
         self.changed.send()
 
     async def _keep(self, previous: asyncio.Task[None] | None) -> None:
-        if previous:
-            await asyncio.wait([previous])
         backoff = Backoff(first=0.25, longest=30)
-        while True:
-            try:
-                await self._compact_forever(await self._load())
-            except Exception as error:
-                self._stop(State.SUSPENDED, self._explain(error))
-                log.warning("Cache %r is suspended, and its finds are forwarded: %s", self.name, self.problem)
-            await backoff.wait()
-            self._stop(State.LOADING, self.problem)
+        # A task that ended by cancellation would keep its traceback, and through that the whole store.
+        with contextlib.suppress(asyncio.CancelledError):
+            if previous:
+                await asyncio.wait([previous])
+            while True:
+                try:
+                    await self._compact_forever(await self._load())
+                except Exception as error:
+                    self._stop(State.SUSPENDED, self._explain(error))
+                    log.warning("Cache %r is suspended, and its finds are forwarded: %s", self.name, self.problem)
+                await backoff.wait()
+                self._stop(State.LOADING, self.problem)
 
     def _explain(self, error: Exception) -> str:
         if not isinstance(error, PyMongoError | CommandError | TimeoutError):

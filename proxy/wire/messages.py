@@ -19,6 +19,7 @@ EXHAUST_ALLOWED = 1 << 16
 _KNOWN_FLAGS = CHECKSUM_PRESENT | MORE_TO_COME | EXHAUST_ALLOWED
 _REQUIRED_FLAGS = 0xFFFF
 
+_DATABASE_TAG = b"\x02$db\0"
 _MAX_SEQUENCES = 8  # mongod takes two.
 _MSG_HEADER = struct.Struct("<iiiiI")
 _REPLY_DOCUMENT_START = HEADER.size + 20  # After flags, cursor id, starting position and count.
@@ -76,6 +77,15 @@ class Message:
         if frame[start - 1] != kinds.STRING or end + 5 > self._body_end:
             return frame[start:end], None
         return frame[start:end], frame[end + 5 : end + 4 + max(INT32.unpack_from(frame, end + 1)[0], 1)]
+
+    def database(self) -> bytes | None:
+        """``$db``. Reading the whole body for it would be a tenth of the time that a short find takes."""
+        frame, end = self.frame, self._body_end
+        at = frame.find(_DATABASE_TAG, self._body_start, end) + len(_DATABASE_TAG)
+        if at < len(_DATABASE_TAG) or at + 4 > end or frame.find(_DATABASE_TAG, at, end) >= 0:
+            return self.string(b"$db")
+        # A lone match inside some other value means that there is no $db, and mongod refuses the request.
+        return frame[at + 4 : at + 3 + max(INT32.unpack_from(frame, at)[0], 1)]
 
     @property
     def body(self) -> bytes:

@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-slow soak lint bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/hotfield demo $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/.dev $(VENV)/.node
+	$(BIN)/pytest -m slow $(ARGS)
+
+soak: $(VENV)/.dev
+	PYTHONPATH=tests $(BIN)/python -m harness.soak $(ARGS)
 
 # mypy finds a package by its folder's name, so it reads the checkout through a link called hotfield.
 lint: $(VENV)/.dev
@@ -36,3 +42,7 @@ $(VENV)/.demo: setup.cfg | $(BIN)/python
 $(VENV)/.dev: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[embedded,cuda,dev]'
 	touch $@ $(VENV)/.demo
+
+$(VENV)/.node: | $(BIN)/python
+	npm install --prefix $(VENV)/node --ignore-scripts --no-audit --no-fund --loglevel=error mongosh@2 mongodb@7
+	touch $@

@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,6 +15,12 @@ from ..kernels.jit import UInt32s
 from .forward import Forward, Reason
 
 log = logging.getLogger(__name__)
+
+
+class Usage(NamedTuple):
+    name: str
+    buckets: int
+    bytes: int
 
 
 class Placement:
@@ -27,6 +34,11 @@ class Placement:
     def load(self, buckets: Iterable[Bucket]) -> None:
         for device, share in self.shares(buckets).items():
             device.load(share)
+
+    def usage(self, buckets: Iterable[Bucket]) -> list[Usage]:
+        """How many of ``buckets`` each device holds."""
+        shares = {**{device: [] for device in self.devices}, **self.shares(buckets)}
+        return [Usage(device.name, len(share), sum(b.nbytes for b in share)) for device, share in shares.items()]
 
     def shares(self, buckets: Iterable[Bucket]) -> dict[Device, list[Bucket]]:
         """Group ``buckets`` by device, first finding a home for those that have none."""

@@ -1,7 +1,10 @@
-"""Allocation of long-lived arrays."""
+"""Allocation of long-lived arrays, and the budget that it is charged to."""
 
 import contextlib
 import mmap
+import threading
+import weakref
+from collections import deque
 from typing import TypeVar
 
 import numpy as np
@@ -13,16 +16,63 @@ _Scalar = TypeVar("_Scalar", bound=np.generic)
 # and the process would stay at its peak size.
 _OWN_MAPPING_BYTES = 128 * 1024
 
+_this_thread = threading.local()
+
+
+class OverBudget(MemoryError):
+    """An allocation would have passed the budget, and was not made."""
+
+
+class Budget:
+    """Counts an array until it is really freed, so copies in the making and in old snapshots count too."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self._used = 0
+        self._freed: deque[int] = deque()  # Finalizers can run while the lock is held, so they only queue.
+        self._lock = threading.Lock()
+
+    def govern_this_thread(self) -> None:
+        """Charge what this thread allocates from now on."""
+        _this_thread.budget = self
+
+    @property
+    def used(self) -> int:
+        return self.charge(0)
+
+    def charge(self, size: int) -> int:
+        with self._lock:
+            while self._freed:
+                self._used -= self._freed.popleft()
+            if self._used + size > self.limit:
+                raise OverBudget
+            self._used += size
+            return self._used
+
+    def refund(self, size: int) -> None:
+        self._freed.append(size)
+
+
+def is_scarce() -> bool:
+    """Whether this thread's budget is half spent."""
+    budget: Budget | None = getattr(_this_thread, "budget", None)
+    return budget is not None and budget.used > budget.limit / 2
+
 
 def allocate(count: int, dtype: type[_Scalar]) -> NDArray[_Scalar]:
-    """Return zeros whose memory goes back to the system when the array is dropped."""
+    """Return zeros whose memory goes back to the system when the array is dropped. Raises OverBudget."""
     size = count * np.dtype(dtype).itemsize
     if size < _OWN_MAPPING_BYTES:
-        return np.zeros(count, dtype)
-    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-    with contextlib.suppress(AttributeError, OSError):  # Huge pages are a Linux option.
-        pages.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(pages, dtype)
+        array = np.zeros(count, dtype)
+    else:
+        pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)  # Takes no memory until written.
+        with contextlib.suppress(AttributeError, OSError):  # Huge pages are a Linux option.
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        array = np.frombuffer(pages, dtype)
+    if budget := getattr(_this_thread, "budget", None):
+        budget.charge(size)
+        weakref.finalize(array, budget.refund, size).atexit = False
+    return array
 
 
 def resized(array: NDArray[_Scalar], used: int, count: int) -> NDArray[_Scalar]:

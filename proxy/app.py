@@ -14,10 +14,15 @@ from ..cache.documents.warmup import warm_up
 from ..cache.placement import Placement
 from ..kernels.devices.interface import DeviceError
 from ..kernels.devices.select import open_devices
+from ..kernels.memory import Budget
+from . import machine
+from .catalog import PRIVILEGES, Catalog
 from .commands.find import Finder
-from .mirror.catalog import Catalog
-from .mirror.definitions import STORED_IN, Definition
-from .relay.listener import Listener, bind
+from .mirror.definitions import Definition
+from .operation.http import serving_http
+from .operation.metrics import Metrics
+from .operation.verify import Verifier
+from .relay.listener import Listener, ListenOptions, bind
 from .router import Router
 from .startup import StartupError
 from .upstream.deployment import Address, Deployment, summary
@@ -35,17 +40,22 @@ class Settings:
     upstream: str | None = field(default=None, repr=False)  # None for an embedded mongod.
     data_dir: Path = Path()
     mongod: Path | None = None
-    advertise: Address | None = None
+    listening: ListenOptions = field(default_factory=ListenOptions)
     devices: str = "auto"
     caches: tuple[Definition, ...] = ()
+    max_memory: int = field(default_factory=lambda: machine.memory() // 2)
+    metrics: Address | None = None
+    verify: float = 0
+    log_queries: bool = False
+    drain_seconds: float = 30
     bucket_limits: BucketLimits = field(default_factory=BucketLimits)
 
 
 @dataclass(frozen=True)
 class Proxy:
     address: Address
+    metrics_address: Address | None
     upstream: str = field(repr=False)
-    deployment: Deployment
     catalog: Catalog
     listener: Listener
 
@@ -55,6 +65,9 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
     """A proxy that is taking connections. Its caches may still be loading. Raises StartupError."""
     async with contextlib.AsyncExitStack() as stack:
         bound = stack.enter_context(bind(settings.listen, "--listen"))
+        http_socket = settings.metrics and stack.enter_context(bind(settings.metrics, "--metrics"))
+        address = Address(*bound.getsockname()[:2])
+        metrics_address = Address(*http_socket.getsockname()[:2]) if http_socket else None
         upstream = settings.upstream or await stack.enter_async_context(
             embedded_mongod(find_mongod(settings.mongod), settings.data_dir)
         )
@@ -63,17 +76,29 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         placement = await _prepare_devices(settings.devices)
         for device in placement.devices:
             stack.callback(device.close)
-        catalog = Catalog(deployment, placement, settings.bucket_limits)
+        catalog = Catalog(deployment, placement, settings.bucket_limits, Budget(settings.max_memory))
         stack.push_async_callback(catalog.close)
         await _start_caches(catalog, settings.caches)
-        finder = Finder(catalog)
+
+        metrics, verifier = Metrics(), Verifier(settings.verify, settings.log_queries)
+        finder = Finder(catalog, metrics, verifier)
         stack.callback(finder.close)
-        advertised = str(settings.advertise) if settings.advertise else None
-        listener = Listener(deployment, Router(catalog, finder).route, advertised)
-        address = Address(*bound.getsockname()[:2])
+        stack.callback(verifier.close)
+        listener = Listener(deployment, Router(catalog, finder).route, settings.listening)
+        metrics.watch(catalog, listener)
+        if http_socket:
+            await stack.enter_async_context(serving_http(http_socket, metrics.registry, lambda: _not_ready(listener)))
         await listener.start(bound)
         stack.callback(listener.close)
-        yield Proxy(address, upstream, deployment, catalog, listener)
+        stack.push_async_callback(listener.drain, settings.drain_seconds)
+        yield Proxy(address, metrics_address, upstream, catalog, listener)
+
+
+def _not_ready(listener: Listener) -> str | None:
+    """Caches need not be ready: until they are, finds are forwarded."""
+    if listener.clients.draining:
+        return "the proxy is draining"
+    return None if listener.deployment.primary() else "the upstream has no primary"
 
 
 async def _prepare_devices(names: str) -> Placement:
@@ -98,8 +123,7 @@ async def _start_caches(catalog: Catalog, wanted: tuple[Definition, ...]) -> Non
         await catalog.restore()
     except PyMongoError as error:
         raise StartupError(
-            f"Cannot read the stored caches ({summary(error)}). Put a user in --upstream who has the role "
-            f"readAnyDatabase, and readWrite on the database {STORED_IN.database}."
+            f"Cannot read the stored caches ({summary(error)}). Put a user in --upstream who has {PRIVILEGES}."
         ) from error
     for definition in wanted:
         try:

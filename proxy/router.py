@@ -1,15 +1,16 @@
 """Choosing a request's handler from a peek at its first name and value. Most requests have none."""
 
+import bson
+
+from .catalog import Catalog
 from .commands import caches
 from .commands.explain import explain
 from .commands.find import Finder
-from .mirror.catalog import Catalog
 from .relay import hello
-from .relay.connection import Handler
+from .relay.connection import Duty, Handler
 from .relay.link import Link
-from .wire.messages import EXHAUST_ALLOWED, Message
-
-_LOGINS = frozenset({b"authenticate", b"saslStart", b"saslContinue"})
+from .wire.errors import CommandError
+from .wire.messages import EXHAUST_ALLOWED, Message, reply_frame
 
 
 class Router:
@@ -24,21 +25,28 @@ class Router:
             work = self._finder.route(request, link, mirror) if mirror else None
             return Handler(work) if work else None
         if name in hello.COMMANDS:
-            request.verify_checksum()
-            return Handler(hello.relay_hello(request, link))
+            return Handler(hello.relay_hello(request.verified(), link), Duty.WATCH)
+        if name in hello.LOGINS:
+            return Handler(_log_in(request, link))
         if name == b"explain":
-            request.verify_checksum()
-            return Handler(explain(request, link, self._catalog, self._finder))
+            return Handler(explain(request.verified(), link, self._catalog, self._finder))
         if name in caches.COMMANDS:
-            request.verify_checksum()
-            return Handler(caches.run(request, link, self._catalog))
-        if name in _LOGINS:
-            link.note_login()
+            return Handler(caches.run(request.verified(), link, self._catalog))
         if self._catalog.may_write(request, name):
-            return Handler(self._catalog.relay_write(request, link), outlives_client=True)
+            return Handler(self._catalog.relay_write(request.verified(), link), Duty.WRITE)
         return Handler(_relay_series(request, link)) if request.flags & EXHAUST_ALLOWED else None
 
 
+async def _log_in(request: Message, link: Link) -> None:
+    try:
+        hello.check_login(request)
+    except CommandError as error:
+        link.answer(reply_frame(bson.encode(error.reply()), request.request_id))
+    else:
+        link.note_login()
+        link.relay(request)
+
+
 async def _relay_series(request: Message, link: Link) -> None:
-    async for reply in link.replies(request.frame):
-        link.answer(reply.frame)
+    async for reply in link.replies(request.wire):
+        link.answer(reply.wire)

@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("harness")
 
-from harness.mongod import replica_set  # noqa: E402
+from harness.mongod import Mongod, replica_set  # noqa: E402
 from harness.oracle import Pair  # noqa: E402
 from harness.proxy import Faults, ThreadedProxy  # noqa: E402
 from hotfield.cache.documents.partition import BucketLimits  # noqa: E402
@@ -64,3 +64,9 @@ def pair(direct, proxied):
     both = Pair(direct, proxied)
     yield both
     both.discard()
+
+
+@pytest.fixture(scope="session")
+def standalone(tmp_path_factory):
+    with Mongod(tmp_path_factory.mktemp("standalone")) as server:
+        yield server

@@ -85,7 +85,7 @@ def locate_ids(batch: Bytes, documents: Int64s) -> Int64s:
         at, limit = documents[index, START] + 4, documents[index, END] - 1
         while True:
             if documents[index, KIND] != DOCUMENT or at >= limit:
-                raise MalformedBson("a document has no _id")
+                raise MalformedBson("a document with no _id")
             kind, start, end = element_at(batch, at, limit)
             if same_bytes(batch, at + 1, start - 1, _ID, 0, 3):
                 break

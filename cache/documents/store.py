@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.buckets import Bucket, Lineage
+from ...kernels.memory import is_scarce
 from ..placement import Placement
 from .encoding import encode
 from .partition import BucketLimits, Partition
@@ -56,9 +57,11 @@ class DocumentStore:
     def put(self, batch: bytes) -> int:
         """Add or replace the documents in a BSON array, and return their number.
 
-        Raises MalformedBson, after which the store must be dropped.
+        Raises MalformedBson or OverBudget, after which the store must be dropped.
         """
         self._unpublished = True
+        if is_scarce():
+            self._spare = _SPARE
         data = np.frombuffer(batch, np.uint8)
         documents = locate_elements(data)
         rows = self._rows.add(data, locate_ids(data, documents), self._spare)

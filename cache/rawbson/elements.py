@@ -45,7 +45,7 @@ def elements(document: bytes) -> Iterator[Element]:
     """Raises MalformedBson on reaching the fault."""
     last = len(document) - 1
     if last < 4 or document[last] or _INT32.unpack_from(document)[0] != len(document):
-        raise MalformedBson("a document's length is wrong")
+        raise MalformedBson("a document of the wrong length")
     at = 4
     while at < last:
         kind = document[at]
@@ -53,7 +53,7 @@ def elements(document: bytes) -> Iterator[Element]:
         size = FIXED_SIZES.get(kind)
         end = start + size if size is not None else _variable_end(document, kind, start)
         if end > last:
-            raise MalformedBson("a value runs past the end of its document")
+            raise MalformedBson("a value that runs past the end of its document")
         yield Element(kind, document[at + 1 : start - 1], document[start:end])
         at = end
 
@@ -66,7 +66,7 @@ def _variable_end(document: bytes, kind: int, start: int) -> int:
             return start + length + extra
     elif kind == kinds.REGEX and (options := document.find(0, start) + 1) and options < len(document):
         return document.index(0, options) + 1
-    raise MalformedBson(f"a value of type {kind:#04x} cannot be read")
+    raise MalformedBson(f"a value of type {kind:#04x} that cannot be read")
 
 
 def fields(document: bytes) -> dict[bytes, Element]:

@@ -33,7 +33,7 @@ def value_end(data: Bytes, kind: int, start: int, limit: int) -> int:
         if length >= PREFIXED_TABLE[kind, 1]:
             end = start + length + PREFIXED_TABLE[kind, 0]
     if end > limit:
-        raise MalformedBson("a value cannot be read")
+        raise MalformedBson("a value that cannot be read")
     return end
 
 

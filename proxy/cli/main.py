@@ -1,5 +1,6 @@
 """The commands and their options. Heavy imports wait until a command runs, so that ``--help`` is quick."""
 
+import logging
 import os
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +9,8 @@ import typer
 
 from ... import __version__
 from ..startup import StartupError
-from .terminal import fail
+from .logs import Format, Level, start_logging
+from .terminal import fail, out
 
 app = typer.Typer(
     help="A MongoDB proxy that serves $regex and equality finds from CPU or GPU memory.",
@@ -19,12 +21,13 @@ app = typer.Typer(
 )
 
 
-def _option(name: str, metavar: str, help_: str) -> Any:
-    variable = f"HOTFIELD_{name.upper().replace('-', '_')}"
+def _option(name: str, metavar: str | None, help_: str) -> Any:
+    variable = f"HOTFIELD_{name.partition('/')[0].upper().replace('-', '_')}"
     return typer.Option(f"--{name}", envvar=variable, metavar=metavar, help=help_)
 
 
 DEFAULT_LISTEN = "127.0.0.1:27027"
+Upstream = Annotated[str | None, _option("upstream", "URI", "The deployment to stand in front of. Default: embed one.")]
 Listen = Annotated[str, _option("listen", "HOST:PORT", "Where clients connect.")]
 Devices = Annotated[str, _option("devices", "LIST", "auto, cpu, cpu:N, cuda, or a list like cuda:0,cuda:2.")]
 Mongod = Annotated[Path | None, _option("mongod", "PROGRAM", "The mongod to embed, if not the one on PATH.")]
@@ -47,43 +50,69 @@ def _root(
 
 @app.command()
 def serve(
-    upstream: Annotated[
-        str | None,
-        _option("upstream", "URI", "The deployment to stand in front of. Without it, embed a mongod."),
-    ] = None,
+    upstream: Upstream = None,
     listen: Listen = DEFAULT_LISTEN,
     devices: Devices = "auto",
     cache: Annotated[
-        list[str] | None,
-        _option("cache", "DB.COLL:FIELD[,FIELD]", "Create this cache at start. May be repeated."),
-    ] = None,
-    advertise: Annotated[
-        str | None,
-        _option("advertise", "HOST:PORT", "The address that clients use, if NAT hides the proxy's own."),
+        list[str] | None, _option("cache", "DB.COLL:FIELD[,FIELD]", "Create this cache at start. May be repeated.")
     ] = None,
     data_dir: Annotated[
-        Path | None,
-        _option("data-dir", "DIR", "The embedded mongod's data. Default: ~/.local/share/hotfield."),
+        Path | None, _option("data-dir", "DIR", "The embedded mongod's data. Default: ~/.local/share/hotfield.")
     ] = None,
     mongod: Mongod = None,
+    advertise: Annotated[
+        str | None, _option("advertise", "HOST:PORT", "The address that clients use, under NAT or TLS.")
+    ] = None,
+    secondaries: Annotated[
+        bool, _option("secondaries/--no-secondaries", None, "Relay to secondaries on the ports after --listen.")
+    ] = True,
+    max_memory: Annotated[
+        str | None, _option("max-memory", "SIZE", "For all caches, such as 8GB. Default: half the machine's.")
+    ] = None,
+    max_connections: Annotated[int, _option("max-connections", "N", "Refuse clients past this many.")] = 10_000,
+    tls_cert: Annotated[Path | None, _option("tls-cert", "FILE", "Require TLS, with this PEM certificate.")] = None,
+    tls_key: Annotated[Path | None, _option("tls-key", "FILE", "Its key, if that is in another file.")] = None,
+    tls_client_ca: Annotated[
+        Path | None, _option("tls-client-ca", "FILE", "Require client certificates signed by these.")
+    ] = None,
+    metrics: Annotated[str | None, _option("metrics", "HOST:PORT", "Serve /metrics, /healthz and /readyz.")] = None,
+    verify: Annotated[float, _option("verify", "FRACTION", "Repeat this share of served finds on mongod.")] = 0,
+    drain_seconds: Annotated[float, _option("drain-seconds", "N", "How long requests get to finish on SIGTERM.")] = 30,
+    log_format: Annotated[Format, _option("log-format", "text|json", "The form of log lines.")] = Format.TEXT,
+    log_level: Annotated[Level, _option("log-level", "info|warning|error", "The least that is logged.")] = Level.INFO,
+    log_queries: Annotated[bool, _option("log-queries", None, "Let query values appear in the log.")] = False,
 ) -> None:
     """Run the proxy."""
+    from .. import machine, tls
     from ..app import Settings
-    from . import serving
+    from ..relay.listener import ListenOptions
+    from . import serving, values
 
-    if upstream is not None and not upstream.strip():
-        raise StartupError("--upstream is empty. Give a URI, or leave the option out to embed a mongod.")
+    start_logging(log_format, log_level, log_queries)
+    values.within(verify, 0, 1, "--verify")
+    values.within(max_connections, 1, 1_000_000, "--max-connections")
+    values.within(drain_seconds, 0, 3600, "--drain-seconds")
     data_home = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
     settings = Settings(
-        listen=serving.parse_address(listen, "--listen"),
-        upstream=upstream and upstream.strip(),
+        listen=values.address(listen, "--listen"),
+        upstream=values.upstream(upstream),
         data_dir=(data_dir or data_home / "hotfield").expanduser(),
         mongod=mongod,
-        advertise=serving.parse_address(advertise, "--advertise") if advertise else None,
+        listening=ListenOptions(
+            advertise=values.address(advertise, "--advertise") if advertise else None,
+            tls=tls.for_clients(tls_cert, tls_key, tls_client_ca),
+            max_connections=machine.allow_connections(max_connections),
+            secondaries=secondaries,
+        ),
         devices=devices,
-        caches=tuple(map(serving.parse_cache, cache or ())),
+        caches=tuple(map(values.cache, cache or ())),
+        max_memory=values.size(max_memory, "--max-memory") if max_memory else machine.memory() // 2,
+        metrics=values.address(metrics, "--metrics") if metrics else None,
+        verify=verify,
+        log_queries=log_queries,
+        drain_seconds=drain_seconds,
     )
-    serving.run(serving.serve(settings))
+    serving.run(serving.serve(settings, out.print if log_format is Format.TEXT else logging.getLogger("hotfield").info))
 
 
 @app.command()
@@ -92,20 +121,42 @@ def demo(
     devices: Devices = "auto",
     mongod: Mongod = None,
     lines: Annotated[int, _option("lines", "N", "Load at most this many lines.")] = 1_000_000,
-    keep_serving: Annotated[
-        bool,
-        typer.Option("--serve/--no-serve", envvar="HOTFIELD_SERVE", help="Keep serving after the table."),
-    ] = True,
+    keep_serving: Annotated[bool, _option("serve/--no-serve", None, "Keep serving after the table.")] = True,
 ) -> None:
     """Load real text, time the same queries direct and proxied, and keep serving."""
     from ..app import Settings
-    from . import serving
+    from . import serving, values
     from .demo import run_demo
 
-    if lines < 1:
-        raise StartupError("--lines must be at least 1.")
-    settings = Settings(listen=serving.parse_address(listen, "--listen"), mongod=mongod, devices=devices)
+    start_logging()
+    values.within(lines, 1, 100_000_000, "--lines")
+    settings = Settings(listen=values.address(listen, "--listen"), mongod=mongod, devices=devices, drain_seconds=1)
     serving.run(run_demo(settings, lines, keep_serving))
+
+
+@app.command()
+def status(
+    uri: Annotated[str | None, _option("uri", "URI", "The proxy, with any login. Default: --listen.")] = None,
+    listen: Listen = DEFAULT_LISTEN,
+    as_json: Annotated[bool, _option("json", None, "Print JSON instead of tables.")] = False,
+) -> None:
+    """Show the caches, devices, lag and hit rates of a running proxy."""
+    from . import values
+    from .status import show_status
+
+    address = values.address(listen, "--listen")
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
+    show_status(uri or f"mongodb://{address._replace(host=host)}", as_json)
+
+
+@app.command()
+def doctor(upstream: Upstream = None, devices: Devices = "auto", mongod: Mongod = None) -> None:
+    """Check the upstream, the proxy's privileges and the devices, and say what to fix."""
+    from . import serving, values
+    from .doctor import run_doctor
+
+    start_logging(level=Level.WARNING)
+    serving.run(run_doctor(values.upstream(upstream), mongod, devices))
 
 
 def main() -> None:

@@ -7,19 +7,15 @@ import ipaddress
 import logging
 import signal
 import sys
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 import uvloop
 
 from ..app import Proxy, Settings, running
-from ..mirror.catalog import Catalog
-from ..mirror.definitions import Consistency, Definition, Namespace
+from ..catalog import Catalog
 from ..mirror.mirror import Mirror, State
-from ..startup import StartupError
-from ..upstream.deployment import Address
-from ..wire.errors import CommandError
-from .terminal import err, out, printable, progress_bar, start_logging
+from .terminal import err, printable, progress_bar
 
 _BAR_REFRESH_SECONDS = 0.25
 _LOG_REFRESH_SECONDS = 5
@@ -27,53 +23,43 @@ _LOG_REFRESH_SECONDS = 5
 log = logging.getLogger(__name__)
 
 
-def parse_address(text: str, option: str) -> Address:
-    try:
-        return Address.parse(text)
-    except ValueError as error:
-        raise StartupError(f"{option}: {error}.") from error
-
-
-def parse_cache(text: str) -> Definition:
-    name, colon, fields = text.rpartition(":")
-    if not colon or "." not in name:
-        raise StartupError(f"--cache: {text!r} is not DB.COLL:FIELD[,FIELD], such as app.logs:msg,user.name.")
-    try:
-        return Definition.checked(Namespace.parse(name.strip()), map(str.strip, fields.split(",")), Consistency.SESSION)
-    except (CommandError, UnicodeError) as error:
-        raise StartupError(f"--cache: {error}.") from error
-
-
 def run(command: Coroutine[Any, Any, None]) -> None:
-    """SIGINT, SIGTERM and SIGHUP cancel ``command``, which then cleans up undisturbed."""
+    """SIGINT, SIGTERM and SIGHUP cancel ``command``, which then cleans up. A second signal cuts draining short."""
 
     async def until_signalled() -> None:
         task = asyncio.create_task(command)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # Respect nohup.
-                asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+                asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() > 1 or task.cancel())
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
-    start_logging()
     sys.setswitchinterval(0.0005)  # The longest that a worker thread in Python can keep the event loop waiting.
     uvloop.run(until_signalled())
 
 
-async def serve(settings: Settings) -> None:
+async def serve(settings: Settings, announce: Callable[[str], None]) -> None:
     async with running(settings) as proxy:
+        deployment = proxy.catalog.deployment
         if settings.upstream is None:
             log.info("Embedded mongod at %s, with its data in %s", proxy.upstream, settings.data_dir)
             if not ipaddress.ip_address(proxy.address.host).is_loopback:
                 log.warning("The embedded mongod has no passwords, and --listen opens it to other hosts")
-        if proxy.deployment.uncacheable:
-            log.warning("Every query will be forwarded: %s", proxy.deployment.uncacheable)
-        out.print(f"Serving at {uri(proxy)} on {device_names(proxy)}")
-        await keep_serving(proxy)
+        if deployment.uncacheable:
+            log.warning("Every query will be forwarded: %s", deployment.uncacheable)
+        elif not deployment.replica_set:
+            log.warning("The upstream is a standalone mongod: writes that go round the proxy are not seen")
+        if proxy.metrics_address:
+            log.info("Metrics at http://%s/metrics", proxy.metrics_address)
+        announce(f"Serving at {uri(proxy)} on {device_names(proxy)}")
+        try:
+            await keep_serving(proxy)
+        finally:
+            log.info("Stopping, once requests under way have their replies")
 
 
 def uri(proxy: Proxy) -> str:
-    return f"mongodb://{proxy.address}"
+    return f"mongodb://{proxy.address}{'/?tls=true' if proxy.listener.options.tls else ''}"
 
 
 def device_names(proxy: Proxy) -> str:

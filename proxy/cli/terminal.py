@@ -1,6 +1,5 @@
 """Writing to the terminal. Names and messages may come from users, so they are never read as markup."""
 
-import logging
 import sys
 from typing import NoReturn
 
@@ -25,19 +24,3 @@ def progress_bar() -> Progress:
     label = TextColumn("{task.description}", markup=False)
     return Progress(label, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), console=err, transient=True,
                     disable=not err.is_terminal)  # fmt: skip
-
-
-class _Lines(logging.Handler):
-    """One line for each record, above any progress bar."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        formatter = logging.Formatter()
-        level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
-        err.print(f"{formatter.formatTime(record, '%H:%M:%S')} {level}{printable(record.getMessage())}")
-        if record.exc_info:
-            err.print("\n".join(map(printable, formatter.formatException(record.exc_info).splitlines())))
-
-
-def start_logging() -> None:
-    logging.basicConfig(level=logging.WARNING, handlers=[_Lines()])
-    logging.getLogger("hotfield").setLevel(logging.INFO)

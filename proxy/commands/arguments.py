@@ -31,7 +31,7 @@ class Arguments:
             )
         try:
             self._values: dict[str, Any] = bson.decode(request.body)
-        except BSONError as error:
+        except (BSONError, RecursionError) as error:
             raise CommandError(Code.BadValue, f"The command is not valid BSON: {error}") from error
         self.name, *given = self._values
         if "autocommit" in given:

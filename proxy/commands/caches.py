@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from ...cache.rawbson.elements import document_of, elements_of
-from ..mirror.catalog import Catalog
+from ..catalog import Catalog
 from ..mirror.definitions import Consistency, Namespace
 from ..mirror.mirror import Mirror, State
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
-from ..wire.messages import Message, message_frame
+from ..wire.messages import Message, reply_frame
 from .arguments import Arguments
 from .rights import Denied, require_create_index, require_find, require_login
 
@@ -29,7 +29,7 @@ async def run(request: Message, link: Link, catalog: Catalog) -> None:
         return
     except CommandError as error:
         reply = error.reply()
-    link.answer(message_frame(document_of([*elements_of(reply), *times]), 0, request.request_id))
+    link.answer(reply_frame(document_of([*elements_of(reply), *times]), request.request_id))
 
 
 async def _create(request: Message, link: Link, catalog: Catalog) -> Reply:
@@ -38,16 +38,18 @@ async def _create(request: Message, link: Link, catalog: Catalog) -> Reply:
     consistency, wait = arguments.choice("consistency", Consistency), arguments.flag("wait", default=True)
     seconds = arguments.time_limit()
     await require_create_index(request, link, namespace)
+    earlier = catalog.mirrors.get(namespace)
     # A client that leaves must not stop this between storing the definition and starting the cache.
     mirror = await asyncio.shield(catalog.create(namespace, fields, consistency))
     if wait:
-        try:
-            async with asyncio.timeout(seconds):
-                mirror = await _loaded(catalog, namespace)
-        except TimeoutError as error:
-            raise CommandError(
-                Code.MaxTimeMSExpired, "The cache is still loading. Watch it with cacheStatus"
-            ) from error
+        mirror = await _settled(catalog, namespace, seconds)
+        if mirror.state is State.SUSPENDED:
+            failure = f"The cache could not be loaded: {mirror.problem}"
+            if not mirror.over_budget:
+                raise CommandError(Code.OperationFailed, f"{failure}. It will keep trying, unless you run cacheDrop")
+            if mirror is not earlier:
+                await asyncio.shield(catalog.revert(mirror, earlier.definition if earlier else None))
+            raise CommandError(Code.ExceededMemoryLimit, failure)
     described = _described(mirror, catalog)
     try:
         await require_find(request, link, namespace)
@@ -56,17 +58,16 @@ async def _create(request: Message, link: Link, catalog: Catalog) -> Reply:
     return described
 
 
-async def _loaded(catalog: Catalog, namespace: Namespace) -> Mirror:
-    while mirror := catalog.mirrors.get(namespace):
-        if mirror.state is State.READY:
-            return mirror
-        if mirror.state is State.SUSPENDED:
-            raise CommandError(
-                Code.OperationFailed,
-                f"The cache could not be loaded: {mirror.problem}. It will keep trying, unless you run cacheDrop",
-            )
-        await mirror.changed.wait()
-    raise CommandError(Code.OperationFailed, "The cache was dropped while it loaded")
+async def _settled(catalog: Catalog, namespace: Namespace, seconds: float | None) -> Mirror:
+    try:
+        async with asyncio.timeout(seconds):
+            while (mirror := catalog.mirrors.get(namespace)) and mirror.state is State.LOADING:
+                await mirror.changed.wait()
+    except TimeoutError as error:
+        raise CommandError(Code.MaxTimeMSExpired, "The cache is still loading. Watch it with cacheStatus") from error
+    if mirror is None:
+        raise CommandError(Code.OperationFailed, "The cache was dropped while it loaded")
+    return mirror
 
 
 async def _drop(request: Message, link: Link, catalog: Catalog) -> Reply:
@@ -84,17 +85,13 @@ async def _status(request: Message, link: Link, catalog: Catalog) -> Reply:
         with contextlib.suppress(Denied):
             await require_find(request, link, namespace)
             visible.append(mirror)
-    shares = catalog.placement.shares(b for mirror in visible if mirror.store for b in mirror.store.snapshot.buckets())
-    devices = [
-        {"name": device.name, "buckets": len(share), "bytes": sum(bucket.nbytes for bucket in share)}
-        for device in catalog.placement.devices
-        for share in [shares.get(device, [])]
-    ]
+    buckets = (bucket for mirror in visible if mirror.store for bucket in mirror.store.snapshot.buckets())
     return {
         "caches": [_described(mirror, catalog) for mirror in visible],
         "graphs": [],
         "kv": [],
-        "devices": devices,
+        "devices": [usage._asdict() for usage in catalog.placement.usage(buckets)],
+        "maxMemory": catalog.budget.limit,
     }
 
 
@@ -114,6 +111,8 @@ def _described(mirror: Mirror, catalog: Catalog) -> Reply:
         "served": mirror.served,
         "forwarded": mirror.forwarded.total(),
         "forwardedBy": {reason.value: count for reason, count in mirror.forwarded.items()},
+        "verified": mirror.verified,
+        "mismatches": mirror.mismatches,
     }
 
 

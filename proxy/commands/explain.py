@@ -5,7 +5,7 @@ from typing import Any
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import document_of, elements, elements_of
-from ..mirror.catalog import Catalog
+from ..catalog import Catalog
 from ..relay.link import Link
 from ..wire.messages import Message
 from .find import Finder, fetch
@@ -18,7 +18,7 @@ async def explain(request: Message, link: Link, catalog: Catalog, finder: Finder
         reply = await link.call(request)
         outcome = {"served": False, "reason": forward.reason.value, "detail": forward.detail}
     if reply.number(b"ok") != 1:
-        link.answer(reply.frame)
+        link.answer(reply.wire)
         return
     report = {
         "hotfield": {

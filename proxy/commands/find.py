@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -12,8 +13,10 @@ from ...cache.documents.store import Snapshot
 from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson.kinds import MalformedBson
-from ..mirror.catalog import Catalog
+from ..catalog import Catalog
 from ..mirror.mirror import Mirror
+from ..operation.metrics import Metrics
+from ..operation.verify import Verifier
 from ..relay.link import Link
 from ..wire.messages import EXHAUST_ALLOWED, MORE_TO_COME, Message
 from .query import MAX_ID_BYTES, Query
@@ -29,13 +32,16 @@ log = logging.getLogger(__name__)
 
 class Rewrite(NamedTuple):
     command: bytes
+    ids: bytes
     candidates: int
     buckets: int
 
 
 class Finder:
-    def __init__(self, catalog: Catalog) -> None:
+    def __init__(self, catalog: Catalog, metrics: Metrics, verifier: Verifier) -> None:
         self._catalog = catalog
+        self._metrics = metrics
+        self._verifier = verifier
         self._searchers = ThreadPoolExecutor(_SEARCH_THREADS, thread_name_prefix="search")
 
     def close(self) -> None:
@@ -43,16 +49,21 @@ class Finder:
 
     def route(self, request: Message, link: Link, mirror: Mirror) -> Coroutine[Any, Any, None] | None:
         """The work of serving a find, or None if a quick look shows that it will be forwarded."""
+        started = time.perf_counter()
         if len(request.frame) <= _INLINE_BYTES and not mirror.mention.search(request.frame):
             mirror.forwarded[Reason.NO_CACHED_CLAUSE] += 1
             return None
         try:
             query = self.screen(request, request.body, mirror)
         except Forward as forward:
-            mirror.forwarded[forward.reason] += 1
+            self._count_forwarded(forward, link, mirror, started)
             return None
-        request.verify_checksum()
-        return self._serve(request, link, mirror, query)
+        return self._serve(request.verified(), link, mirror, query, started)
+
+    def _count_forwarded(self, forward: Forward, link: Link, mirror: Mirror, started: float) -> None:
+        mirror.forwarded[forward.reason] += 1
+        if not link.muted:
+            link.after_relay = lambda: self._metrics.forwarded_seconds.observe(time.perf_counter() - started)
 
     def screen(self, request: Message, command: bytes, mirror: Mirror) -> Query:
         """Raises Forward."""
@@ -67,26 +78,35 @@ class Finder:
             raise Forward(Reason.REFUSED, "the find is not valid BSON") from error
         return query
 
-    async def _serve(self, request: Message, link: Link, mirror: Mirror, query: Query) -> None:
+    async def _serve(self, request: Message, link: Link, mirror: Mirror, query: Query, started: float) -> None:
         try:
             rewrite = await self.rewrite(request, link, mirror, query)
             reply = await fetch(rewrite.command, request, link)
         except Forward as forward:
-            mirror.forwarded[forward.reason] += 1
-            link.relay(request.frame)
-        else:
-            mirror.served += 1
-            link.answer(reply.frame)
+            self._count_forwarded(forward, link, mirror, started)
+            link.relay(request)
+            return
+        link.answer(reply.wire)
+        mirror.served += 1
+        self._metrics.served_seconds.observe(time.perf_counter() - started)
+
+        async def search_again() -> bytes:
+            return (await self._candidates(mirror, query)).ids
+
+        self._verifier.offer(mirror, query.filter, rewrite.ids, search_again)
 
     async def rewrite(self, request: Message, link: Link, mirror: Mirror, query: Query) -> Rewrite:
         """Raises Forward."""
+        if link.address != self._catalog.deployment.primary():
+            raise Forward(Reason.SECONDARY, "this connection is not to the primary, which the cache follows")
         await self._authorize(request, link, mirror)
+        return await self._candidates(mirror, query)
+
+    async def _candidates(self, mirror: Mirror, query: Query) -> Rewrite:
         pending = await self._catalog.feed.pending_ids(mirror, query.after_cluster_time)
         snapshot, traits = mirror.ready_store().snapshot, mirror.traits
         if traits is None:
             raise Forward(Reason.COLLECTION, "the collection does not exist")
-        if link.address != self._catalog.primary():
-            raise Forward(Reason.BEHIND, "this connection is not to the primary, which the cache follows")
         try:
             return await asyncio.get_running_loop().run_in_executor(
                 self._searchers, self._search, query, mirror, snapshot, traits, pending
@@ -116,7 +136,7 @@ class Finder:
         ids = snapshot.rows.id_array(rows, pending, MAX_ID_BYTES)
         if ids is None:
             raise Forward(Reason.TOO_MANY_CANDIDATES, "the candidates' _ids do not fit in one command")
-        return Rewrite(query.restricted_to(ids), len(rows) + len(pending), buckets)
+        return Rewrite(query.restricted_to(ids), ids, len(rows) + len(pending), buckets)
 
 
 def _plan(query: Query, mirror: Mirror, traits: Traits) -> Clause:

@@ -5,8 +5,8 @@ import math
 from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, array_of, document_of, elements, elements_of, fields
-from ..mirror.source import id_filter
+from ...cache.rawbson.elements import Element, document_of, elements, elements_of, fields
+from ..mirror.source import restricted
 
 MAX_CANDIDATES = 200_000
 MAX_ID_BYTES = 8 << 20
@@ -63,8 +63,7 @@ class Query:
 
     def restricted_to(self, ids: bytes) -> bytes:
         """The same find over only the documents in a BSON array of ``_id``s."""
-        both = array_of(Element(kinds.DOCUMENT, b"", part) for part in (self.filter, id_filter(ids)))
-        filter_ = Element(kinds.DOCUMENT, b"filter", document_of([Element(kinds.ARRAY, b"$and", both)]))
+        filter_ = Element(kinds.DOCUMENT, b"filter", restricted(self.filter, ids))
         return document_of([*{**self._options, b"filter": filter_}.values(), *_HINT])
 
     def _document(self, name: bytes) -> bytes:

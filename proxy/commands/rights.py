@@ -11,7 +11,6 @@ from ..mirror.definitions import Namespace
 from ..relay.link import Link
 from ..wire.messages import Message
 
-_PASSED_ON = (b"apiVersion", b"apiStrict", b"apiDeprecationErrors", b"$readPreference")
 _UNAUTHORIZED = 13
 _CANNOT_CREATE_INDEX = 67
 
@@ -33,7 +32,7 @@ class Denied(Exception):
 
 async def require_login(request: Message, link: Link) -> Message:
     """Each of these raises Denied, or returns mongod's reply."""
-    probe = {"listCollections": 1, "filter": {"name": ""}, "nameOnly": True, "authorizedCollections": True}
+    probe = {"listDatabases": 1, "filter": {"name": ""}, "nameOnly": True, "authorizedDatabases": True}
     return await _probe(request, link, {**probe, "$db": "admin"}, "authentication. Log in first")
 
 
@@ -54,8 +53,7 @@ def _right(action: str, namespace: Namespace) -> str:
 
 
 async def _probe(request: Message, link: Link, command: Mapping[str, Any], need: str, expected: int = 0) -> Message:
-    passed_on = [request.fields[name] for name in _PASSED_ON if name in request.fields]
-    reply = await link.ask(document_of([*elements_of(command), *passed_on]), instead_of=request)
+    reply = await link.probe(elements_of(command), request)
     if reply.number(b"ok") != 1 and reply.number(b"code") != expected:
         raise Denied(reply, need)
     return reply

@@ -10,24 +10,28 @@ import logging
 import re
 import time
 from collections import Counter
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from pymongo.errors import ConnectionFailure, PyMongoError
 
 from ...cache.documents.store import DocumentStore
 from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
+from ...kernels.memory import Budget, OverBudget
 from ..upstream.deployment import summary
+from ..waiting import Backoff, Signal
 from ..wire.errors import CommandError
 from .definitions import Definition
 from .source import Source, id_groups
-from .waiting import Backoff, Signal
 
-_MAX_BACKLOG_IDS = 5_000_000
+_MAX_BACKLOG_IDS = 2_000_000
+_LOAD_SHARE = 0.9
+_MEMORY_POLL_SECONDS = 1
+_MEMORY_RETRY_SECONDS = 600
 
 log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
@@ -61,15 +65,16 @@ class Origin(Protocol):
         """Under which a read sees all the changes reported so far."""
 
 
+class Workshop(NamedTuple):
+    """What the mirrors of one proxy share."""
+
+    new_store: Callable[[Sequence[str]], DocumentStore]
+    writers: Executor
+    budget: Budget
+
+
 class Mirror:
-    def __init__(
-        self,
-        definition: Definition,
-        source: Source,
-        origin: Origin,
-        new_store: Callable[[], DocumentStore],
-        writers: Executor,
-    ) -> None:
+    def __init__(self, definition: Definition, source: Source, origin: Origin, workshop: Workshop) -> None:
         self.definition = definition
         self.name = str(definition.namespace)
         self.fields = frozenset(name.encode() for name in definition.fields)
@@ -80,17 +85,18 @@ class Mirror:
         self.problem: str | None = None
         self.store: DocumentStore | None = None  # Set only when ready.
         self.traits: Traits | None = None  # None while the collection does not exist.
-        self.loaded = self.expected = self.loads = 0
-        self.served = 0
+        self.over_budget = False  # That is the problem.
+        self.loaded = self.expected = self.loads = self.restarts = 0
+        self.served = self.verified = self.mismatches = 0
         self.forwarded = Counter[Reason]()
         self.changed = Signal()  # The state, or how fresh the cache is.
         self._origin = origin
-        self._new_store = new_store
-        self._writers = writers
+        self._workshop = workshop
         self._backlog = Changes()
         self._writing = asyncio.Lock()
         self._garbage = asyncio.Event()
-        self._task = asyncio.create_task(self._keep(None))
+        self._tasks: set[asyncio.Task[None]] = set()  # The last is at work, and the others are ending.
+        self._begin()
 
     def ready_store(self) -> DocumentStore:
         """Raises Forward."""
@@ -102,12 +108,13 @@ class Mirror:
         """Stop serving at once, and load afresh."""
         if self.state is not State.DROPPED:
             log.info("Reloading %r: %s", self.name, why)
+            self.restarts += 1
             self._stop(State.LOADING)
-            self._task = asyncio.create_task(self._keep(self._task))
+            self._begin()
 
     async def drop(self) -> None:
         self._stop(State.DROPPED)
-        await asyncio.wait([self._task])
+        await asyncio.wait(self._tasks)
 
     async def apply(self, changes: Changes) -> None:
         """Make ``changes`` visible, all at once. On ConnectionFailure none are, and the caller must repeat them."""
@@ -127,28 +134,49 @@ class Mirror:
             elif len(self._backlog.ids) > _MAX_BACKLOG_IDS:
                 self.reload("too many documents changed while it loaded")
 
+    def _begin(self) -> None:
+        self._task = asyncio.create_task(self._keep(set(self._tasks)))
+        self._tasks.add(self._task)
+        self._task.add_done_callback(self._tasks.discard)
+
     def _stop(self, state: State, problem: str | None = None) -> None:
         if self._task is not asyncio.current_task():
             self._task.cancel()
         self.state, self.problem, self.store, self._backlog = state, problem, None, Changes()
         self.changed.send()
 
-    async def _keep(self, previous: asyncio.Task[None] | None) -> None:
+    async def _keep(self, ending: set[asyncio.Task[None]]) -> None:
         backoff = Backoff(first=0.25, longest=30)
         # A task that ended by cancellation would keep its traceback, and through that the whole store.
         with contextlib.suppress(asyncio.CancelledError):
-            if previous:
-                await asyncio.wait([previous])
+            if ending:
+                await asyncio.wait(ending)
+                ending.clear()
             while True:
                 try:
                     await self._compact_forever(await self._load())
                 except Exception as error:
                     self._stop(State.SUSPENDED, self._explain(error))
                     log.warning("Cache %r is suspended, and its finds are forwarded: %s", self.name, self.problem)
-                await backoff.wait()
+                await (self._wait_for_memory() if self.over_budget else backoff.wait())
                 self._stop(State.LOADING, self.problem)
 
+    async def _wait_for_memory(self) -> None:
+        """Until others have freed some, or long enough that the collection may have shrunk."""
+        budget = self._workshop.budget
+        await asyncio.sleep(_MEMORY_POLL_SECONDS)  # For the abandoned store to go.
+        used, deadline = budget.used, time.monotonic() + _MEMORY_RETRY_SECONDS
+        while used - budget.used < budget.limit / 20 and time.monotonic() < deadline:
+            await asyncio.sleep(_MEMORY_POLL_SECONDS)
+
     def _explain(self, error: Exception) -> str:
+        self.over_budget = isinstance(error, OverBudget)
+        if self.over_budget:
+            error.__traceback__ = None  # It holds the abandoned store, and only a full collection would free it.
+            return (
+                f"it does not fit in --max-memory ({self._workshop.budget.limit:,} bytes for all caches). "
+                "Raise that, or cache fewer fields"
+            )
         if not isinstance(error, PyMongoError | CommandError | TimeoutError):
             log.error("A fault in cache %r", self.name, exc_info=error)
         return summary(error)
@@ -159,10 +187,11 @@ class Mirror:
         await self._origin.follow(self)
         self._backlog = Changes()
         self.traits = await self.source.describe()
-        self.expected = await self.source.estimated_count()
-        store = self._new_store()
+        self.expected = await self.source.estimated_count() or 0
+        store = self._workshop.new_store(self.definition.fields)
         await self._put_all(store, self.source.everything(self._origin.read_concern()))
         await self._write(store.finish_loading)
+        self._check_headroom()
         await self._apply_backlog(store)  # Most of it, without holding up the feed.
         async with self._writing:
             await self._apply_backlog(store)
@@ -188,8 +217,15 @@ class Mirror:
                 if putting:
                     self.loaded += await putting
                 putting = self._write(store.put, batch)
+                putting.add_done_callback(_take_exception)
+                self._check_headroom()
         if putting:
             self.loaded += await putting
+
+    def _check_headroom(self) -> None:
+        """A load must leave room for the caches that are already serving to grow."""
+        if self._workshop.budget.used > _LOAD_SHARE * self._workshop.budget.limit:
+            raise OverBudget
 
     async def _apply_backlog(self, store: DocumentStore) -> None:
         changes, self._backlog = self._backlog, Changes()
@@ -209,12 +245,18 @@ class Mirror:
     async def _compact_forever(self, store: DocumentStore) -> None:
         while True:
             await self._garbage.wait()
+            self._garbage.clear()
             steps, more = store.compaction(), store.needs_compaction()
             while more:
                 async with self._writing:
                     more = await self._write(next, steps, False)
                 await asyncio.sleep(0.005)
-            self._garbage.clear()
 
     def _write(self, work: Callable[..., _Result], *arguments: Any) -> asyncio.Future[_Result]:
-        return asyncio.get_running_loop().run_in_executor(self._writers, work, *arguments)
+        return asyncio.get_running_loop().run_in_executor(self._workshop.writers, work, *arguments)
+
+
+def _take_exception(future: asyncio.Future[int]) -> None:
+    """A load that ends early never awaits its last batch, whose failure is then of no interest."""
+    if not future.cancelled() and isinstance(error := future.exception(), OverBudget):
+        error.__traceback__ = None

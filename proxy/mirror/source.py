@@ -1,5 +1,6 @@
 """Reading a cached collection: what kind it is, all its documents, or some by ``_id``."""
 
+import asyncio
 from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from ...cache.documents.paths import projection
 from ...cache.documents.rows import id_array
 from ...cache.documents.traits import Traits
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, document_of
+from ...cache.rawbson.elements import Element, array_of, document_of, elements
 from ..upstream.cursor import raw_cursor
 from ..upstream.deployment import Deployment
 from ..wire.errors import Code, CommandError
@@ -25,6 +26,17 @@ _IDS_PER_READ = 5000
 def id_filter(ids: bytes) -> bytes:
     """``{_id: {$in: ids}}``, from a BSON array."""
     return document_of([Element(kinds.DOCUMENT, b"_id", document_of([Element(kinds.ARRAY, b"$in", ids)]))])
+
+
+def restricted(filter_: bytes, ids: bytes) -> bytes:
+    """``{$and: [filter, {_id: {$in: ids}}]}``."""
+    both = array_of(Element(kinds.DOCUMENT, b"", part) for part in (filter_, id_filter(ids)))
+    return document_of([Element(kinds.ARRAY, b"$and", both)])
+
+
+def ids_in(batch: bytes) -> list[bytes]:
+    """Of an array of documents that each hold only an ``_id``."""
+    return [id_.typed_value() for document in elements(batch) for id_ in document.children()]
 
 
 def id_groups(ids: Sequence[bytes]) -> Iterator[list[bytes]]:
@@ -72,11 +84,11 @@ class Source:
             return Traits.of(options, await (await self._collection.list_indexes()).to_list())
         return None
 
-    async def estimated_count(self) -> int:
+    async def estimated_count(self) -> int | None:
         try:
             return await self._collection.estimated_document_count()
-        except OperationFailure:  # Only the progress bar needs it.
-            return 0
+        except OperationFailure:  # Nothing depends on it for a right answer.
+            return None
 
     def everything(self, read_concern: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
         """One cursor reads it all. A load that is cut off starts again: ``_id > last`` sees only one type."""
@@ -86,6 +98,12 @@ class Source:
         """Those of one of ``id_groups`` that exist."""
         filter_ = RawBSONDocument(id_filter(id_array(ids)))
         return self._batches({"filter": filter_, "readConcern": read_concern, "batchSize": len(ids) + 1})
+
+    async def matching(self, filter_: bytes, among: Sequence[bytes] | None = None) -> list[bytes]:
+        """The ``_id``s that mongod finds by itself."""
+        filter_ = filter_ if among is None else restricted(filter_, id_array(among))
+        options = {"filter": RawBSONDocument(filter_), "projection": {"_id": 1}, "batchSize": _FIRST_BATCH_DOCUMENTS}
+        return [id_ async for batch in self._batches(options) for id_ in await asyncio.to_thread(ids_in, batch)]
 
     async def _batches(self, options: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
         async with raw_cursor(self._deployment, self._namespace.database) as cursor:

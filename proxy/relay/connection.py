@@ -8,39 +8,69 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import Callable, Coroutine
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol, cast
 
 from ...cache.rawbson.kinds import MalformedBson
-from ..upstream.deployment import Address, Deployment
+from ..upstream.deployment import Address
+from ..wire import compression
 from ..wire.frames import Framer, ProtocolError
 from ..wire.messages import MORE_TO_COME, OP_MSG, OP_QUERY, Message, opcode_of
 from .hello import relay_legacy_query
 from .link import Link
+from .pose import Pose
+
+MAX_ARRIVING_BYTES = 2 << 30  # In the unfinished requests of all clients together.
 
 log = logging.getLogger(__name__)
 
 
+class Duty(Enum):
+    """What becomes of a handler when its connection is no longer wanted."""
+
+    WATCH = auto()  # It may wait for ever, so draining ends it.
+    READ = auto()  # It ends when the client leaves.
+    WRITE = auto()  # It runs on: a write's outcome must be learnt even if no one waits for it.
+
+
 class Handler(NamedTuple):
     work: Coroutine[Any, Any, None]
-    outlives_client: bool = False  # A write's outcome must be learnt even if no one waits for it.
+    duty: Duty = Duty.READ
 
 
 Route = Callable[[Message, Link], Handler | None]
 """Chooses the handler for a request, or None to relay it."""
 
 
+@dataclass
+class Clients:
+    """What all connections share."""
+
+    route: Route
+    open: set["Connection"] = field(default_factory=set)
+    arriving_bytes: int = 0
+    draining: bool = False
+
+
+class Port(Protocol):
+    """The listening port that a client came in by."""
+
+    member: Address | None  # The one that it leads to.
+
+    async def connect(self, link: Link) -> Address: ...
+
+    def pose(self, local_host: str) -> Pose: ...
+
+
 class Connection(asyncio.Protocol):
-    def __init__(
-        self, deployment: Deployment, route: Route, advertised: str | None, everyone: set["Connection"]
-    ) -> None:
-        self._deployment = deployment
-        self._route = route
-        self._advertised = advertised
-        self._everyone = everyone
+    def __init__(self, clients: Clients, port: Port) -> None:
+        self.port = port
+        self._clients = clients
         self._framer = Framer()
-        self._waiting: deque[bytes] = deque()
+        self._waiting: deque[bytes | tuple[bytes, bytes]] = deque()  # A pair is an inflated frame and its original.
         self._task: asyncio.Task[None] | None = None
-        self._outlives_client = False
+        self._duty = Duty.READ
         self._reading = True
         self._slow = False
         self._client_gone = False
@@ -48,21 +78,28 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._client = cast(asyncio.Transport, transport)
-        self.peer = str(Address(*(transport.get_extra_info("peername") or ("?", 0))[:2]))
-        advertised = self._advertised or str(Address(*transport.get_extra_info("sockname")[:2]))
-        self.link = Link(self._client, advertised, self._advance)
-        self._everyone.add(self)
-        self._start(Handler(self._connect(), outlives_client=True))
+        self._peer = Address(*(transport.get_extra_info("peername") or ("?", 0))[:2])
+        local_host = (transport.get_extra_info("sockname") or ("?",))[0]
+        self.link = Link(self._client, lambda: self.port.pose(local_host), self.advance)
+        self._clients.open.add(self)
+        self._start(Handler(self._connect(), Duty.WRITE))
 
     async def _connect(self) -> None:
-        self.link.address = await self._deployment.connect(self.link)
+        self.link.address = await self.port.connect(self.link)
 
     def data_received(self, data: bytes) -> None:
+        clients, framer = self._clients, self._framer
+        held = framer.held
         try:
-            self._waiting += self._framer.feed(data)
+            try:
+                self._waiting += framer.feed(data)
+            finally:
+                clients.arriving_bytes += framer.held - held
+            if framer.held > len(data) and clients.arriving_bytes > MAX_ARRIVING_BYTES:
+                raise ProtocolError(f"a long request while {MAX_ARRIVING_BYTES:,} bytes of others are arriving")
         except ProtocolError as error:
             self._refuse(error)
-        self._advance()
+        self.advance()
 
     def pause_writing(self) -> None:
         self._slow = True
@@ -71,22 +108,24 @@ class Connection(asyncio.Protocol):
     def resume_writing(self) -> None:
         self._slow = False
         self.link.hold_replies(False)
-        self._advance()
+        self.advance()
 
     def connection_lost(self, error: Exception | None) -> None:
         self._client_gone = True
+        self._clients.arriving_bytes -= self._framer.held
+        self._framer = Framer()
         self.resume_writing()
 
     def close(self) -> None:
         self._closed = True
         self._waiting.clear()
-        self._everyone.discard(self)
+        self._clients.open.discard(self)
         self._client.close()
         self.link.close()
         if self._task:
             self._task.cancel()
 
-    def _advance(self) -> None:
+    def advance(self) -> None:
         """Start what requests can start. Those that a client sent before it left still run, as in mongod."""
         link, waiting = self.link, self._waiting
         while waiting and not (self._task or link.relaying or link.congested or link.lost or self._slow):
@@ -96,35 +135,48 @@ class Connection(asyncio.Protocol):
                 self._refuse(error)
         if self._closed:
             return
-        if link.lost:
-            if not self._task or not self._outlives_client:
-                self.close()
-        elif self._client_gone:
-            if not waiting and not (self._task and self._outlives_client):
-                self.close()
+        if self._is_finished():
+            self.close()
         elif self._reading == bool(waiting) and not self._client.is_closing():
             self._reading = not waiting
             (self._client.resume_reading if self._reading else self._client.pause_reading)()
 
-    def _dispatch(self, frame: bytes) -> None:
+    def _is_finished(self) -> bool:
+        duty = self._duty if self._task else None
+        if self.link.lost:
+            return duty is not Duty.WRITE
+        if self._client_gone:
+            return duty is Duty.WATCH or (duty is not Duty.WRITE and not self._waiting)
+        if self._clients.draining:
+            busy = self._waiting or self._framer.held or self.link.relaying or self._slow
+            return duty in (None, Duty.WATCH) and not busy
+        return False
+
+    def _dispatch(self, arrived: bytes | tuple[bytes, bytes]) -> None:
+        frame, wire = arrived if isinstance(arrived, tuple) else (arrived, arrived)
         link, opcode = self.link, opcode_of(frame)
         if opcode == OP_MSG:
-            request = Message(frame)
+            request = Message(frame, wire)
             link.muted = bool(request.flags & MORE_TO_COME)
-            if handler := self._route(request, link):
+            if handler := self._clients.route(request, link):
                 self._start(handler)
-            elif link.muted:
-                link.send(request.frame)
             else:
-                link.relay(request.frame)
+                link.relay(request)
         elif opcode == OP_QUERY:
             link.muted = False
-            self._start(Handler(relay_legacy_query(frame, link)))
-        else:
+            self._start(Handler(relay_legacy_query(frame, link), Duty.WATCH))
+        elif opcode != compression.OP_COMPRESSED or frame is not wire:
             raise ProtocolError(f"the unsupported opcode {opcode}")
+        elif compression.is_small(frame):
+            self._dispatch((compression.inflated(frame), frame))
+        else:
+            self._start(Handler(self._inflate(frame), Duty.WRITE))
+
+    async def _inflate(self, frame: bytes) -> None:
+        self._waiting.appendleft((await compression.inflate(frame), frame))
 
     def _start(self, handler: Handler) -> None:
-        self._outlives_client = handler.outlives_client
+        self._duty = handler.duty
         self._task = asyncio.get_running_loop().create_task(handler.work)
         self._task.add_done_callback(self._finished)
 
@@ -134,13 +186,13 @@ class Connection(asyncio.Protocol):
         if isinstance(error, ProtocolError | MalformedBson):
             self._refuse(error)
         elif isinstance(error, OSError):
-            log.info("Closing the connection from %s: %s", self.peer, error)
+            log.info("Closing the connection from %s: %s", self._peer, str(error) or "mongod did not answer in time")
         elif error:
-            log.error("Closing the connection from %s after a fault", self.peer, exc_info=error)
+            log.error("Closing the connection from %s after a fault", self._peer, exc_info=error)
         if error or self._closed:
             self.close()
-        self._advance()
+        self.advance()
 
     def _refuse(self, error: Exception) -> None:
-        log.warning("Closing the connection from %s, which sent bad data: %s", self.peer, error)
+        log.warning("Closing the connection from %s, which sent %s", self._peer, error)
         self.close()

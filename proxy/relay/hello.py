@@ -1,47 +1,56 @@
-"""The handshake, rewritten so that drivers stay on the proxy.
+"""The handshake, in both opcodes, and the one way of logging in that cannot pass through."""
 
-A driver dials the members that ``hello`` lists and forgets the address that it was given. So the proxy
-poses as the only member of the same replica set, which also keeps retryable writes, transactions and
-``replicaSet=`` URIs working. Replies from a standalone mongod or a mongos list no one and pass unchanged.
-"""
+from collections.abc import Iterator
 
-from ...cache.rawbson.elements import Element, document_of, elements, elements_of
-from ..wire import messages
+from ...cache.rawbson.elements import Element, array_of, document_of, elements, fields
+from ..wire import compression, messages
+from ..wire.errors import Code, CommandError
+from ..wire.frames import ProtocolError
 from ..wire.messages import Message
 from .link import Link
 
 COMMANDS = frozenset({b"hello", b"isMaster", b"ismaster"})
+LOGINS = frozenset({b"authenticate", b"saslStart", b"saslContinue"})
+
+# mongod sees the proxy's certificate, not the client's, so this would log anyone in as the proxy.
+_X509 = b"MONGODB-X509"
+
+
+def check_login(request: Message) -> None:
+    """Raises CommandError."""
+    if request.command()[0] == b"authenticate" or _X509 in request.frame:
+        raise CommandError(Code.MechanismUnavailable, "X.509 logins cannot pass through a proxy. Log in with SCRAM")
 
 
 async def relay_hello(request: Message, link: Link) -> None:
-    frame = request.with_body(_greeting(request.body, link))
-    async for reply in link.replies(frame):
-        link.answer(reply.with_body(posed(reply.body, link.advertised)))
+    if request.sequences:
+        raise ProtocolError("a hello with document sequences")
+    async for reply in link.replies(request.with_body(document_of(_greeting(request.body, link)))):
+        link.answer(reply.with_body(_posed(reply.body, link)))
 
 
 async def relay_legacy_query(frame: bytes, link: Link) -> None:
     """mongod takes OP_QUERY only for the handshake, and refuses the rest itself."""
     before, query = messages.query_document(frame)
-    reply = await link.exchange(messages.legacy_frame(before, _greeting(query, link)))
-    before, document = messages.reply_document(reply)
-    link.answer(messages.legacy_frame(before, posed(document, link.advertised)))
+    query = document_of(_greeting(query, link))
+    if _X509 in query:
+        raise ProtocolError("an X.509 login in a legacy query")
+    before, document = messages.reply_document(await link.exchange(messages.legacy_frame(before, query)))
+    link.answer(messages.legacy_frame(before, _posed(document, link)))
 
 
-def _greeting(hello: bytes, link: Link) -> bytes:
-    """Compressed writes would be invisible to the caches, so no compressor is ever agreed on."""
+def _greeting(hello: bytes, link: Link) -> Iterator[Element]:
     if b"speculativeAuthenticate\0" in hello:
         link.note_login()
-    return document_of(element for element in elements(hello) if element.name != b"compression")
+    for element in elements(hello):
+        if element.name == b"compression":  # A write that the proxy could not inflate would be invisible to it.
+            known = (name for name in element.children() if name.string() in compression.NAMES)
+            yield element._replace(value=array_of(known)) if element.children() else element
+        elif element.name != b"speculativeAuthenticate" or _X509 not in element.value:
+            yield element
 
 
-def posed(reply: bytes, address: str) -> bytes:
-    parts = list(elements(reply))
-    named = {part.name: part.value for part in parts}
-    if b"setName" not in named:
-        return reply
-    ours = {"hosts": [address], "me": address}
-    if named.get(b"primary") == named.get(b"me"):
-        ours["primary"] = address
-    replacements: dict[bytes, Element | None] = dict.fromkeys((b"primary", b"passives", b"arbiters"))
-    replacements.update((element.name, element) for element in elements_of(ours))
-    return document_of(filter(None, (replacements.get(part.name, part) for part in parts)))
+def _posed(reply: bytes, link: Link) -> bytes:
+    if link.connection_id is None and (identity := fields(reply).get(b"connectionId")):
+        link.connection_id = int(identity.number() or 0)
+    return link.pose().applied_to(reply)

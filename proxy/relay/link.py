@@ -7,26 +7,34 @@ it arrives, or *collected* for the handler that is waiting for it.
 import asyncio
 import logging
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import cast
 
+from ...cache.rawbson.elements import Element, document_of
 from ..upstream.deployment import Address
+from ..wire import compression
 from ..wire.frames import INT32, Framer, ProtocolError, declared_length
-from ..wire.messages import MORE_TO_COME, Message, message_frame
+from ..wire.messages import MORE_TO_COME, Message, message_frame, opcode_of
+from .pose import Pose
+
+# What a command of the proxy's own takes over from the client's request.
+_CONTEXT = (b"$db", b"$readPreference", b"apiVersion", b"apiStrict", b"apiDeprecationErrors")
 
 log = logging.getLogger(__name__)
 
 
 class Link(asyncio.Protocol):
-    def __init__(self, client: asyncio.Transport, advertised: str, on_change: Callable[[], None]) -> None:
+    def __init__(self, client: asyncio.Transport, pose: Callable[[], Pose], on_change: Callable[[], None]) -> None:
         """``on_change`` is called when ``relaying``, ``congested`` or ``lost`` may let the connection move on."""
-        self.advertised = advertised  # The address by which this client reaches the proxy.
+        self.pose = pose
         self.address: Address | None = None  # mongod's.
+        self.connection_id: int | None = None  # mongod's name for this connection, from the handshake.
         self.logged_in = False  # The client has tried to, at least.
         self.unguarded = False  # mongod let it read without logging in.
         self.muted = False  # The client wants no reply to its present request.
         self.congested = False  # mongod is not taking requests as fast as they come.
         self.relaying = False
+        self.after_relay: Callable[[], None] | None = None  # Called once, when the next relayed reply has gone.
         self.lost = False
         self._client = client
         self._on_change = on_change
@@ -39,13 +47,9 @@ class Link(asyncio.Protocol):
 
     # For the connection.
 
-    def send(self, frame: bytes) -> None:
-        if self._transport and not self._transport.is_closing():
-            self._transport.write(frame)
-
-    def relay(self, frame: bytes) -> None:
-        self.relaying = True
-        self.send(frame)
+    def relay(self, request: Message) -> None:
+        self.relaying = not self.muted
+        self._send(request.wire)
 
     def hold_replies(self, hold: bool) -> None:
         if self._transport and not self._transport.is_closing():
@@ -61,24 +65,33 @@ class Link(asyncio.Protocol):
         self.logged_in, self.unguarded = True, False
 
     async def exchange(self, frame: bytes) -> bytes:
-        self.send(frame)
+        self._send(frame)
         return await self._next_frame()
 
     async def call(self, request: Message) -> Message:
         """mongod's reply to a client's request, even if the client did not ask for one."""
-        quiet = request.flags & MORE_TO_COME
-        frame = request.with_flags(request.flags & ~MORE_TO_COME) if quiet else request.frame
-        return Message(await self.exchange(frame))
+        self._send(request.with_flags(0) if request.flags & MORE_TO_COME else request.wire)
+        return await self._next_message()
 
     async def ask(self, body: bytes, instead_of: Message) -> Message:
-        """Run a command of the proxy's own, as the client. The reply can stand as the answer to its request."""
-        return Message(await self.exchange(message_frame(body, instead_of.request_id)))
+        """Run another command in place of a client's request. The reply can stand as the answer to it."""
+        frame = message_frame(body, instead_of.request_id)
+        if instead_of.wire is not instead_of.frame:  # mongod compresses its reply if the request was compressed.
+            frame = await compression.deflate(frame, compression.compressor_of(instead_of.wire))
+        self._send(frame)
+        return await self._next_message()
+
+    async def probe(self, command: Sequence[Element], request: Message) -> Message:
+        """Run a command of the proxy's own, as the client, in the request's database unless it names one."""
+        named = {element.name for element in command}
+        context = [request.fields[name] for name in _CONTEXT if name in request.fields and name not in named]
+        return await self.ask(document_of([*command, *context]), request)
 
     async def replies(self, frame: bytes) -> AsyncIterator[Message]:
         """The replies to a request that mongod may answer with a series."""
-        self.send(frame)
+        self._send(frame)
         while not self.muted:
-            reply = Message(await self._next_frame())
+            reply = await self._next_message()
             yield reply
             if not reply.flags & MORE_TO_COME:
                 return
@@ -86,6 +99,16 @@ class Link(asyncio.Protocol):
     def answer(self, frame: bytes) -> None:
         if not self.muted and not self._client.is_closing():
             self._client.write(frame)
+
+    def _send(self, frame: bytes) -> None:
+        if self._transport and not self._transport.is_closing():
+            self._transport.write(frame)
+
+    async def _next_message(self) -> Message:
+        frame = await self._next_frame()
+        if opcode_of(frame) == compression.OP_COMPRESSED:
+            return Message(await compression.inflate(frame), frame)
+        return Message(frame)
 
     async def _next_frame(self) -> bytes:
         while not self._collected:
@@ -124,6 +147,9 @@ class Link(asyncio.Protocol):
         self.answer(data)
         if not self._remaining:
             self.relaying = False
+            if after := self.after_relay:
+                self.after_relay = None
+                after()
             self._on_change()
 
     def pause_writing(self) -> None:

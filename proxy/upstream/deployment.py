@@ -1,7 +1,9 @@
 """The proxy's own client of the upstream deployment, and where in it clients' connections go."""
 
 import asyncio
+import contextlib
 import re
+import ssl
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -10,8 +12,11 @@ from bson.raw_bson import RawBSONDocument
 from pymongo import AsyncMongoClient
 from pymongo.asynchronous.client_session import AsyncClientSession
 from pymongo.errors import ConfigurationError, OperationFailure, PyMongoError
+from pymongo.server_type import SERVER_TYPE
 from pymongo.topology_description import TOPOLOGY_TYPE
+from pymongo.uri_parser import parse_uri
 
+from .. import tls
 from ..startup import StartupError
 
 _CONNECT_SECONDS = 5
@@ -43,16 +48,18 @@ def summary(error: BaseException) -> str:
 
 
 class Deployment:
-    def __init__(self, client: AsyncMongoClient[dict[str, Any]], hello: Mapping[str, Any]) -> None:
+    def __init__(
+        self, client: AsyncMongoClient[dict[str, Any]], hello: Mapping[str, Any], tls_context: ssl.SSLContext | None
+    ) -> None:
         self.client = client
         self.replica_set: str | None = hello.get("setName")
         self.uncacheable: str | None = None  # Why no cache can be kept here.
+        self._tls = tls_context
+        self._arbiters: set[tuple[str, int | None]] = set()
         if hello.get("msg") == "isdbgrid":
-            self.uncacheable = "the upstream is a mongos. Point --upstream at a replica set"
+            self.uncacheable = "the upstream is a mongos. Point --upstream at a replica set or a standalone mongod"
         elif hello["maxWireVersion"] < _OLDEST_CACHED_WIRE_VERSION:
             self.uncacheable = "the upstream is older than MongoDB 6.0. Upgrade it"
-        elif not self.replica_set:
-            self.uncacheable = "the upstream is a standalone mongod. Restart it with --replSet and run rs.initiate()"
 
     @classmethod
     async def open(cls, uri: str) -> Self:
@@ -66,13 +73,17 @@ class Deployment:
                 socketTimeoutMS=60_000,
                 readPreference="primary",
             )
+            options = (await asyncio.to_thread(parse_uri, uri, warn=True))["options"] if "://" in uri else {}
+            tls_context = tls.for_upstream({name.lower(): value for name, value in options.items()})
         except (ConfigurationError, ValueError, OSError) as error:
             raise StartupError(
                 "--upstream is not a usable MongoDB URI. Write it as mongodb://[USER:PASSWORD@]HOST:PORT, "
                 "with any @ : / or % in the password percent-encoded, and check the files that it names."
             ) from error
         try:
-            return cls(client, await client.admin.command("hello"))
+            deployment = cls(client, await client.admin.command("hello"), tls_context)
+            if not deployment.uncacheable:
+                await deployment._check_regex_dialect()
         except PyMongoError as error:
             await client.close()
             if isinstance(error, OperationFailure):
@@ -80,6 +91,16 @@ class Deployment:
             else:
                 advice = "Check that mongod is running and --upstream names it, or omit --upstream to embed one."
             raise StartupError(f"Cannot use the upstream ({summary(error)}). {advice}") from error
+        return deployment
+
+    async def _check_regex_dialect(self) -> None:
+        """PCRE's newline and its idea of a word are set when it is built. The compiler assumes LF and ASCII."""
+        subjects = {"$documents": [{"s": "a\r"}, {"s": "a\rb"}, {"s": "\xe9"}, {"s": "a\n"}]}
+        probe = {"$match": {"s": {"$regex": r"a$|^b|^\w\z", "$options": "m"}}}
+        with contextlib.suppress(OperationFailure):  # A user with no rights at all is reported elsewhere.
+            matched = await (await self.client.admin.aggregate([subjects, probe])).to_list()
+            if matched != [{"s": "a\n"}]:
+                self.uncacheable = "its regex library was built with other line endings or word characters than usual"
 
     async def close(self) -> None:
         await self.client.close()
@@ -98,19 +119,27 @@ class Deployment:
             for server in self.client.topology_description.known_servers
         }
 
-    async def connect(self, protocol: asyncio.Protocol) -> Address:
-        """Open a connection for a client, waiting out an election. Raises OSError."""
+    def members(self) -> set[Address]:
+        """The members of the replica set that hold data and that drivers may see, whether up or not."""
+        topology = self.client.topology_description
+        if topology.topology_type != TOPOLOGY_TYPE.ReplicaSetWithPrimary:
+            return set()
+        servers = topology.server_descriptions().values()
+        self._arbiters.update(server.address for server in servers if server.server_type == SERVER_TYPE.RSArbiter)
+        return {Address(s.address[0], s.address[1] or 0) for s in servers if s.address not in self._arbiters}
+
+    async def connect(self, protocol: asyncio.Protocol, member: Address | None) -> Address:
+        """Open a connection to a member, or to the primary, waiting out an election. Raises OSError."""
         loop = asyncio.get_running_loop()
         async with asyncio.timeout(_PRIMARY_WAIT_SECONDS):
-            while not (address := self.primary()):
-                try:
+            while not (address := member or self.primary()):
+                with contextlib.suppress(PyMongoError):
                     await self.client.admin.command("ping")  # Makes the driver look again at once.
-                except PyMongoError as error:
-                    raise ConnectionError(f"the upstream has no primary ({summary(error)})") from error
+                await asyncio.sleep(0.01)
             if address.host.endswith(".sock"):
                 await loop.create_unix_connection(lambda: protocol, address.host)
             else:
-                await loop.create_connection(lambda: protocol, *address)
+                await loop.create_connection(lambda: protocol, *address, ssl=self._tls)
         return address
 
     async def command(

@@ -16,8 +16,10 @@ class Code(IntEnum):
     InvalidNamespace = 73
     OperationFailed = 96
     CommandNotSupported = 115
+    ExceededMemoryLimit = 146
     CommandNotSupportedOnView = 166
     OperationNotSupportedInTransaction = 263
+    MechanismUnavailable = 334
     IDLUnknownField = 40415
 
 

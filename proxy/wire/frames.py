@@ -9,7 +9,7 @@ MAX_FRAME_BYTES = 48_000_000  # mongod's own limit. Each connection may hold one
 
 
 class ProtocolError(Exception):
-    """The peer sent something that is not MongoDB's protocol. Its connection cannot go on."""
+    """The peer broke the protocol, so its connection cannot go on. The message says what it sent."""
 
 
 def declared_length(start: bytes) -> int:
@@ -25,26 +25,26 @@ class Framer:
 
     def __init__(self) -> None:
         self._chunks: list[bytes] = []
-        self._held = 0
+        self.held = 0
         self._wanted = INT32.size
 
     def feed(self, data: bytes) -> list[bytes]:
         """The frames that ``data`` completes."""
-        self._held += len(data)
-        if self._held < self._wanted:
+        self.held += len(data)
+        if self.held < self._wanted:
             self._chunks.append(data)
             return []
         if self._chunks:
             data = b"".join([*self._chunks, data])
         frames = []
         start, self._wanted = 0, INT32.size
-        while self._held >= INT32.size:
+        while self.held >= INT32.size:
             length = declared_length(data[start : start + INT32.size])
-            if length > self._held:
+            if length > self.held:
                 self._wanted = length
                 break
             frames.append(data[start : start + length])  # No copy in the usual case of one whole frame.
             start += length
-            self._held -= length
-        self._chunks = [data[start:]] if self._held else []
+            self.held -= length
+        self._chunks = [data[start:]] if self.held else []
         return frames

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from typing import Self
 
 import google_crc32c
 
@@ -28,12 +29,13 @@ _REPLY_DOCUMENT_START = HEADER.size + 20  # After flags, cursor id, starting pos
 class Message:
     """A view of an OP_MSG frame. Making one checks the layout of the sections and reads no BSON."""
 
-    __slots__ = ("_body_end", "_body_start", "_end", "_fields", "flags", "frame", "request_id", "sequences")
+    __slots__ = ("_body_end", "_body_start", "_end", "_fields", "flags", "frame", "request_id", "sequences", "wire")
 
-    def __init__(self, frame: bytes) -> None:
+    def __init__(self, frame: bytes, wire: bytes | None = None) -> None:
         if len(frame) < _MSG_HEADER.size:
-            raise ProtocolError("a message ends inside its header")
+            raise ProtocolError("a message that ends inside its header")
         self.frame = frame
+        self.wire = wire or frame  # As it was sent, which may be compressed.
         self.request_id: int
         self.flags: int
         _, self.request_id, _, _, self.flags = _MSG_HEADER.unpack_from(frame)
@@ -46,7 +48,7 @@ class Message:
             size = INT32.unpack_from(frame, at + 1)[0] if at + 5 <= end else 0
             kind, start, at = frame[at], at + 1, at + 1 + size
             if size < 5 or at > end:
-                raise ProtocolError("a section's length is wrong")
+                raise ProtocolError("a section of the wrong length")
             if kind == 0 and not self._body_end:
                 self._body_start, self._body_end = start, at
             elif kind == 1:
@@ -54,18 +56,19 @@ class Message:
             else:
                 raise ProtocolError("a second body, or a section of an unknown kind")
         if not self._body_end or frame[self._body_end - 1]:
-            raise ProtocolError("a message has no whole body")
+            raise ProtocolError("a message with no whole body")
         if self.flags & ~_KNOWN_FLAGS:
             if self.flags & ~_KNOWN_FLAGS & _REQUIRED_FLAGS:
                 raise ProtocolError("an unknown required flag")
-            self.frame = self.with_flags(self.flags & _KNOWN_FLAGS)  # Whoever forwards must clear the others.
+            # Whoever forwards a message must clear the optional flags that it does not know.
+            self.frame = self.wire = self.with_flags(self.flags & _KNOWN_FLAGS)
             self.flags &= _KNOWN_FLAGS & ~CHECKSUM_PRESENT
 
     def _add_sequence(self, start: int, end: int) -> None:
         name_end = self.frame.find(0, start, end)
         name = self.frame[start:name_end]
         if name_end < 0 or name in self.sequences or len(self.sequences) == _MAX_SEQUENCES:
-            raise ProtocolError("a document sequence has no name, or there are too many")
+            raise ProtocolError("an unnamed document sequence, or too many")
         self.sequences[name] = (name_end + 1, end)
 
     def command(self) -> tuple[bytes, bytes | None]:
@@ -112,32 +115,43 @@ class Message:
         while at < end:
             size = INT32.unpack_from(self.frame, at)[0] if at + 4 <= end else 0
             if size < 5 or at + size > end:
-                raise kinds.MalformedBson("a document runs past the end of its sequence")
+                raise kinds.MalformedBson("a document that runs past the end of its sequence")
             yield self.frame[at : at + size]
             at += size
 
-    def verify_checksum(self) -> None:
-        """Needed only before acting on a message or changing it. mongod checks those that are relayed."""
+    def verified(self) -> Self:
+        """The checksum matters only before acting on a message or changing it. mongod checks those that are relayed."""
         if self.flags & CHECKSUM_PRESENT:
             expected = int.from_bytes(self.frame[self._end :], "little")
             if google_crc32c.value(self.frame[: self._end]) != expected:
-                raise ProtocolError("a message's checksum is wrong")
+                raise ProtocolError("a wrong checksum")
+        return self
 
     def with_flags(self, flags: int) -> bytes:
         """The frame with other flags and no checksum."""
-        self.verify_checksum()
+        self.verified()
         header = _MSG_HEADER.pack(self._end, *HEADER.unpack_from(self.frame)[1:], flags & ~CHECKSUM_PRESENT)
         return header + self.frame[_MSG_HEADER.size : self._end]
 
     def with_body(self, body: bytes) -> bytes:
-        """The frame with the same ids and flags, only this body, and no checksum."""
-        _, request_id, response_to, _ = HEADER.unpack_from(self.frame)
-        return message_frame(body, request_id, response_to, self.flags & ~CHECKSUM_PRESENT)
+        """The frame with another body and no checksum."""
+        frame = self.frame
+        before, after = frame[_MSG_HEADER.size : self._body_start], frame[self._body_end : self._end]
+        length = _MSG_HEADER.size + len(before) + len(body) + len(after)
+        header = _MSG_HEADER.pack(length, *HEADER.unpack_from(frame)[1:], self.flags & ~CHECKSUM_PRESENT)
+        return b"".join((header, before, body, after))
 
 
-def message_frame(body: bytes, request_id: int, response_to: int = 0, flags: int = 0) -> bytes:
-    header = _MSG_HEADER.pack(_MSG_HEADER.size + 1 + len(body), request_id, response_to, OP_MSG, flags)
-    return b"".join((header, b"\0", body))
+def message_frame(body: bytes, request_id: int, response_to: int = 0) -> bytes:
+    return _MSG_HEADER.pack(_MSG_HEADER.size + 1 + len(body), request_id, response_to, OP_MSG, 0) + b"\0" + body
+
+
+def reply_frame(body: bytes, response_to: int) -> bytes:
+    return message_frame(body, 0, response_to)
+
+
+def legacy_reply(document: bytes, response_to: int) -> bytes:
+    return legacy_frame(HEADER.pack(0, 0, response_to, OP_REPLY) + struct.pack("<iqii", 0, 0, 0, 1), document)
 
 
 def opcode_of(frame: bytes) -> int:
@@ -149,7 +163,7 @@ def query_document(frame: bytes) -> tuple[bytes, bytes]:
     """An OP_QUERY as what comes before its document, and the document."""
     start = frame.find(0, HEADER.size + 4) + 9  # After flags, a namespace, and counts to skip and return.
     if not HEADER.size < start <= len(frame) - 5:
-        raise ProtocolError("a legacy query has no document")
+        raise ProtocolError("a legacy query with no document")
     return frame[:start], frame[start : start + INT32.unpack_from(frame, start)[0]]
 
 

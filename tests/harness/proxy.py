@@ -32,7 +32,8 @@ class Faults(logging.Handler):
 
 class ThreadedProxy:
     def __init__(self, upstream, **settings):
-        settings = Settings(**{"listen": Address("127.0.0.1", 0), "devices": "cpu", **settings}, upstream=upstream)
+        defaults = {"listen": Address("127.0.0.1", 0), "devices": "cpu", "drain_seconds": 1}
+        settings = Settings(**defaults | settings, upstream=upstream)
         started = Future()
         self._thread = threading.Thread(target=lambda: uvloop.run(self._serve(settings, started)), daemon=True)
         self._thread.start()
@@ -77,10 +78,10 @@ def _environment(more):
 
 
 class ProxyProcess:
-    def __init__(self, log_path, *arguments, **environment):
+    def __init__(self, log_path, *arguments, launcher=("-m", "hotfield"), **environment):
         self._log_path = log_path
         with log_path.open("wb") as log:
-            command = [sys.executable, "-m", "hotfield", *map(str, arguments)]
+            command = [sys.executable, *launcher, *map(str, arguments)]
             self.process = subprocess.Popen(command, env=_environment(environment), stdout=log, stderr=log)
         announced = re.compile(r"(?:Serving|driver) at (mongodb://[\d.]+:(\d+))")
         try:

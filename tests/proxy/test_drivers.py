@@ -3,6 +3,7 @@
 import asyncio
 import re
 
+import mongoengine
 import pytest
 from motor.motor_asyncio import AsyncIOMotorClient
 from pymongo import AsyncMongoClient, MongoClient
@@ -71,3 +72,19 @@ def test_half_read_cursors_block_nothing_and_move_between_sockets(pair, proxy):
             lambda servers: servers, "test"
         ).pool.reset_without_pause()  # Closes every socket.
         assert [len(list(cursor)) for cursor in cursors] == [9] * 200
+
+
+def test_mongoengine(pair, proxy):
+    class Line(mongoengine.Document):
+        s = mongoengine.StringField()
+        meta = {"collection": pair.name}  # noqa: RUF012
+
+    mongoengine.connect(host=f"{proxy.uri}/test", uuidRepresentation="standard")
+    try:
+        line = Line(s="a.b@Example.test").save()
+        assert [found.id for found in Line.objects(s__iexact="A.B@example.test")] == [line.id]
+        line.update(s="red running shoe")
+        assert Line.objects(s__icontains="RUNNING").first().id == line.id
+    finally:
+        mongoengine.disconnect()
+    assert pair.status()["served"] == 2

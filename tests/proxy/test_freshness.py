@@ -5,74 +5,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from bson import Regex
-from pymongo import DeleteOne, InsertOne, ReplaceOne, UpdateOne, WriteConcern
-from pymongo.errors import BulkWriteError
 
 from harness.mongod import failing_for_proxy, stalled_stream
 from harness.waiting import eventually
-from hotfield.proxy.mirror import feed, stream
-
-NEW = {"s": Regex("new")}
-
-
-def fast(collection):
-    return collection.with_options(write_concern=WriteConcern(w=1))
+from harness.writes import NEW, WRITES, fast, old_documents
+from hotfield.proxy.feeds import feed, stream
 
 
 @pytest.fixture
 def pair(pair):
-    return pair.load(({"s": f"old {n}", "k": n, "spare": "new"} for n in range(200)), "s")
-
-
-def partly_failing_bulk(collection):
-    requests = [InsertOne({"_id": 1}), InsertOne({"s": "new"}), UpdateOne({"k": 5}, {"$set": {"s": "new"}})]
-    with pytest.raises(BulkWriteError):
-        collection.bulk_write([*requests, DeleteOne({"_id": 6}), ReplaceOne({"_id": 7}, {"s": "new"})], ordered=False)
-
-
-def in_transaction(collection):
-    with collection.database.client.start_session() as session, session.start_transaction():
-        collection.update_one({"_id": 1}, {"$set": {"s": "new"}}, session=session)
-        assert len(list(collection.find(NEW, session=session))) == 1
-        assert list(collection.find(NEW)) == []
-
-
-def merge_on_first_get_more(collection):
-    stages = [{"$limit": 2}, {"$set": {"s": "new"}}, {"$merge": collection.name}]
-    with collection.database.client.start_session() as session:
-        command = {
-            "aggregate": collection.name,
-            "pipeline": stages,
-            "cursor": {"batchSize": 0},
-            "writeConcern": {"w": 1},
-        }
-        if cursor := collection.database.command(command, session=session)["cursor"]["id"]:
-            collection.database.command("getMore", cursor, collection=collection.name, session=session)
-
-
-WRITES = {
-    "insert": lambda c: c.insert_one({"s": "new"}),
-    "insert with no _id": lambda c: c.database.command(
-        "insert", c.name, documents=[{"s": "new"}], writeConcern={"w": 1}
-    ),
-    "large insert": lambda c: c.insert_many({"s": "new"} for _ in range(600)),
-    "update by _id": lambda c: c.update_one({"_id": 3.0}, {"$set": {"s": "new"}}),
-    "update by _id list": lambda c: c.update_many({"_id": {"$in": [3, 4]}}, {"$set": {"s": "new"}}),
-    "update by filter": lambda c: c.update_many({"k": {"$lt": 9}}, {"$set": {"s": ["new"]}}),
-    "pipeline update": lambda c: c.update_one({"k": 3}, [{"$set": {"s": "$spare"}}]),
-    "rename of a field": lambda c: c.update_one({"k": 3}, {"$rename": {"spare": "s"}}),
-    "replace": lambda c: c.replace_one({"k": 3}, {"s": "new"}),
-    "upsert from the filter": lambda c: c.update_one({"s": "new"}, {"$inc": {"k": 1}}, upsert=True),
-    "findAndModify": lambda c: c.find_one_and_update({"k": 3}, {"$set": {"s": "new"}}),
-    "findAndModify upsert": lambda c: c.find_one_and_replace({"_id": "z"}, {"s": "new"}, upsert=True),
-    "bulk with a failure": partly_failing_bulk,
-    "transaction": in_transaction,
-    "$merge": lambda c: c.aggregate([{"$limit": 2}, {"$set": {"s": "new"}}, {"$merge": c.name}]),
-    "$merge in a getMore": merge_on_first_get_more,
-    "applyOps": lambda c: c.database.client.admin.command(
-        "applyOps", [{"op": "i", "ns": c.full_name, "o": {"_id": "z", "s": "new"}}], allowAtomic=False
-    ),
-}
+    return pair.load(old_documents(), "s")
 
 
 @pytest.mark.parametrize("write", WRITES)

@@ -151,8 +151,8 @@ def test_closed_connections_are_forgotten(proxy, direct):
     def upstream_connections():
         return direct.admin.command("serverStatus")["connections"]["current"]
 
-    before = upstream_connections(), len(proxy.parts.listener.connections)
+    before = upstream_connections(), len(proxy.parts.listener.clients.open)
     for data in (b"", PING[:9], PING, op_msg(body({"sleep": 1, "millis": 50, "lock": "none", "$db": "admin"}))) * 10:
         with WireClient(proxy.port) as client:
             client.send(data)
-    eventually(lambda: upstream_connections() <= before[0] + 2 and len(proxy.parts.listener.connections) <= before[1])
+    eventually(lambda: upstream_connections() <= before[0] + 2 and len(proxy.parts.listener.clients.open) <= before[1])

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from bson import Timestamp
 
 from ...cache.rawbson.elements import Element, elements, fields
-from .definitions import Namespace
-from .mirror import Changes
+from ..mirror.definitions import Namespace
+from ..mirror.mirror import Changes
 
 _DOCUMENT_EVENTS = frozenset({b"insert", b"update", b"replace", b"delete"})
 _ALTERING_EVENTS = frozenset({b"create", b"createIndexes", b"dropIndexes", b"modify"})
@@ -27,11 +27,9 @@ def timestamp(time: int) -> Timestamp:
 
 def pipeline(namespaces: Iterable[Namespace], start: int) -> list[dict[str, Any]]:
     """One stream for all caches. Events are cut down to names and an ``_id``, so none is ever too large."""
-    watched = [
-        {f"{side}.db": namespace.database, f"{side}.coll": namespace.collection}
-        for namespace in namespaces
-        for side in ("ns", "to")
-    ]
+    name = {"$concat": ["$ns.db", ".", "$ns.coll"]}
+    # One test of a set costs mongod the same for any number of caches. A clause for each would not.
+    watched = [{"$expr": {"$in": [name, {"$literal": list(map(str, namespaces))}]}}, {"operationType": "rename"}]
     options = {
         "allChangesForCluster": True,
         "showExpandedEvents": True,
@@ -40,7 +38,7 @@ def pipeline(namespaces: Iterable[Namespace], start: int) -> list[dict[str, Any]
     kept = {
         "t": "$clusterTime",
         "o": "$operationType",
-        "n": {"$concat": ["$ns.db", ".", "$ns.coll"]},
+        "n": name,
         "r": {"$concat": ["$to.db", ".", "$to.coll"]},
         "k": "$documentKey._id",
     }

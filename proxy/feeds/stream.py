@@ -14,11 +14,12 @@ from typing import Any
 from pymongo.errors import OperationFailure, PyMongoError
 
 from ...cache.rawbson.elements import fields
+from ..mirror.mirror import Mirror, State
 from ..upstream.cursor import RawCursor, raw_cursor
 from ..upstream.deployment import Deployment, summary
+from ..waiting import Backoff, Signal
 from . import events
-from .mirror import Mirror, State
-from .waiting import Backoff, Signal
+from .feed import GATHER_SECONDS
 
 _BATCH_EVENTS = 2000
 _INLINE_BATCH_BYTES = 16 * 1024  # A larger batch is parsed off the event loop.
@@ -27,7 +28,6 @@ _SILENCE_SECONDS = 10  # After which the link to mongod is taken to be dead.
 _IDLE_WAIT_MS = 100
 _URGENT_WAIT_MS = 2
 _URGENT_SECONDS = 1
-_GATHER_SECONDS = 0.05  # With no read waiting, events are left to gather, which makes each far cheaper.
 _HISTORY_LOST = frozenset({136, 280, 286})
 
 log = logging.getLogger(__name__)
@@ -128,5 +128,5 @@ class ChangeStream:
         self.progress = max(self.progress, whole)
         self._on_progress()
         if 0 < len(arrived) < _BATCH_EVENTS and time.monotonic() > self._urgent_until:
-            await self._hurry.wait(_GATHER_SECONDS)
+            await self._hurry.wait(GATHER_SECONDS)
         return held

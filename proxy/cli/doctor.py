@@ -1,0 +1,118 @@
+"""``hotfield doctor``: what would stop or slow a proxy started with the same options. It changes nothing."""
+
+import asyncio
+import subprocess
+from collections.abc import AsyncIterator, Awaitable
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from pymongo.errors import PyMongoError
+
+from ...cache.rawbson.elements import document_of
+from ...kernels.devices.interface import DeviceError
+from ...kernels.devices.select import open_devices
+from .. import machine
+from ..catalog import PRIVILEGES
+from ..feeds.events import pipeline
+from ..mirror.definitions import STORED_IN, StoredDefinitions
+from ..mirror.source import Source
+from ..relay.listener import ListenOptions
+from ..startup import StartupError
+from ..upstream.cursor import raw_cursor
+from ..upstream.deployment import Deployment, summary
+from ..upstream.embedded import find_mongod
+from ..wire.errors import CommandError
+from .terminal import out, printable
+
+_STYLES = {"ok": "green", "note": "yellow", "FIX": "bold red"}
+
+
+class Finding(NamedTuple):
+    verdict: Literal["ok", "note", "FIX"]
+    text: str
+
+
+async def run_doctor(upstream: str | None, mongod: Path | None, devices: str) -> None:
+    problems = 0
+    async for verdict, text in _findings(upstream, mongod, devices):
+        problems += verdict == "FIX"
+        out.print(f"{verdict:<5}", style=_STYLES[verdict], end="")
+        out.print(printable(text))
+    if problems:
+        raise StartupError(f"{problems} to fix.")
+
+
+async def _findings(upstream: str | None, mongod: Path | None, devices: str) -> AsyncIterator[Finding]:
+    try:
+        if upstream is None:
+            yield _embedded(find_mongod(mongod))
+        else:
+            deployment = await Deployment.open(upstream)
+            try:
+                async for finding in _upstream(deployment):
+                    yield finding
+            finally:
+                await deployment.close()
+    except StartupError as error:
+        yield Finding("FIX", str(error))
+    try:
+        opened = await asyncio.to_thread(open_devices, devices)
+    except DeviceError as error:
+        yield Finding("FIX", str(error))
+    else:
+        yield Finding("ok", f"Devices that passed the self-test: {', '.join(device.name for device in opened)}")
+    wanted = ListenOptions().max_connections
+    if (allowed := machine.allow_connections(wanted)) < wanted:
+        yield Finding("note", f"The limit on open files allows {allowed:,} clients. Raise it with ulimit -Hn for more.")
+
+
+def _embedded(program: Path) -> Finding:
+    run = subprocess.run([program, "--version"], capture_output=True, text=True, errors="replace", check=False)
+    first_line = (run.stdout or run.stderr).partition("\n")[0]
+    if run.returncode:
+        return Finding("FIX", f"{program} does not run ({first_line}). Install what it lacks, or use --mongod.")
+    return Finding("ok", f"With no --upstream, {program} would be embedded ({first_line})")
+
+
+async def _upstream(deployment: Deployment) -> AsyncIterator[Finding]:
+    version = (await deployment.client.server_info())["version"]
+    if deployment.uncacheable:
+        yield Finding("FIX", f"MongoDB {version} can be relayed but not cached: {deployment.uncacheable}.")
+        return
+    kind = f"replica set {deployment.replica_set!r}" if deployment.replica_set else "a standalone"
+    yield Finding("ok", f"Reached MongoDB {version}, {kind}, at {deployment.primary()}")
+    definitions = deployment.client[STORED_IN.database][STORED_IN.collection]
+    yield await _allowed("store cache definitions", definitions.delete_one({"_id": {"$in": []}}))
+    if deployment.replica_set:
+        yield await _allowed("follow the change stream", _open_stream(deployment))
+    else:
+        yield Finding("note", "Writes that go round the proxy will not be seen, as they are in a replica set.")
+    try:
+        stored = await StoredDefinitions(deployment).read()
+    except PyMongoError:
+        return
+    for definition in stored:
+        yield await _allowed(f"cache {str(definition.namespace)!r}", _read(Source(deployment, definition)))
+
+
+async def _open_stream(deployment: Deployment) -> None:
+    now = (await deployment.client.admin.command("ping"))["operationTime"]
+    async with raw_cursor(deployment, "admin") as cursor:
+        stages = pipeline([STORED_IN], now.time << 32 | now.inc)
+        await cursor.run({"aggregate": 1, "pipeline": stages, "cursor": {"batchSize": 0}})
+
+
+async def _read(source: Source) -> None:
+    await source.describe()
+    await source.matching(document_of([]), among=[])
+
+
+async def _allowed(what: str, attempt: Awaitable[object]) -> Finding:
+    try:
+        await attempt
+    except CommandError as error:
+        return Finding("FIX", f"Cannot {what}: {error}.")
+    except PyMongoError as error:
+        cause = summary(error).partition(" to execute command")[0]
+        return Finding("FIX", f"Cannot {what} ({cause}). The user in --upstream needs {PRIVILEGES}.")
+    return Finding("ok", f"The proxy can {what}")

@@ -1,0 +1,59 @@
+"""``hotfield status``: a running proxy's ``cacheStatus``, as tables or JSON."""
+
+import json
+from typing import Any
+
+from pymongo import MongoClient
+from pymongo.errors import ConfigurationError, OperationFailure, PyMongoError
+from rich.filesize import decimal
+from rich.table import Table
+
+from ..startup import StartupError
+from ..upstream.deployment import summary
+from .terminal import out, printable
+
+_COMMAND_NOT_FOUND = 59
+
+
+def show_status(uri: str, as_json: bool) -> None:
+    status = _fetch(uri)
+    if as_json:
+        print(json.dumps(status, indent=2))
+        return
+    caches = Table("Cache", "Fields", "State", "Documents", "Size", "Lag", "Served", "Hit rate")
+    notes = []
+    for cache in status["caches"]:
+        finds = cache["served"] + cache["forwarded"]
+        caches.add_row(
+            *map(printable, (cache["ns"], ", ".join(cache["fields"]), cache["state"])),
+            *(f"{cache['documents']:,}", decimal(cache["bytes"]), f"{cache['lagMillis']:,} ms", f"{cache['served']:,}"),
+            f"{cache['served'] / finds:.0%}" if finds else "",
+        )
+        reasons = ", ".join(f"{reason} {count:,}" for reason, count in cache["forwardedBy"].items())
+        notes += [f"{cache['ns']} forwarded: {reasons}"] if reasons else []
+        notes += [f"{cache['ns']}: {cache['problem']}"] if "problem" in cache else []
+        notes += [f"{cache['ns']} failed verification {cache['mismatches']:,} times"] if cache["mismatches"] else []
+    for column in caches.columns[:2]:
+        column.overflow = "fold"
+    devices = Table("Device", "Buckets", "Size")
+    for device in status["devices"]:
+        devices.add_row(device["name"], f"{device['buckets']:,}", decimal(device["bytes"]))
+    out.print(caches if status["caches"] else "No caches that this user may read. cacheCreate makes one.")
+    for note in notes:
+        out.print(printable(note))
+    out.print(devices)
+
+
+def _fetch(uri: str) -> dict[str, Any]:
+    try:
+        with MongoClient[dict[str, Any]](uri, directConnection=True, serverSelectionTimeoutMS=3000) as client:
+            reply = client.admin.command("cacheStatus")
+    except (ConfigurationError, ValueError) as error:
+        raise StartupError("--uri is not a usable URI. Write it as mongodb://[USER:PASSWORD@]HOST:PORT.") from error
+    except OperationFailure as error:
+        if error.code == _COMMAND_NOT_FOUND:
+            raise StartupError("--uri names a mongod. Give the proxy's address instead.") from error
+        raise StartupError(f"The proxy refused ({summary(error)}). Put a user and password in --uri.") from error
+    except PyMongoError as error:
+        raise StartupError(f"No proxy answered ({summary(error)}). Start one, or name it with --uri.") from error
+    return {name: value for name, value in reply.items() if name not in ("ok", "$clusterTime", "operationTime")}

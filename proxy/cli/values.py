@@ -1,0 +1,45 @@
+"""Option values, from text. Each function raises StartupError."""
+
+import re
+
+from ..mirror.definitions import Consistency, Definition, Namespace
+from ..startup import StartupError
+from ..upstream.deployment import Address
+from ..wire.errors import CommandError
+
+
+def address(text: str, option: str) -> Address:
+    try:
+        return Address.parse(text)
+    except ValueError as error:
+        raise StartupError(f"{option}: {error}.") from error
+
+
+def cache(text: str) -> Definition:
+    name, colon, fields = text.rpartition(":")
+    if not colon or "." not in name:
+        raise StartupError(f"--cache: {text!r} is not DB.COLL:FIELD[,FIELD], such as app.logs:msg,user.name.")
+    try:
+        return Definition.checked(Namespace.parse(name.strip()), map(str.strip, fields.split(",")), Consistency.SESSION)
+    except (CommandError, UnicodeError) as error:
+        raise StartupError(f"--cache: {error}.") from error
+
+
+def size(text: str, option: str) -> int:
+    """``500M`` and ``500MB`` are powers of 1,000, and ``500Mi`` and ``500MiB`` of 1,024."""
+    found = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())
+    if not found or float(found[1]) == 0:
+        raise StartupError(f"{option}: {text!r} is not a size, such as 500MB or 8GiB.")
+    unit: int = (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
+    return int(float(found[1]) * unit)
+
+
+def upstream(text: str | None) -> str | None:
+    if text is not None and not text.strip():
+        raise StartupError("--upstream is empty. Give a URI, or leave the option out to embed a mongod.")
+    return text and text.strip()
+
+
+def within(number: float, low: float, high: float, option: str) -> None:
+    if not low <= number <= high:
+        raise StartupError(f"{option} must be from {low:,} to {high:,}, not {number}.")

@@ -1,0 +1,167 @@
+"""What a client's command may do to a cache, told from the request alone. All may raise MalformedBson."""
+
+from collections.abc import Iterator, Set
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ...cache.rawbson import kinds
+from ...cache.rawbson.elements import Element, document_of, elements, elements_of, fields
+from ..wire.messages import MORE_TO_COME, Message
+
+# Commands that change no user collection. Any other may, whether or not it is known here.
+_READ_ONLY = frozenset(
+    b"""_isSelf abortTransaction appendOplogNote atlasVersion authenticate availableQueryOptions balancerStatus
+    buildInfo buildinfo collStats collstats compact connPoolStats connectionStatus count createRole createUser
+    currentOp dataSize dbHash dbStats dbstats distinct dropRole dropUser endSessions features filemd5 fsync
+    fsyncUnlock getClusterParameter getCmdLineOpts getDefaultRWConcern getDiagnosticData getFreeMonitoringStatus
+    getLastError getLog getMore getParameter getShardMap getnonce grantPrivilegesToRole grantRolesToRole
+    grantRolesToUser hostInfo isdbgrid killAllSessions killCursors killOp killSessions listCollections
+    listCommands listDatabases listIndexes listShards lockInfo logRotate logout ping planCacheClear profile
+    refreshSessions replSetGetConfig replSetGetStatus revokePrivilegesFromRole revokeRolesFromRole
+    revokeRolesFromUser rolesInfo saslContinue saslStart serverStatus setParameter startSession top updateRole
+    updateUser usersInfo whatsmyuri""".split()
+)
+FIND_AND_MODIFY = frozenset({b"findAndModify", b"findandmodify"})
+DOCUMENT_WRITES = FIND_AND_MODIFY | {b"insert", b"update", b"delete"}
+ALTERING = frozenset({b"collMod", b"create", b"createIndexes", b"deleteIndexes", b"dropIndexes", b"validate"})
+_ONE_COLLECTION = DOCUMENT_WRITES | ALTERING | {b"drop", b"convertToCapped"}
+_NOT_AN_ID = frozenset({kinds.ARRAY, kinds.REGEX, kinds.UNDEFINED})
+_REFUSALS = (13, 22, 59)  # Unauthorized, InvalidBSON, CommandNotFound.
+DUPLICATE_KEY = 11000
+
+Target = tuple[bytes | None, bytes | None]
+"""A database and a collection. None stands for any."""
+
+
+def may_write(request: Message, name: bytes) -> bool:
+    if name == b"aggregate":
+        return (b"$out\0" in request.frame or b"$merge\0" in request.frame) and bool(_output_stages(request))
+    return name not in _READ_ONLY
+
+
+def targets(request: Message) -> list[Target]:
+    """Where a command that ``may_write`` may do so."""
+    name, value = request.command()
+    if name in _ONE_COLLECTION:
+        return [(request.database(), value)]
+    if name == b"dropDatabase":
+        return [(request.database(), None)]
+    if name == b"renameCollection":
+        return [_split(value), _split(request.string(b"to"))]
+    if name == b"aggregate":
+        return [_output_target(stage, request.database()) for stage in _output_stages(request)]
+    if name == b"bulkWrite":
+        return [_split(entry.string()) for info in request.documents(b"nsInfo") for entry in _named(info, b"ns")]
+    return [(None, None)]
+
+
+def _named(document: bytes, *names: bytes) -> list[Element]:
+    return [element for element in elements(document) if element.name in names]
+
+
+def _split(namespace: bytes | None) -> Target:
+    database, _, collection = (namespace or b"").partition(b".")
+    return database or None, collection or None
+
+
+def _output_stages(request: Message) -> list[Element]:
+    return [stage for document in request.documents(b"pipeline") for stage in _named(document, b"$out", b"$merge")]
+
+
+def _output_target(output: Element, database: bytes | None) -> Target:
+    if output.kind != kinds.DOCUMENT:
+        return database, output.string()
+    parts = fields(output.value)
+    if b"into" in parts:
+        return _output_target(parts[b"into"], database) if output.name == b"$merge" else (None, None)
+    return parts[b"db"].string() if b"db" in parts else database, parts[b"coll"].string() if b"coll" in parts else None
+
+
+def was_refused(reply: Message) -> bool:
+    """Whether mongod turned a command down without running it."""
+    return reply.command()[0] != b"n" and reply.number(b"code") in _REFUSALS
+
+
+def reports_results(request: Message) -> bool:
+    """With ``w: 0`` mongod's reply counts no documents and lists no errors, whatever happened."""
+    concern = request.fields.get(b"writeConcern")
+    return not concern or not any(part.name == b"w" and part.number() == 0 for part in concern.children())
+
+
+def with_results(request: Message) -> Message:
+    """The write with ``w: 1`` in place of ``w: 0``, if its client will never see the reply."""
+    if not request.flags & MORE_TO_COME or reports_results(request):
+        return request
+    kept = (element for element in elements(request.body) if element.name != b"writeConcern")
+    return Message(request.with_body(document_of([*kept, *elements_of({"writeConcern": {"w": 1}})])))
+
+
+class Effect(Enum):
+    CHANGES = auto()  # It may give documents new cached values.
+    DELETES = auto()
+    SPARES = auto()  # It changes only fields that are not cached.
+
+
+class Statement(NamedTuple):
+    """One insert, update or delete. With neither ``id`` nor ``filter``, there is no telling what it touches."""
+
+    effect: Effect
+    id: bytes | None = None
+    filter: bytes | None = None
+    collation: Element | None = None
+    many: bool = False
+    upsert: bool = False
+
+
+def statements(request: Message, cached: Set[bytes]) -> Iterator[Statement]:
+    name = request.command()[0]
+    if name == b"insert":
+        for document in request.documents(b"documents"):
+            yield Statement(Effect.CHANGES, _id_in(document))
+    elif name in (b"update", b"delete"):
+        for parts in map(fields, request.documents(name + b"s")):
+            many = _is_set(parts, b"multi") if name == b"update" else not _is_set(parts, b"limit")
+            yield _statement(parts, b"q", b"u", cached)._replace(many=many)
+    elif name in FIND_AND_MODIFY:
+        yield _statement(request.fields, b"query", b"update", cached)
+    else:
+        yield Statement(Effect.CHANGES)
+
+
+def _is_set(parts: dict[bytes, Element], name: bytes) -> bool:
+    return name in parts and any(parts[name].value)
+
+
+def _id_in(document: bytes) -> bytes | None:
+    """The ``_id`` of a document, or the one that a filter insists on."""
+    for element in elements(document):
+        if element.name == b"_id":
+            is_operator = element.kind == kinds.DOCUMENT and element.value[5:6] == b"$"
+            return None if is_operator or element.kind in _NOT_AN_ID else element.typed_value()
+    return None
+
+
+def _statement(parts: dict[bytes, Element], query: bytes, update: bytes, cached: Set[bytes]) -> Statement:
+    upsert, collation = _is_set(parts, b"upsert"), parts.get(b"collation")
+    if update not in parts:
+        effect = Effect.DELETES
+    else:
+        effect = Effect.SPARES if not upsert and _spares(parts[update], cached) else Effect.CHANGES
+    filter_ = parts[query].value if query in parts and parts[query].kind == kinds.DOCUMENT else document_of([])
+    if not collation and (id_ := _id_in(filter_)):
+        return Statement(effect, id_)
+    return Statement(effect, None, filter_, collation, upsert=upsert)
+
+
+def _spares(update: Element, cached: Set[bytes]) -> bool:
+    """Whether an update is only operators, on top-level fields that hold nothing cached."""
+    operators = update.children() if update.kind == kinds.DOCUMENT else []
+    if not operators or not all(operator.name.startswith(b"$") for operator in operators):
+        return False
+    paths = [target.name for operator in operators for target in operator.children()]
+    paths += [new.string() or b"" for op in operators if op.name == b"$rename" for new in op.children()]
+    return {_top(path) for path in paths}.isdisjoint(map(_top, cached))
+
+
+def _top(path: bytes) -> bytes:
+    return path.partition(b".")[0]

@@ -1,0 +1,143 @@
+"""What both feeds share: when a cache may answer, given the writes that it has not applied yet.
+
+A write through the proxy whose ``_id``s are known makes them *pending*: candidates for every find until the
+write is applied. Any other raises a *barrier* that finds wait for. Besides that, a cache answers only if it
+has caught up with a heartbeat that is less than a second old.
+"""
+
+import asyncio
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Coroutine, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pymongo.errors import PyMongoError
+
+from ...cache.forward import Forward, Reason
+from ..mirror.definitions import Consistency
+from ..mirror.mirror import Mirror
+from ..relay.link import Link
+from ..wire.messages import Message
+
+MAX_LAG_SECONDS = 1.0
+CATCH_UP_SECONDS = 0.5  # The longest that a find waits before it is forwarded.
+GATHER_SECONDS = 0.05  # With no find waiting, changes are left to gather, which makes each far cheaper.
+MAX_PENDING = 1024  # Each costs every find a fetch.
+_HEARTBEAT_SECONDS = 0.2
+_HEARTBEAT_TIMEOUT_SECONDS = 5
+
+Affected = Callable[[], list[Mirror]]
+"""The caches that a write may touch. Ask again when its reply is in: one may have been made meanwhile."""
+
+
+@dataclass
+class Unseen:
+    """One cache's writes in flight. Times are on the feed's own clock."""
+
+    applied: int = 0
+    barrier: int = 0
+    pending: dict[bytes, int] = field(default_factory=dict)
+
+    def note(self, ids: Collection[bytes] | None, when: int) -> None:
+        if ids is None or len(self.pending) + len(ids) > MAX_PENDING:
+            self.barrier = max(self.barrier, when)
+            return
+        for id_ in ids:
+            self.pending[id_] = max(when, self.pending.get(id_, 0))
+
+    def advance(self, applied: int) -> None:
+        if applied != self.applied:
+            self.applied = applied
+            self.pending = {id_: when for id_, when in self.pending.items() if when > applied}
+
+
+class Feed(ABC):
+    sees_every_write: bool  # Also those that go round the proxy.
+
+    def __init__(self) -> None:
+        self._unseen: dict[Mirror, Unseen] = {}
+        self._fresh_at = 0.0  # When the last heartbeat that the caches have caught up with was sent.
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._spawn(self._beat())
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.wait(self._tasks)
+
+    def add(self, mirror: Mirror) -> None:
+        self._unseen[mirror] = Unseen()
+
+    def remove(self, mirror: Mirror) -> None:
+        del self._unseen[mirror]
+
+    @abstractmethod
+    async def follow(self, mirror: Mirror) -> None:
+        """See ``Origin``."""
+
+    @abstractmethod
+    def read_concern(self) -> Mapping[str, Any]:
+        """See ``Origin``."""
+
+    @abstractmethod
+    async def write(self, request: Message, link: Link, affected: Affected) -> Message:
+        """Run a client's write, and take note of it before the client has the reply."""
+
+    def lag(self) -> float:
+        """The age of the last heartbeat that the caches have caught up with, or 0 while they keep up."""
+        age = time.monotonic() - self._fresh_at
+        return age if age > 2 * _HEARTBEAT_SECONDS else 0
+
+    async def pending_ids(self, mirror: Mirror, after: int) -> list[bytes]:
+        """Wait until the cache and the returned ``_id``s hold all that a find must see. Raises Forward.
+
+        ``after`` is the find's ``afterClusterTime``. Take the snapshot before awaiting anything else.
+        """
+        mirror.ready_store()
+        consistency, unseen = mirror.definition.consistency, self._unseen[mirror]
+        if time.monotonic() - self._fresh_at > MAX_LAG_SECONDS:
+            raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
+        if not self.sees_every_write and (after or consistency is Consistency.STRICT):
+            raise Forward(Reason.BEHIND, "a standalone mongod cannot say what was written round the proxy")
+        needed = after if consistency is Consistency.EVENTUAL else max(after, unseen.barrier)
+        if needed > unseen.applied or consistency is Consistency.STRICT:
+            try:
+                async with asyncio.timeout(0 if consistency is Consistency.EVENTUAL else CATCH_UP_SECONDS):
+                    await self._catch_up(mirror, needed)
+            except (TimeoutError, PyMongoError) as error:
+                raise Forward(Reason.BEHIND, "the cache has not yet seen a write that this find must") from error
+        return list(unseen.pending)
+
+    async def _catch_up(self, mirror: Mirror, needed: int) -> None:
+        unseen = self._unseen[mirror]
+        if mirror.definition.consistency is Consistency.STRICT:
+            needed = max(needed, await self._heartbeat())
+        while unseen.applied < needed:
+            mirror.ready_store()
+            self._hurry()
+            await mirror.changed.wait()
+
+    @abstractmethod
+    def _hurry(self) -> None:
+        """A find is waiting."""
+
+    @abstractmethod
+    async def _heartbeat(self) -> int:
+        """Ask mongod how far it is, and see that ``_fresh_at`` moves once the caches are as far."""
+
+    async def _beat(self) -> None:
+        while True:
+            try:
+                if self._unseen:
+                    async with asyncio.timeout(_HEARTBEAT_TIMEOUT_SECONDS):
+                        await self._heartbeat()
+            except (PyMongoError, TimeoutError):  # mongod may come back with other data, so stop answering now.
+                self._fresh_at = min(self._fresh_at, time.monotonic() - MAX_LAG_SECONDS)
+            await asyncio.sleep(_HEARTBEAT_SECONDS)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task

@@ -1,0 +1,63 @@
+"""Turns at writing to one collection of a standalone mongod.
+
+A write by filter is preceded by a read of the ``_id``s that the filter selects. That list is complete only
+if no other write runs in between, so such a write takes an exclusive turn. No write waits long: one that runs
+out of patience goes in anyway, and the exclusive turns that it overlaps are no longer ``alone``.
+"""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+
+PATIENCE_SECONDS = 1.0
+
+
+@dataclass(eq=False)
+class Turn:
+    exclusive: bool
+    alone: bool = True
+    admitted: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Gate:
+    """First come, first served."""
+
+    def __init__(self) -> None:
+        self._inside: set[Turn] = set()
+        self._exclusive_inside: set[Turn] = set()
+        self._waiting: deque[Turn] = deque()
+
+    @contextlib.asynccontextmanager
+    async def turn(self, exclusive: bool) -> AsyncIterator[Turn]:
+        turn = Turn(exclusive)
+        self._waiting.append(turn)
+        try:
+            self._admit_next()
+            if turn not in self._inside:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(turn.admitted.wait(), PATIENCE_SECONDS)
+            if turn not in self._inside:
+                self._admit(turn)
+            yield turn
+        finally:
+            if turn not in self._inside:
+                self._waiting.remove(turn)
+            self._inside.discard(turn)
+            self._exclusive_inside.discard(turn)
+            self._admit_next()
+
+    def _admit_next(self) -> None:
+        while self._waiting and not (self._inside if self._waiting[0].exclusive else self._exclusive_inside):
+            self._admit(self._waiting[0])
+
+    def _admit(self, turn: Turn) -> None:
+        self._waiting.remove(turn)
+        turn.alone = not self._inside
+        for other in self._exclusive_inside:
+            other.alone = False
+        self._inside.add(turn)
+        if turn.exclusive:
+            self._exclusive_inside.add(turn)
+        turn.admitted.set()

@@ -1,0 +1,100 @@
+"""The feed of a replica set. Its clock is the cluster time, and the change stream reports every write."""
+
+import itertools
+import time
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+from pymongo.errors import PyMongoError
+
+from ...cache.rawbson.kinds import MalformedBson
+from ..mirror.mirror import Mirror
+from ..relay.link import Link
+from ..upstream.deployment import Deployment, summary
+from ..wire.messages import Message
+from . import effects
+from .events import timestamp
+from .feed import Affected, Feed
+from .stream import ChangeStream
+
+_MAX_STATEMENTS = 256  # Reading more would hold up the event loop.
+
+
+class ReplicaSetFeed(Feed):
+    sees_every_write = True
+
+    def __init__(self, deployment: Deployment) -> None:
+        super().__init__()
+        self._stream = ChangeStream(deployment, self._on_progress)
+        self._heartbeats: deque[tuple[float, int]] = deque(maxlen=64)  # When one was sent, and its cluster time.
+        self._spawn(self._stream.run())
+
+    def add(self, mirror: Mirror) -> None:
+        super().add(mirror)
+        self._stream.mirrors[mirror.name] = mirror
+        self._hurry()
+
+    def remove(self, mirror: Mirror) -> None:
+        super().remove(mirror)
+        del self._stream.mirrors[mirror.name]
+
+    async def follow(self, mirror: Mirror) -> None:
+        stream = self._stream
+        now = await self._heartbeat()
+        while mirror.name not in stream.watched or self._unseen[mirror].applied < now:
+            self._hurry()
+            await mirror.changed.wait()
+            if stream.failure:
+                raise PyMongoError(f"the change stream cannot be read: {summary(stream.failure)}")
+
+    def read_concern(self) -> Mapping[str, Any]:
+        """Majority, as the stream is, so that a rollback never reaches a cache."""
+        return {"level": "majority", "afterClusterTime": timestamp(max(self._stream.newest, 1))}
+
+    async def write(self, request: Message, link: Link, affected: Affected) -> Message:
+        """A write that changed nothing counts too: it may repeat one whose reply was lost."""
+        reply = await link.call(request)
+        if affected() and not effects.was_refused(reply):
+            stamp = reply.fields.get(b"operationTime")
+            try:
+                when = (stamp and stamp.timestamp()) or await self._stream.cluster_time()
+            except PyMongoError:
+                for mirror in affected():
+                    mirror.reload("the time of a write is unknown")
+            else:
+                for mirror in affected():
+                    self._unseen[mirror].note(_changed_ids(request, mirror), when)
+        return reply
+
+    def _hurry(self) -> None:
+        self._stream.hurry()
+
+    async def _heartbeat(self) -> int:
+        sent = time.monotonic()
+        now = await self._stream.cluster_time()
+        self._heartbeats.append((sent, now))
+        self._retire_heartbeats()
+        return now
+
+    def _retire_heartbeats(self) -> None:
+        while self._heartbeats and self._heartbeats[0][1] <= self._stream.progress and self._stream.watched:
+            self._fresh_at = max(self._fresh_at, self._heartbeats.popleft()[0])
+
+    def _on_progress(self) -> None:
+        self._retire_heartbeats()
+        for mirror, unseen in self._unseen.items():
+            unseen.advance(self._stream.progress)
+            mirror.changed.send()
+
+
+def _changed_ids(request: Message, mirror: Mirror) -> list[bytes] | None:
+    """None unless the write names them all. A deleted document is only a false candidate, so it is left out."""
+    try:
+        statements = list(itertools.islice(effects.statements(request, mirror.fields), _MAX_STATEMENTS + 1))
+    except MalformedBson:
+        return None
+    ids = [statement.id for statement in statements if statement.effect is effects.Effect.CHANGES]
+    if None in ids or len(statements) > _MAX_STATEMENTS or mirror.traits is None:
+        return None
+    return list(filter(None, ids))

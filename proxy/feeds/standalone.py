@@ -1,0 +1,159 @@
+"""The feed of a standalone mongod, which has no change stream: it follows the writes that the proxy relays.
+
+Its clock counts writes. A write whose documents cannot be told makes the cache reload. Writes that go round
+the proxy are not seen, and mongod's own deletions (TTL indexes, capped collections) leave false candidates
+until enough have gathered to be worth a reload.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Mapping
+from typing import Any
+from weakref import WeakValueDictionary
+
+from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
+
+from ..mirror.mirror import Changes, Mirror
+from ..relay.link import Link
+from ..upstream.deployment import Deployment
+from ..waiting import Signal
+from ..wire.messages import Message
+from . import effects
+from .feed import GATHER_SECONDS, Affected, Feed
+from .gate import Gate
+from .selection import Selection
+
+_RECOUNT_SECONDS = 10
+_STALE_ROWS = 1000  # A reload needs this many, and a quarter of the collection.
+_SETTLE_SECONDS = 1  # For a write whose connection broke to reach mongod, if it ever does.
+_BLIND_SETTLE_SECONDS = 10  # And to end, where the proxy's user may not list operations.
+
+
+class StandaloneFeed(Feed):
+    sees_every_write = False
+
+    def __init__(self, deployment: Deployment) -> None:
+        super().__init__()
+        self._deployment = deployment
+        self._clock = 0
+        self._changes: dict[Mirror, Changes] = {}
+        self._noted = Signal()
+        self._urgent = Signal()
+        self._gates: WeakValueDictionary[effects.Target, Gate] = WeakValueDictionary()
+        self._unsettled: set[asyncio.Task[None]] = set()
+        self._process: Any = None
+        self._spawn(self._apply_forever())
+        self._spawn(self._recount_forever())
+
+    async def follow(self, mirror: Mirror) -> None:
+        while self._unsettled:
+            await asyncio.wait(self._unsettled)
+        await self._heartbeat()
+
+    def read_concern(self) -> Mapping[str, Any]:
+        return {"level": "local"}
+
+    async def write(self, request: Message, link: Link, affected: Affected) -> Message:
+        name, collection = request.command()
+        try:
+            if name in effects.DOCUMENT_WRITES and collection:
+                return await self._write_documents(effects.with_results(request), link, affected)
+            reply = await link.call(request)
+        except BaseException:
+            self._lose_track(link, affected())
+            raise
+        for mirror in [] if effects.was_refused(reply) else affected():
+            if name in effects.ALTERING:
+                self._note(mirror, Changes(altered=True))
+            else:
+                mirror.reload(f"the command {name[:40].decode(errors='replace')!r} may have written to it")
+        return reply
+
+    async def _write_documents(self, request: Message, link: Link, affected: Affected) -> Message:
+        """Writes to uncached collections take turns too, since a cache may be made while they run."""
+        (target,) = effects.targets(request)
+        gate = self._gates.get(target) or self._gates.setdefault(target, Gate())
+        selections = {mirror: await Selection.of(request, mirror.fields) for mirror in affected()}
+        async with gate.turn(any(selection.exclusive for selection in selections.values())) as turn:
+            restarts = {mirror: mirror.restarts for mirror in selections}
+            for selection in selections.values():
+                await selection.read_ahead(link)
+            reply = await link.call(request)
+            for mirror in [] if effects.was_refused(reply) else affected():
+                selection = selections.get(mirror) or Selection(request, mirror.fields)
+                selection.finish(reply)
+                # A restart means that some write which takes no turn, such as $merge, overlapped this one.
+                disturbed = selection.exclusive and not (turn.alone and restarts.get(mirror) == mirror.restarts)
+                if disturbed or not selection.complete:
+                    mirror.reload("the documents that a write touched could not be told")
+                elif selection.ids:
+                    self._note(mirror, Changes(selection.ids, altered=mirror.traits is None))
+        return reply
+
+    def _note(self, mirror: Mirror, changes: Changes) -> None:
+        self._clock += 1
+        self._unseen[mirror].note(None if changes.altered else changes.ids, self._clock)
+        self._changes.setdefault(mirror, Changes()).absorb(changes)
+        self._noted.send()
+
+    def _hurry(self) -> None:
+        self._urgent.send()
+
+    async def _apply_forever(self) -> None:
+        while True:
+            if not self._changes:
+                await self._noted.wait()
+            if all(unseen.barrier <= unseen.applied for unseen in self._unseen.values()):
+                await self._urgent.wait(GATHER_SECONDS)
+            gathered, self._changes, clock = self._changes, {}, self._clock
+            for mirror, changes in gathered.items():
+                try:
+                    await mirror.apply(changes)
+                except ConnectionFailure:
+                    mirror.reload("the connection to mongod broke")
+                if unseen := self._unseen.get(mirror):
+                    unseen.advance(clock)
+                mirror.changed.send()
+
+    def _lose_track(self, link: Link, mirrors: list[Mirror]) -> None:
+        """mongod may still be running a write whose reply will never come. No load may start until it ends."""
+        task = self._spawn(self._settle(link.connection_id))
+        self._unsettled.add(task)
+        task.add_done_callback(self._unsettled.discard)
+        for mirror in mirrors:
+            mirror.reload("the connection broke during a write")
+
+    async def _settle(self, connection_id: int | None) -> None:
+        running = {"currentOp": 1, "active": True, "connectionId": connection_id}
+        while connection_id is not None:
+            await asyncio.sleep(_SETTLE_SECONDS)
+            try:
+                if not (await self._deployment.client.admin.command(running))["inprog"]:
+                    return
+            except OperationFailure:
+                break
+            except PyMongoError:
+                continue
+        await asyncio.sleep(_BLIND_SETTLE_SECONDS)
+
+    async def _heartbeat(self) -> int:
+        sent = time.monotonic()
+        process = (await self._deployment.client.admin.command("hello"))["topologyVersion"]["processId"]
+        known, self._process = self._process, process
+        if known not in (None, process):
+            for mirror in self._unseen:
+                mirror.reload("mongod restarted, and may have lost writes")
+        self._fresh_at = sent
+        return self._clock
+
+    async def _recount_forever(self) -> None:
+        while True:
+            await asyncio.sleep(_RECOUNT_SECONDS)
+            for mirror in list(self._unseen):
+                if store := mirror.store:
+                    held = store.snapshot.documents
+                    with contextlib.suppress(PyMongoError):
+                        count = await mirror.source.estimated_count()
+                        if count is not None and held - count > max(_STALE_ROWS, count / 4):
+                            mirror.reload("mongod has deleted many of its documents")

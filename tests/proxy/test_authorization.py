@@ -1,0 +1,173 @@
+"""mongod decides who may read. The client learns nothing from a cache that it could not find."""
+
+import contextlib
+
+import pytest
+from bson import Regex
+from pymongo import MongoClient
+from pymongo.errors import OperationFailure
+
+from harness.mongod import Mongod, replica_set
+from harness.proxy import ThreadedProxy, hotfield
+from harness.waiting import eventually
+from harness.wire import WireClient, body, op_msg, op_query
+from hotfield.proxy.commands import find
+from hotfield.proxy.startup import StartupError
+
+SECRET = {"s": Regex("secret")}
+USERS = {
+    "proxy": ["readAnyDatabase", {"role": "readWrite", "db": "hotfield"}],
+    "owner": [{"role": "readWrite", "db": "shop"}],
+    "reader": [{"role": "read", "db": "shop"}],
+    "stranger": [{"role": "readWrite", "db": "other"}],
+    "writer": ["blindWriter"],
+}
+
+
+def uri(port, user):
+    return f"mongodb://{user}:hunter2@127.0.0.1:{port}"
+
+
+@pytest.fixture(scope="module", params=["replica set", "standalone"])
+def server(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("auth")
+    key = folder / "key"
+    key.write_text("a2V5IGZvciB0ZXN0cw")
+    key.chmod(0o400)
+    with contextlib.ExitStack() as stack:
+        if request.param == "standalone":
+            mongod = stack.enter_context(Mongod(folder / "db", "--auth"))
+        else:
+            (mongod,) = stack.enter_context(replica_set(folder, "--keyFile", key))
+        with mongod.client() as first:
+            first.admin.command("createUser", "root", pwd="hunter2", roles=["root"])
+        mongod.root = stack.enter_context(MongoClient(uri(mongod.port, "root")))
+        blind = {"resource": {"db": "shop", "collection": "items"}, "actions": ["update", "createIndex"]}
+        mongod.root.admin.command("createRole", "blindWriter", privileges=[blind], roles=[])
+        for user, roles in USERS.items():
+            mongod.root.admin.command("createUser", user, pwd="hunter2", roles=roles)
+        yield mongod
+
+
+@pytest.fixture(scope="module")
+def proxy(server):
+    server.root.shop.items.insert_many([{"_id": 1, "s": "secret"}, {"_id": 2, "s": "plain", "k": 2}])
+    with ThreadedProxy(uri(server.port, "proxy")) as running, MongoClient(uri(running.port, "owner")) as owner:
+        owner.shop.command("cacheCreate", "items", fields=["s"])
+        yield running
+
+
+@pytest.fixture
+def scans(monkeypatch):
+    started, real = [], find.find_candidates
+    monkeypatch.setattr(find, "find_candidates", lambda *arguments: started.append(1) or real(*arguments))
+    return started
+
+
+def denied(attempt):
+    with pytest.raises(OperationFailure) as failure:
+        attempt()
+    assert failure.value.code == 13
+    assert "hotfield" not in failure.value.details
+    return failure.value.details["errmsg"]
+
+
+@pytest.mark.parametrize("options", ["", "authMechanism=SCRAM-SHA-1", "authMechanism=SCRAM-SHA-256&compressors=zlib"])
+def test_scram_passes_through_speculatively(server, proxy, scans, options):
+    def speculative_logins():
+        mechanisms = server.root.admin.command("serverStatus")["security"]["authentication"]["mechanisms"]
+        return sum(counts["speculativeAuthenticate"]["successful"] for counts in mechanisms.values())
+
+    before = speculative_logins()
+    with MongoClient(f"{uri(proxy.port, 'reader')}/?{options}") as reader:
+        assert reader.shop.items.find_one(SECRET)["_id"] == 1
+    assert speculative_logins() > before
+    assert len(scans) == 1
+
+
+def test_a_wrong_password_is_mongods_to_refuse(proxy):
+    with (
+        MongoClient(uri(proxy.port, "reader").replace("hunter2", "x")) as client,
+        pytest.raises(OperationFailure) as failure,
+    ):
+        client.shop.items.find_one(SECRET)
+    assert failure.value.code == 18
+
+
+@pytest.mark.parametrize("user", [None, "stranger", "writer"])
+def test_no_scan_runs_for_a_client_that_may_not_find(proxy, scans, user):
+    with MongoClient(uri(proxy.port, user) if user else proxy.uri) as client:
+        for _ in range(2):
+            assert "$in" not in denied(lambda: client.shop.items.find_one(SECRET))
+        denied(lambda: client.shop.items.find(SECRET).explain())
+    assert scans == []
+
+
+def test_our_commands_need_mongods_rights(proxy):
+    with MongoClient(proxy.uri) as anonymous, MongoClient(uri(proxy.port, "reader")) as reader:
+        for command in ({"cacheStatus": 1}, {"cacheDrop": "items"}, {"cacheCreate": "items", "misspelt": 1}):
+            assert "Log in" in denied(lambda command=command: anonymous.shop.command(command))
+        assert "createIndex on 'shop.items'" in denied(lambda: reader.shop.command("cacheDrop", "items"))
+        denied(lambda: reader.admin.command("cacheCreate", "shop.other", fields=["s"]))
+        assert [cache["ns"] for cache in reader.admin.command("cacheStatus")["caches"]] == ["shop.items"]
+    with MongoClient(uri(proxy.port, "stranger")) as stranger, MongoClient(uri(proxy.port, "writer")) as writer:
+        status = stranger.admin.command("cacheStatus")
+        assert (status["caches"], [device["bytes"] for device in status["devices"]]) == ([], [0])
+        assert "documents" not in writer.shop.command("cacheCreate", "items", fields=["s"])
+
+
+def test_a_revoked_right_ends_at_once_on_an_open_connection(server, proxy, scans):
+    server.root.admin.command("createUser", "leaver", pwd="hunter2", roles=USERS["reader"])
+    with MongoClient(uri(proxy.port, "leaver"), maxPoolSize=1) as leaver:
+        assert leaver.shop.items.find_one(SECRET)
+        server.root.admin.command("revokeRolesFromUser", "leaver", roles=USERS["reader"])
+        denied(lambda: leaver.shop.items.find_one(SECRET))
+        assert leaver.admin.command("cacheStatus")["caches"] == []
+    assert len(scans) == 1
+
+
+def test_refused_writes_do_not_disturb_the_cache(proxy):
+    (mirror,) = proxy.parts.catalog.mirrors.values()
+    restarts = mirror.restarts
+    with MongoClient(uri(proxy.port, "reader")) as reader:
+        denied(lambda: reader.shop.items.update_many({"$where": "true"}, {"$set": {"s": "x"}}))
+        denied(lambda: reader.shop.items.drop())
+    assert mirror.restarts == restarts
+
+
+def test_a_write_by_a_user_who_may_not_read_is_seen(proxy):
+    with MongoClient(uri(proxy.port, "writer")) as writer, MongoClient(uri(proxy.port, "reader")) as reader:
+        writer.shop.items.update_one({"k": 2}, {"$set": {"s": "blind"}})
+        assert reader.shop.items.find_one({"s": "blind"})["_id"] == 2
+        eventually(lambda: reader.shop.items.find({"s": "blind"}).explain()["hotfield"].get("candidates"))
+
+
+def test_x509_logins_never_reach_mongod(proxy):
+    login = {"authenticate": 1, "mechanism": "MONGODB-X509"}
+    with WireClient(proxy.port) as client:
+        for command in (login, {"saslStart": 1, "mechanism": "MONGODB-X509", "payload": b""}):
+            assert "Log in with SCRAM" in client.command(command, "$external")["errmsg"]
+        client.send(op_msg(body({"hello": 1, "speculativeAuthenticate": {**login, "db": "$external"}, "$db": "admin"})))
+        assert "speculativeAuthenticate" not in client.receive().document
+        client.send(op_query({"$query": login}))
+        assert client.is_closed()
+
+
+def test_a_proxy_without_privileges_says_which_it_needs(server):
+    with pytest.raises(StartupError, match="readAnyDatabase"):
+        ThreadedProxy(server.uri)
+    with pytest.raises(StartupError, match="Check the user, password") as failure:
+        ThreadedProxy(uri(server.port, "nobody"))
+    assert "hunter2" not in str(failure.value)
+
+
+def test_doctor_and_status_with_logins(server, proxy):
+    healthy = hotfield("doctor", "--upstream", uri(server.port, "proxy"))
+    assert (healthy.returncode, "FIX" in healthy.stdout) == (0, False)
+    assert "can cache 'shop.items'" in healthy.stdout
+    ailing = hotfield("doctor", "--upstream", uri(server.port, "reader"), "--devices", "gpu")
+    assert ailing.returncode == 1
+    assert "Cannot store cache definitions" in ailing.stdout
+    assert "Unknown device" in ailing.stdout
+    assert "hunter2" not in ailing.stdout + ailing.stderr
+    assert "Put a user and password in --uri" in hotfield("status", "--uri", proxy.uri).stderr

@@ -1,0 +1,161 @@
+"""Nothing stops a cache for good, and while it recovers its finds are forwarded."""
+
+import shutil
+import time
+
+import pytest
+from bson import Regex
+from pymongo.errors import OperationFailure
+
+from harness.mongod import failing_for_proxy, replica_set
+from harness.oracle import Pair, raw, raw_string
+from harness.proxy import ThreadedProxy
+from harness.waiting import eventually
+from harness.writes import NEW, fast, old_documents
+from hotfield.cache.documents.store import DocumentStore
+from hotfield.proxy.commands import find
+
+
+def test_huge_documents_and_odd_bson_pass_through_the_feed(pair):
+    pair.load(old_documents(), "s", "deep.a")
+    deep = {}
+    for _ in range(90):
+        deep = {"a": [deep]} if len(str(deep)) < 200 else {"a": deep}
+    fast(pair.proxied).insert_one({"_id": "huge", "s": "x" * 15_000_000})
+    fast(pair.proxied).update_one({"k": None}, {"$set": {"s": "y" * 15_000_000 + "new"}})  # Its whole event is 30 MB.
+    fast(pair.proxied).insert_many(
+        [
+            {"_id": "many", "s": ["new", *range(300_000)], "deep": deep},
+            raw(("_id", raw_string(b"\xfe")), ("s", raw_string(b"\xff")), ("s", "new"), ("", {"$x": 1, "a.b": 2})),
+        ]
+    )
+    eventually(lambda: pair.status()["documents"] == 203 and pair.status()["lagMillis"] == 0)
+    assert len(pair.same(NEW, served=True, projection={"_id": 1})) == 2
+    assert pair.status()["loads"] == 1
+
+
+def test_a_quiet_cache_outlives_the_oplog_and_reloads_once_when_history_is_lost(tmp_path):
+    with (
+        replica_set(tmp_path, "--oplogSize", "1", "--syncdelay", "1") as (server,),
+        ThreadedProxy(server.uri) as proxy,
+        proxy.client() as proxied,
+        server.client() as direct,
+    ):
+        pair = Pair(direct, proxied).load(old_documents(), "s")
+
+        def roll_oplog_over():
+            now = direct.admin.command("ping")["operationTime"]
+
+            def fill():
+                direct.test.filler.insert_one({"x": "x" * 50_000})
+                return direct.local.oplog.rs.find_one()["ts"] > now
+
+            eventually(fill, 60)
+
+        roll_oplog_over()
+        pair.await_serving(NEW)
+        with failing_for_proxy(direct, ["getMore"], {"times": 1}, closeConnection=True):
+            time.sleep(0.5)
+        pair.await_serving(NEW)
+        assert pair.status()["loads"] == 1
+
+        with failing_for_proxy(direct, ["getMore", "aggregate"], errorCode=6):
+            time.sleep(0.3)
+            pair.direct.insert_one({"_id": "z", "s": "new"})
+            roll_oplog_over()
+            time.sleep(1)
+            assert pair.ids(NEW, served=False) == ["z"]
+        pair.await_serving(NEW)
+        assert pair.ids(NEW) == ["z"]
+        assert pair.status()["loads"] == 2
+
+
+def test_a_mongod_restored_from_a_backup_is_read_afresh(tmp_path):
+    with (
+        replica_set(tmp_path) as (server,),
+        ThreadedProxy(server.uri) as proxy,
+        proxy.client(retryReads=True) as client,
+    ):
+        pair = Pair(client, client).load([{"s": "new"}], "s")
+        server.stop()
+        shutil.copytree(server.folder, tmp_path / "backup", ignore=shutil.ignore_patterns("diagnostic.data"))
+        server.start()
+        eventually(lambda: pair.proxied.find_one({"_id": 0}))
+        pair.proxied.delete_one({"_id": 0})
+        eventually(lambda: pair.status()["state"] == "ready" and pair.status()["documents"] == 0)
+        server.kill()
+        server.folder = tmp_path / "backup"
+        server.start()
+        assert len(pair.proxied.find(NEW).to_list()) == 1
+        pair.await_serving(NEW)
+        assert len(pair.proxied.find(NEW).to_list()) == 1
+
+
+def test_a_fault_in_the_cache_costs_only_speed(pair, monkeypatch, faults):
+    def broken(*_):
+        raise RuntimeError("a bug")
+
+    pair.load(old_documents(), "s")
+    with monkeypatch.context() as patch:
+        patch.setattr(find, "find_candidates", broken)
+        assert pair.ids({"s": "old 1"}, served=False) == [1]
+        patch.setattr(DocumentStore, "put", broken)
+        pair.proxied.insert_one({"_id": "z", "s": "new"})
+        eventually(lambda: pair.status()["state"] == "suspended")
+        assert pair.ids(NEW, served=False) == ["z"]
+    pair.await_serving(NEW)
+    assert pair.ids(NEW) == ["z"]
+    assert all("a bug" in fault for fault in faults)
+    faults.clear()
+
+
+def test_many_caches_share_one_stream_that_ignores_other_collections(direct, proxied):
+    pairs = [Pair(direct, proxied).load([{"s": "old"}], "s", wait=False) for _ in range(50)]
+    eventually(lambda: {cache["state"] for cache in proxied.admin.command("cacheStatus")["caches"]} == {"ready"}, 60)
+
+    def streams():
+        operations = [{"$currentOp": {"idleCursors": True}}, {"$match": {"cursor.tailable": True}}]
+        return [operation["cursor"]["nDocsReturned"] for operation in direct.admin.aggregate(operations)]
+
+    before = eventually(lambda: len(found := streams()) == 1 and found)
+    proxied.test.uncached_bulk.insert_many({"n": n} for n in range(5000))
+    pairs[7].proxied.update_many({}, {"$set": {"s": "new"}})
+    assert pairs[7].ids(NEW) == [0]
+    eventually(lambda: streams() == [before[0] + 1])
+    for pair in pairs:
+        pair.discard()
+
+
+def megabytes(count):
+    return ({"s": f"{n} " + "x" * 1000} for n in range(count * 1000))
+
+
+def test_max_memory_refuses_and_suspends(mongod, direct):
+    limit = 12_000_000
+    with ThreadedProxy(mongod.uri, max_memory=limit) as proxy, proxy.client() as client:
+        budget, peak = proxy.parts.catalog.budget, []
+        charge = budget.charge
+        budget.charge = lambda size: peak.append(charge(size)) or peak[-1]
+        small, growing, large = (Pair(direct, client) for _ in range(3))
+        small.load(({"t": "x" * 20_000, **document} for document in megabytes(1)), "s")
+        growing.load(megabytes(1), "s")
+
+        with pytest.raises(OperationFailure, match="does not fit in --max-memory") as refusal:
+            large.load(megabytes(13), "s")
+        assert refusal.value.details["codeName"] == "ExceededMemoryLimit"
+        assert large.status() is None
+        with pytest.raises(OperationFailure, match="does not fit"):
+            small.cache("t")
+        assert small.cache("s")["fields"] == ["s"]
+
+        growing.proxied.insert_many(megabytes(13))
+        eventually(lambda: "does not fit" in growing.status().get("problem", ""))
+        assert len(growing.same({"s": Regex("^12 ")}, served=False)) == 2
+        assert small.ids({"s": Regex("^12 ")}) == [12]
+
+        growing.proxied.delete_many({"_id": {"$type": "objectId"}})
+        assert growing.cache("s")["documents"] == 1000
+        assert 0 < max(peak) <= limit
+        for pair in (small, growing, large):
+            pair.discard()
+        eventually(lambda: budget.used == 0)

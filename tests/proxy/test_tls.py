@@ -1,0 +1,100 @@
+import ssl
+from types import SimpleNamespace
+
+import pytest
+import trustme
+from pymongo import MongoClient
+from pymongo.errors import PyMongoError
+
+from harness.mongod import replica_set
+from harness.oracle import Pair
+from harness.proxy import ProxyProcess, ThreadedProxy
+from harness.wire import WireClient, body, op_msg
+from hotfield.proxy import tls
+from hotfield.proxy.startup import StartupError
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder, authority = tmp_path_factory.mktemp("tls"), trustme.CA()
+    server, client = authority.issue_cert("127.0.0.1"), authority.issue_cert("client.example.test")
+    blobs = {
+        "ca": authority.cert_pem,
+        "other_ca": trustme.CA().cert_pem,
+        "server": server.private_key_and_cert_chain_pem,
+        "cert": server.cert_chain_pems[0],
+        "key": server.private_key_pem,
+        "client": client.private_key_and_cert_chain_pem,
+    }
+    for name, blob in blobs.items():
+        blob.write_to_path(folder / f"{name}.pem")
+    return SimpleNamespace(**{name: folder / f"{name}.pem" for name in blobs})
+
+
+@pytest.fixture(scope="module")
+def upstream(files, tmp_path_factory):
+    """A mongod that takes only TLS, and only with a client certificate."""
+    options = ["--tlsMode", "requireTLS", "--tlsCertificateKeyFile", files.server, "--tlsCAFile", files.ca]
+    client = {"tlsCAFile": str(files.ca), "tlsCertificateKeyFile": str(files.client)}
+    with replica_set(tmp_path_factory.mktemp("tls_mongod"), *options, **client) as (server,):
+        yield f"{server.uri}/?tls=true&tlsCAFile={files.ca}&tlsCertificateKeyFile={files.client}"
+
+
+def test_tls_on_both_sides(files, upstream, tmp_path):
+    options = ["--upstream", upstream, "--tls-cert", files.cert, "--tls-key", files.key, "--tls-client-ca", files.ca]
+    trusting = {"tlsCAFile": str(files.ca), "serverSelectionTimeoutMS": 1000}
+    with ProxyProcess(tmp_path / "log", "serve", *options) as proxy, MongoClient(upstream) as direct:
+        with MongoClient(proxy.uri, tlsCertificateKeyFile=str(files.client), **trusting) as client:
+            pair = Pair(direct, client).load([{"s": "old"}], "s")
+            pair.proxied.insert_many({"s": "new", "load": "x" * 1_000_000} for _ in range(20))
+            assert len(pair.same({"s": "new"}, served=True)) == 20
+            pair.discard()
+        with MongoClient(proxy.uri, **trusting) as nameless, pytest.raises(PyMongoError):
+            nameless.admin.command("ping")
+        with WireClient(proxy.port) as plain:
+            plain.send(op_msg(body({"ping": 1, "$db": "admin"})))
+            assert plain.is_closed()
+        assert "error:" not in proxy.output()
+
+
+def test_an_upstream_with_an_untrusted_certificate_is_refused(files, upstream):
+    with pytest.raises(StartupError, match="certificate verify failed"):
+        ThreadedProxy(upstream.replace(str(files.ca), str(files.other_ca)))
+
+
+@pytest.mark.parametrize(
+    ("options", "verified", "named"),
+    [
+        ({"tls": True}, True, True),
+        ({"tlsallowinvalidhostnames": True}, True, False),
+        ({"tlsinsecure": True}, False, False),
+    ],
+)
+def test_clients_links_are_verified_as_the_uri_says(options, verified, named):
+    context = tls.for_upstream(options)
+    assert (context.verify_mode == ssl.CERT_REQUIRED, context.check_hostname) == (verified, named)
+
+
+@pytest.mark.parametrize(
+    "encode", [lambda text: text.replace("\n", "\r\n").encode(), lambda text: text.encode("utf-8-sig")]
+)
+def test_certificates_saved_on_windows_load(files, tmp_path, encode):
+    for name in ("server", "ca"):
+        (tmp_path / name).write_bytes(encode(getattr(files, name).read_text()))
+    assert tls.for_clients(tmp_path / "server", None, tmp_path / "ca").cert_store_stats()["x509_ca"] == 1
+
+
+def test_unusable_certificates_say_why(files, tmp_path):
+    (tmp_path / "wide").write_bytes(files.server.read_text().encode("utf-16"))
+    (tmp_path / "der").write_bytes(ssl.PEM_cert_to_DER_cert(files.cert.read_text()))
+    for arguments, words in [
+        ((tmp_path / "wide", None, None), "is UTF-16"),
+        ((tmp_path / "der", files.key, None), "is not PEM"),
+        ((tmp_path / "absent", None, None), "No such file"),
+        ((files.cert, None, None), "in the same file or in --tls-key"),
+        ((files.cert, files.client, None), "not the certificate's"),
+        ((files.server, None, tmp_path / "der"), "--tls-client-ca takes PEM"),
+        ((None, files.key, None), "need --tls-cert"),
+    ]:
+        with pytest.raises(StartupError, match=words):
+            tls.for_clients(*arguments)

@@ -24,7 +24,7 @@ lint: $(VENV)/.dev
 	cd $(VENV)/typing && ../bin/mypy --config-file hotfield/setup.cfg \
 		-m hotfield -m hotfield.__main__ -p hotfield.kernels -p hotfield.cache -p hotfield.proxy
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
 
 clean:
@@ -42,6 +42,10 @@ $(VENV)/.demo: setup.cfg | $(BIN)/python
 $(VENV)/.dev: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[embedded,cuda,dev]'
 	touch $@ $(VENV)/.demo
+
+$(VENV)/.bench: $(VENV)/.dev
+	$(BIN)/pip install --quiet --editable '.[bench]'
+	touch $@
 
 $(VENV)/.node: | $(BIN)/python
 	npm install --prefix $(VENV)/node --ignore-scripts --no-audit --no-fund --loglevel=error mongosh@2 mongodb@7

@@ -1,8 +1,11 @@
 """Timing one thing two ways in one run."""
 
+import functools
 import itertools
 import statistics
 import time
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from harness.oracle import RAW
@@ -16,6 +19,7 @@ class Result:
     unit: str = "ms"
     at_least: float | None = None  # Of peer / hotfield.
     at_most: float | None = None  # Of hotfield / peer.
+    charted: bool = False
 
     @property
     def ratio(self):
@@ -36,30 +40,44 @@ def timed(work):
 
 
 def fill(collection, values):
+    """Two batches at a time, so that mongod stores one while the next is encoded."""
     documents = ({"s": value} for value in values)
-    while batch := list(itertools.islice(documents, 50_000)):
-        collection.insert_many(batch)
+    with ThreadPoolExecutor(2) as pool:
+        sending = deque()
+        while batch := list(itertools.islice(documents, 50_000)):
+            sending.append(pool.submit(collection.insert_many, batch))
+            if len(sending) > 2:
+                sending.popleft().result()
+    for last in sending:
+        last.result()
     collection.database.client.admin.command("fsync")  # So that no checkpoint runs during the timing.
 
 
-def compare_finds(pair, make_filter, runs):
-    """Median times, direct and proxied. Each run has a new filter, and the answers must agree."""
+def compare_reads(pair, make_read, runs):
+    """Median times, direct and proxied. Each run has a new read, and the answers must agree."""
     times = ([], [])
     for _ in range(runs):
-        filter_, answers = make_filter(), []
+        read, answers = make_read(), []
         for side, collection in zip(times, (pair.direct, pair.proxied), strict=True):
-            cursor = collection.with_options(RAW).find(filter_)
-            elapsed, found = timed(cursor.to_list)
+            elapsed, answer = timed(functools.partial(read, collection.with_options(RAW)))
             side.append(elapsed)
-            answers.append(sorted(bytes(document.raw) for document in found))
-        assert answers[0] == answers[1], filter_
+            answers.append(answer)
+        assert answers[0] == answers[1]
     return tuple(map(statistics.median, times))
 
 
-def compare_calls(direct, proxied, rounds=30, calls=200):
-    """Median times of one short call, in alternating rounds so that drift falls on both."""
+def compare_finds(pair, make_filter, runs):
+    def make_read():
+        filter_ = make_filter()
+        return lambda collection: sorted(bytes(document.raw) for document in collection.find(filter_))
+
+    return compare_reads(pair, make_read, runs)
+
+
+def compare_calls(direct, proxied, rounds=30, calls=200, summary=statistics.median):
+    """The time of one short call, in alternating rounds so that drift falls on both."""
     times = ([], [])
     for _ in range(rounds):
         for side, call in zip(times, (direct, proxied), strict=True):
             side.extend(timed(call)[0] for _ in range(calls))
-    return tuple(map(statistics.median, times))
+    return tuple(map(summary, times))

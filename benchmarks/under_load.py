@@ -47,7 +47,7 @@ def connections(bench):
         clients = [stack.enter_context(WireClient(bench.proxy.port)) for _ in range(1000)]
         for _ in range(2):
             answered = sum(client.command({"ping": 1})["ok"] for client in clients)
-    yield Result("connections held at once", 1000, answered, "", at_least=1, higher_is_better=True)
+    yield Result("connections answering at once, against 1,000", answered, 1000, "", at_least=1)
 
 
 def _ping(uri, started, stop, results):

@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections.abc import Iterable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -14,7 +14,13 @@ from ..kernels.devices.interface import Device, Search
 from ..kernels.jit import UInt32s
 from .forward import Forward, Reason
 
+_STOP_CHECK_SECONDS = 0.01
+
 log = logging.getLogger(__name__)
+
+
+class Stopped(Exception):
+    """No one wants the scan's result any more."""
 
 
 class Usage(NamedTuple):
@@ -60,8 +66,13 @@ class Placement:
             device = self._homes[lineage] = min(held, key=held.__getitem__)
             held[device] += lineage.size
 
-    def scan(self, buckets: Iterable[Bucket], search: Search, limit: int) -> UInt32s:
-        """The rows of matching values, as ``Device.scan`` gives them. Blocks until every device is done."""
+    def scan(
+        self, buckets: Iterable[Bucket], search: Search, limit: int, stop: threading.Event | None = None
+    ) -> UInt32s:
+        """The rows of matching values, as ``Device.scan`` gives them. Blocks until every device is done.
+
+        Raises Stopped soon after ``stop`` is set.
+        """
         started: list[tuple[Device, Future[UInt32s]]] = []
         parts = [np.zeros(0, np.uint32)]
         shares = self.shares(buckets)
@@ -69,7 +80,14 @@ class Placement:
             for device, share in shares.items():
                 started += [(device, part) for part in device.scan(share, search, limit)]
             for device, part in started:  # noqa: B007  The handler names the device.
+                while not wait([part], _STOP_CHECK_SECONDS).done:
+                    if stop and stop.is_set():
+                        raise Stopped
                 parts.append(part.result())
+        except Stopped:
+            for _, part in started:
+                part.cancel()
+            raise
         except Exception as error:
             log.error("Device %s failed: %r", device.name, error)
             self._retire(device)

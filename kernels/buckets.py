@@ -8,13 +8,14 @@ over the same arrays, so a scan of the shorter one needs no lock.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from .jit import Bytes, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from .memory import resized
+from .signatures import UNSIGNED, Signatures
 
 SEPARATOR = 0xFF
 # Readable bytes after the last value: one SIMD load, made at the far end of a literal window.
@@ -54,6 +55,7 @@ class Bucket:
     count: int
     size: int  # Bytes of ``values.data`` in use.
     histogram: Int64s  # How often each byte occurs, which tells the literal filter what is rare.
+    signatures: Signatures = UNSIGNED  # The n-gram filter, for as many values as have been signed.
 
     @classmethod
     def empty(cls) -> Self:
@@ -63,7 +65,7 @@ class Bucket:
     @property
     def nbytes(self) -> int:
         """Memory held, spare room included."""
-        return sum(array.nbytes for array in self.values) + self.histogram.nbytes
+        return sum(array.nbytes for array in self.values) + self.histogram.nbytes + self.signatures.words.nbytes
 
     def appended(self, source: Values, chosen: Int64s, spare: float) -> "Bucket":
         """Add the ``chosen`` values of ``source``. Arrays that must grow get the fraction ``spare`` extra.
@@ -78,12 +80,18 @@ class Bucket:
         histogram = self.histogram.copy()
         _copy_values(*source, chosen, *values, self.count, histogram)
         self.lineage.size = size
-        return Bucket(self.lineage, values, count, size, histogram)
+        return Bucket(self.lineage, values, count, size, histogram, self.signatures)
 
     def trimmed(self, spare: float) -> "Bucket":
         """The same values, with only the fraction ``spare`` of spare room."""
         values = self._reallocated(self.count, self.size, spare)
-        return Bucket(self.lineage, values, self.count, self.size, self.histogram)
+        return replace(self, values=values)
+
+    def with_signatures(self) -> "Bucket":
+        """With its n-gram filter up to date. Call this only on the longest bucket of a lineage."""
+        data, offsets, rows = self.values
+        signatures = self.signatures.extended(data, offsets, self.count, len(rows))
+        return self if signatures is self.signatures else replace(self, signatures=signatures)
 
     def _reallocated(self, count: int, size: int, spare: float) -> Values:
         slots = int(count * (1 + spare))

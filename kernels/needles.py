@@ -1,4 +1,4 @@
-"""The search for values equal to one of a set, and the binary search that both back ends compile."""
+"""The search for values in a set or a range, and the binary search that both back ends compile."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Self
@@ -14,6 +14,7 @@ class Needles(NamedTuple):
     offsets: UInt32s
     shortest: int
     longest: int
+    ranged: bool = False  # There are two, and the values between them match too.
 
     @classmethod
     def of(cls, values: Iterable[bytes]) -> Self:
@@ -21,6 +22,12 @@ class Needles(NamedTuple):
         packed = Values.pack(ordered)
         lengths = [len(value) for value in ordered]
         return cls(packed.data, packed.offsets, min(lengths, default=1), max(lengths, default=0))
+
+    @classmethod
+    def between(cls, low: bytes, high: bytes) -> Self:
+        """Both included. ``low`` must be less than ``high``."""
+        packed = Values.pack([low, high])
+        return cls(packed.data, packed.offsets, 0, 2**32, True)
 
 
 def rank(data: Bytes, start: int, length: int, ordered: Bytes, offsets: UInt32s) -> tuple[int, bool]:

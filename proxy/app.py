@@ -17,7 +17,7 @@ from ..kernels.devices.select import open_devices
 from ..kernels.memory import Budget
 from . import machine
 from .catalog import PRIVILEGES, Catalog
-from .commands.find import Finder
+from .commands.reads import Reads
 from .mirror.definitions import Definition
 from .operation.http import serving_http
 from .operation.metrics import Metrics
@@ -81,10 +81,10 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         await _start_caches(catalog, settings.caches)
 
         metrics, verifier = Metrics(), Verifier(settings.verify, settings.log_queries)
-        finder = Finder(catalog, metrics, verifier)
-        stack.callback(finder.close)
+        reads = Reads(catalog, metrics, verifier)
+        stack.callback(reads.close)
         stack.callback(verifier.close)
-        listener = Listener(deployment, Router(catalog, finder).route, settings.listening)
+        listener = Listener(deployment, Router(catalog, reads).route, settings.listening)
         metrics.watch(catalog, listener)
         if http_socket:
             await stack.enter_async_context(serving_http(http_socket, metrics.registry, lambda: _not_ready(listener)))
@@ -127,6 +127,6 @@ async def _start_caches(catalog: Catalog, wanted: tuple[Definition, ...]) -> Non
         ) from error
     for definition in wanted:
         try:
-            await catalog.create(definition.namespace, list(definition.fields), consistency=None)
+            await catalog.create(definition.namespace, list(definition.fields))
         except CommandError as error:
             raise StartupError(f"--cache: {error}.") from error

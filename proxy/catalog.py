@@ -40,7 +40,7 @@ class Catalog:
         self._by_name: dict[bytes | None, dict[bytes | None, Mirror]] = {}  # By collection, then database.
         self._defining = asyncio.Lock()
         self._workshop = Workshop(
-            functools.partial(DocumentStore, placement=placement, limits=limits),
+            lambda definition: DocumentStore(definition.fields, placement, limits, definition.ngrams),
             ThreadPoolExecutor(_WRITER_THREADS, "writer", initializer=budget.govern_this_thread),
             budget,
         )
@@ -57,26 +57,32 @@ class Catalog:
         await self.feed.close()
         self._workshop.writers.shutdown(cancel_futures=True)
 
-    async def create(self, namespace: Namespace, fields: list[str], consistency: Consistency | None) -> Mirror:
+    async def create(
+        self,
+        namespace: Namespace,
+        fields: list[str],
+        consistency: Consistency | None = None,
+        ngrams: bool | None = None,
+    ) -> Mirror:
         """Start a cache, or add ``fields`` to the one that exists. Raises CommandError."""
         if self.deployment.uncacheable:
             raise CommandError(Code.CommandNotSupported, f"Nothing can be cached: {self.deployment.uncacheable}")
         if consistency is Consistency.STRICT and not self.feed.sees_every_write:
             raise CommandError(Code.BadValue, "strict needs a replica set. On a standalone mongod, use session")
         async with self._defining:
-            definition = Definition.checked(namespace, fields, consistency or Consistency.SESSION)
-            if mirror := self.mirrors.get(namespace):
-                old = mirror.definition
-                definition = Definition.checked(namespace, [*old.fields, *fields], consistency or old.consistency)
-            elif len(self.mirrors) >= MAX_CACHES:
+            mirror = self.mirrors.get(namespace)
+            if not mirror and len(self.mirrors) >= MAX_CACHES:
                 raise CommandError(Code.BadValue, f"A proxy keeps at most {MAX_CACHES} caches. Drop one first")
+            old = mirror.definition if mirror else Definition(namespace, ())
+            ngrams = old.ngrams if ngrams is None else ngrams
+            definition = Definition.checked(namespace, [*old.fields, *fields], consistency or old.consistency, ngrams)
             try:
                 await Source(self.deployment, definition).describe()
                 if not mirror or definition != mirror.definition:
                     await self._stored.save(definition)
             except PyMongoError as error:
                 raise _upstream_error(error) from error
-            if mirror and definition.fields == mirror.definition.fields:
+            if mirror and (definition.fields, definition.ngrams) == (old.fields, old.ngrams):
                 mirror.definition = definition
                 if mirror.state is State.SUSPENDED:
                     mirror.reload("it was asked for again")

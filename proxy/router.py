@@ -5,7 +5,8 @@ import bson
 from .catalog import Catalog
 from .commands import caches
 from .commands.explain import explain
-from .commands.find import Finder
+from .commands.query import COMMANDS as READS
+from .commands.reads import Reads
 from .relay import hello
 from .relay.connection import Duty, Handler
 from .relay.link import Link
@@ -14,22 +15,23 @@ from .wire.messages import EXHAUST_ALLOWED, Message, reply_frame
 
 
 class Router:
-    def __init__(self, catalog: Catalog, finder: Finder) -> None:
+    def __init__(self, catalog: Catalog, reads: Reads) -> None:
         self._catalog = catalog
-        self._finder = finder
+        self._reads = reads
 
     def route(self, request: Message, link: Link) -> Handler | None:
         name, collection = request.command()
-        if name == b"find":
+        if name in READS and not (name == b"aggregate" and self._catalog.may_write(request, name)):
             mirror = self._catalog.mirror_for(request, collection)
-            work = self._finder.route(request, link, mirror) if mirror else None
-            return Handler(work) if work else None
+            if mirror and (work := self._reads.route(request, link, mirror)):
+                return Handler(work)
+            return None
         if name in hello.COMMANDS:
             return Handler(hello.relay_hello(request.verified(), link), Duty.WATCH)
         if name in hello.LOGINS:
             return Handler(_log_in(request, link))
         if name == b"explain":
-            return Handler(explain(request.verified(), link, self._catalog, self._finder))
+            return Handler(explain(request.verified(), link, self._catalog, self._reads))
         if name in caches.COMMANDS:
             return Handler(caches.run(request.verified(), link, self._catalog))
         if self._catalog.may_write(request, name):

@@ -1,7 +1,22 @@
-"""Two ways to wait: for something to change, and before trying again."""
+"""Waiting: for something to change, before trying again, and for a task to end."""
 
 import asyncio
 import time
+from typing import Any
+
+_CANCEL_AGAIN_SECONDS = 0.2
+
+
+def cancel(task: asyncio.Task[Any]) -> None:
+    """Cancel until it ends. On Python 3.11 PyMongo loses a cancellation that comes just as a reply does."""
+    if task.cancel():
+        task.get_loop().call_later(_CANCEL_AGAIN_SECONDS, cancel, task)
+
+
+def stop_if_cancelled() -> None:
+    """Call before an act that a cancelled task must not perform, in case the cancellation was lost."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
 
 
 class Signal:

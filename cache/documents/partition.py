@@ -43,6 +43,9 @@ class Partition:
         """The buckets that may hold text that starts with one of ``prefixes``."""
         return self._between((prefix[:HASH_BYTES], prefix[:HASH_BYTES] + b"\xff") for prefix in prefixes)
 
+    def between(self, low: bytes, high: bytes) -> list[Bucket]:
+        return self._between([(low[:HASH_BYTES], high[:HASH_BYTES])])
+
     def _between(self, ranges: Iterable[tuple[bytes, ...]]) -> list[Bucket]:
         chosen: set[int] = set()
         for low, high in ranges:
@@ -70,6 +73,9 @@ class Partition:
         owners = list(zip(self.lows, self.buckets, strict=True))
         owners[index] = (self.lows[index], _purged(self.buckets[index], alive, spare))
         return _of(owners)
+
+    def with_signatures(self) -> "Partition":
+        return Partition(self.lows, tuple(bucket.with_signatures() for bucket in self.buckets))
 
     def trimmed(self, index: int, spare: float) -> "Partition":
         """With only the fraction ``spare`` of spare room in one bucket."""

@@ -4,7 +4,8 @@ This finds every value that mongod's matcher looks at, and in odd cases more: bo
 name, and the elements of an array that a numeric part lands on.
 """
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -44,14 +45,17 @@ def _is_position(part: str) -> bool:
     return part.isascii() and part.isdigit()
 
 
-def projection(fields: Iterable[str]) -> dict[str, int]:
-    """What to ask mongod for. A path stops before a numeric part, since projecting would renumber arrays."""
-    paths = {"_id"}
-    for field in fields:
-        parts = field.split(".")
-        kept = next((index for index in range(1, len(parts)) if _is_position(parts[index])), len(parts))
-        paths.add(".".join(parts[:kept]))
-    return {path: 1 for path in sorted(paths) if not any(path.startswith(f"{other}.") for other in paths)}
+def projection(fields: Sequence[str]) -> dict[str, int | str]:
+    """What to ask mongod for, besides the ``_id``."""
+    split = [field.split(".") for field in fields if field.partition(".")[0] != "_id"]
+    if len(split) > 1:
+        # An inclusion stops once it has as many fields as it asks for, so a repeated name would hide another.
+        return {parts[0]: f"${parts[0]}" for parts in split}
+    # A path stops before a numeric part, since projecting would renumber arrays.
+    paths = (
+        ".".join([first, *itertools.takewhile(lambda part: not _is_position(part), rest)]) for first, *rest in split
+    )
+    return dict.fromkeys(["_id", *paths], 1)
 
 
 @kernel

@@ -21,7 +21,10 @@ _TEXT_KINDS = frozenset({kinds.STRING, kinds.SYMBOL})
 _NUMBER_KINDS = frozenset({kinds.INT32, kinds.INT64, kinds.DOUBLE, kinds.DECIMAL})
 _KEY_KINDS = _NUMBER_KINDS | {kinds.OBJECT_ID, kinds.DATE, kinds.BOOLEAN, kinds.BINARY}
 
-_INDEXABLE_OPERATORS = frozenset({b"$gt", b"$gte", b"$lt", b"$lte", b"$all", b"$elemMatch", b"$geoWithin"})
+_BOUND_KINDS = frozenset({kinds.INT32, kinds.INT64, kinds.DOUBLE, kinds.DATE})
+
+_LOGICAL_OPERATORS = (b"$and", b"$or", b"$nor")
+_BOUNDS = {b"$gt": False, b"$gte": False, b"$lt": True, b"$lte": True}
 _OTHER_OPERATORS = frozenset(
     {b"$ne", b"$nin", b"$not", b"$exists", b"$type", b"$size", b"$mod", b"$options"}
     | {b"$bitsAllClear", b"$bitsAllSet", b"$bitsAnyClear", b"$bitsAnySet"}
@@ -48,6 +51,15 @@ class EqualsAny:
 
 
 @dataclass(frozen=True)
+class Bounded:
+    """At or past a number or date. The bound itself is included, which at worst adds candidates."""
+
+    field: bytes
+    bound: Element
+    is_upper: bool
+
+
+@dataclass(frozen=True)
 class AllOf:
     clauses: tuple["Clause", ...]
 
@@ -57,7 +69,7 @@ class AnyOf:
     clauses: tuple["Clause", ...]
 
 
-Clause = Matches | EqualsAny | AllOf | AnyOf
+Clause = Matches | EqualsAny | Bounded | AllOf | AnyOf
 
 
 class _Part(NamedTuple):
@@ -70,7 +82,7 @@ def plan_filter(filter_: bytes, fields: Container[bytes], traits: Traits) -> Cla
     planner = _Planner(fields, traits)
     clause, indexed = planner.filter(filter_, depth=0)
     if clause is None:
-        raise Forward(Reason.NO_CACHED_CLAUSE, "no $regex or equality on a cached field narrows the filter")
+        raise Forward(Reason.NO_CACHED_CLAUSE, "no regex, equality or range on a cached field narrows the filter")
     if indexed:
         raise Forward(Reason.INDEXED, "mongod has an index for this filter")
     if planner.searches > MAX_SEARCHES:
@@ -79,7 +91,8 @@ def plan_filter(filter_: bytes, fields: Container[bytes], traits: Traits) -> Cla
 
 
 def _all_of(parts: list[_Part]) -> _Part:
-    clauses = [part.clause for part in parts if part.clause]
+    found = [part.clause for part in parts if part.clause]
+    clauses = [one for clause in found for one in (clause.clauses if isinstance(clause, AllOf) else [clause])]
     clause = AllOf(tuple(clauses)) if len(clauses) > 1 else next(iter(clauses), None)
     return _Part(clause, any(part.indexed for part in parts))
 
@@ -94,34 +107,45 @@ def _unknown(name: bytes) -> Forward:
     return Forward(Reason.OPERATOR, f"{name[:40].decode(errors='replace')!r} is not served in this form")
 
 
+def _has_operators(element: Element) -> bool:
+    return element.kind == kinds.DOCUMENT and element.value[5:6] == b"$" and len(element.value) > 6
+
+
+def _deeper(depth: int) -> int:
+    if depth > MAX_DEPTH:
+        raise Forward(Reason.OPERATOR, f"the filter nests more than {MAX_DEPTH} deep")
+    return depth + 1
+
+
 class _Planner:
     def __init__(self, fields: Container[bytes], traits: Traits) -> None:
         self._fields = fields
         self._traits = traits
         self.searches = 0
 
-    def filter(self, document: bytes, depth: int) -> _Part:
-        if depth > MAX_DEPTH:
-            raise Forward(Reason.OPERATOR, f"the filter nests more than {MAX_DEPTH} deep")
-        return _all_of([self._condition(element, depth) for element in elements(document)])
+    def filter(self, document: bytes, depth: int, prefix: bytes = b"") -> _Part:
+        """Inside ``$elemMatch``, ``prefix`` is the array's path."""
+        return _all_of([self._condition(element, _deeper(depth), prefix) for element in elements(document)])
 
-    def _condition(self, element: Element, depth: int) -> _Part:
+    def _condition(self, element: Element, depth: int, prefix: bytes) -> _Part:
         name = element.name
-        if name in (b"$and", b"$or", b"$nor"):
+        if name in _LOGICAL_OPERATORS:
             operands = element.children() if element.kind == kinds.ARRAY else []
             if not operands or any(operand.kind != kinds.DOCUMENT for operand in operands):
                 raise _unknown(name)
-            parts = [self.filter(operand.value, depth + 1) for operand in operands]
+            parts = [self.filter(operand.value, depth, prefix) for operand in operands]
             return _all_of(parts) if name == b"$and" else _any_of(parts) if name == b"$or" else _Part()
         if name == b"$comment":
             return _Part()
         if name.startswith(b"$"):
             raise _unknown(name)
-        if element.kind == kinds.DOCUMENT and element.value[5:6] == b"$":
-            return self._operators(name, element.children())
-        return self._one_of(name, [element])
+        if prefix and name[:1].isdigit():  # It would index the element, where in a path it indexes the array.
+            return _Part()
+        if _has_operators(element):
+            return self._operators(prefix + name, element.children(), depth)
+        return self._one_of(prefix + name, [element])
 
-    def _operators(self, field: bytes, operators: list[Element]) -> _Part:
+    def _operators(self, field: bytes, operators: list[Element], depth: int) -> _Part:
         named = {operator.name: operator for operator in operators}
         parts = []
         for operator in operators:
@@ -129,17 +153,34 @@ class _Planner:
                 raise _unknown(operator.name)
             if operator.name == b"$regex":
                 parts.append(self._regex_operator(field, operator, named.get(b"$options")))
-            elif operator.name == b"$eq":
-                parts.append(self._equality(field, [operator]))
-            elif operator.name == b"$in" and operator.kind == kinds.ARRAY:
-                # A long list of _ids is common, and need not be read to know that it is indexed.
-                indexed = field == b"_id" and field not in self._fields
-                parts.append(_Part(None, True) if indexed else self._one_of(field, operator.children()))
-            elif operator.name in _INDEXABLE_OPERATORS:
-                parts.append(_Part(None, self._traits.leads_an_index(field)))
             elif operator.name not in _OTHER_OPERATORS:
-                raise _unknown(operator.name)
+                parts.append(self._operator(field, operator, depth))
         return _all_of(parts)
+
+    def _operator(self, field: bytes, operator: Element, depth: int) -> _Part:
+        name, indexed = operator.name, self._traits.leads_an_index(field)
+        if name == b"$eq":
+            return self._equality(field, [operator])
+        if name == b"$in" and operator.kind == kinds.ARRAY:
+            # A long list of _ids is common, and need not be read to know that it is indexed.
+            return (
+                _Part(None, True) if indexed and field not in self._fields else self._one_of(field, operator.children())
+            )
+        if name == b"$all" and operator.kind == kinds.ARRAY:
+            return _all_of([self._one_of(field, [value]) for value in operator.children()])
+        if name in _BOUNDS and operator.kind in _BOUND_KINDS:
+            return self._search(Bounded(field, operator, _BOUNDS[name]), indexed)
+        if name in _BOUNDS or name == b"$geoWithin":
+            return _Part(None, indexed)
+        if name == b"$elemMatch" and operator.kind == kinds.DOCUMENT:
+            # Whatever one element satisfies together, the array's elements satisfy between them.
+            inner = operator.children()
+            if _has_operators(operator) and inner[0].name not in _LOGICAL_OPERATORS:
+                if any(part.name == name for part in inner):  # A column does not open arrays within arrays.
+                    return _Part(None, indexed)
+                return self._operators(field, inner, _deeper(depth))
+            return self.filter(operator.value, depth, field + b".")
+        raise _unknown(name)
 
     def _regex_operator(self, field: bytes, regex: Element, options: Element | None) -> _Part:
         pattern, flags = regex.value.split(b"\0")[:2] if regex.kind == kinds.REGEX else (regex.string(), b"")
@@ -171,7 +212,7 @@ class _Planner:
             return self._search(EqualsAny(field, tuple(values)), indexed)
         return _Part(None, indexed)
 
-    def _search(self, clause: Matches | EqualsAny, indexed: bool) -> _Part:
+    def _search(self, clause: Matches | EqualsAny | Bounded, indexed: bool) -> _Part:
         cached = clause.field in self._fields
         self.searches += cached
         return _Part(clause if cached else None, indexed)

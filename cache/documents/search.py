@@ -1,5 +1,6 @@
 """A plan and a snapshot to candidates: rows that include every document that matches."""
 
+import threading
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from ..rawbson.elements import Element, array_of, elements_of
 from . import encoding
 from .partition import Partition
 from .paths import locate_elements
-from .plan import AllOf, AnyOf, Clause, EqualsAny, Matches
+from .plan import AllOf, AnyOf, Bounded, Clause, EqualsAny, Matches
 from .store import Snapshot
 
 _FEW_ENOUGH = 32  # mongod checks this many candidates sooner than another scan could rule them out.
@@ -32,9 +33,11 @@ class Candidates(NamedTuple):
     buckets: int  # How many were read.
 
 
-def find_candidates(snapshot: Snapshot, plan: Clause, placement: Placement, limit: int) -> Candidates:
+def find_candidates(
+    snapshot: Snapshot, plan: Clause, placement: Placement, limit: int, stop: threading.Event | None = None
+) -> Candidates:
     """Blocks while devices scan. Raises Forward, among other times if there are more than ``limit``."""
-    search = _Search(snapshot, placement, limit)
+    search = _Search(snapshot, placement, limit, stop)
     rows = search.rows(plan)
     if len(rows) > limit:
         raise search.too_many()
@@ -44,7 +47,8 @@ def find_candidates(snapshot: Snapshot, plan: Clause, placement: Placement, limi
 class _Search:
     """Every set of rows here is sorted, distinct and alive. A step that cannot narrow raises Forward."""
 
-    def __init__(self, snapshot: Snapshot, placement: Placement, limit: int) -> None:
+    def __init__(self, snapshot: Snapshot, placement: Placement, limit: int, stop: threading.Event | None) -> None:
+        self._stop = stop
         self._snapshot = snapshot
         self._placement = placement
         self._limit = limit
@@ -61,9 +65,33 @@ class _Search:
                 return self._equal(clause)
             case AnyOf(clauses):
                 return _union(map(self.rows, clauses))
+            case Bounded():
+                return self._within([clause])
             case AllOf(clauses):
-                cheapest_first = sorted(clauses, key=lambda clause: not isinstance(clause, EqualsAny))
-                return _intersection(partial(self.rows, clause) for clause in cheapest_first)
+                return _intersection(self._steps(clauses))
+
+    def _steps(self, clauses: Iterable[Clause]) -> list[Callable[[], UInt32s]]:
+        """The cheapest and narrowest first. Bounds on a field make one range unless it holds arrays."""
+        steps: list[Callable[[], UInt32s]] = []
+        ranges: dict[object, list[Bounded]] = {}
+        for clause in sorted(clauses, key=lambda clause: not isinstance(clause, EqualsAny)):
+            if not isinstance(clause, Bounded):
+                steps.append(partial(self.rows, clause))
+            elif self._snapshot.columns[clause.field].several:
+                ranges[clause] = [clause]
+            else:
+                ranges.setdefault((clause.field, clause.bound.kind == kinds.DATE), []).append(clause)
+        return steps + [partial(self._within, bounds) for bounds in ranges.values()]
+
+    def _within(self, bounds: list[Bounded]) -> UInt32s:
+        """The bounds are on one field, and all numbers or all dates."""
+        encoded = list(zip(_encoded(bound.bound for bound in bounds)[1], bounds, strict=True))
+        tag, keys = encoded[0][0][:1], self._snapshot.columns[bounds[0].field].keys
+        low = max([tag, *(key for key, bound in encoded if not bound.is_upper)])
+        high = min([tag + b"\xff" * 16, *(key for key, bound in encoded if bound.is_upper)])
+        inside = self._scan(keys.between(low, high), Needles.between(low, high)) if low < high else None
+        others = ([low] if low == high else []) + ([encoding.DECIMAL] if tag[0] == encoding.NUMBER else [])
+        return _union(rows for rows in (inside, self._look_up(keys, others)) if rows is not None)
 
     def _matching(self, clause: Matches) -> UInt32s:
         try:
@@ -74,17 +102,12 @@ class _Search:
             raise Forward(Reason.PATTERN, f"the pattern has {error}") from error
         if not programs:
             raise Forward(Reason.PATTERN, "the cache can rule out no text for this pattern")
-        text, keys = self._snapshot.columns[clause.field]
+        text, keys, _ = self._snapshot.columns[clause.field]
         scans = (partial(self._scan, text.starting_with(program.prefixes), program) for program in programs)
         return _union([_intersection(scans), self._look_up(keys, [encoding.OPAQUE_TEXT, encoding.STORED_REGEX])])
 
     def _equal(self, clause: EqualsAny) -> UInt32s:
-        data = np.frombuffer(array_of(twin for value in clause.values for twin in _twins(value)), np.uint8)
-        located = locate_elements(data)
-        text, keys = (
-            [values.value(index) for index in range(len(values.rows))]
-            for values in encoding.encode(data, located, np.zeros(len(located), np.uint32))
-        )
+        text, keys = _encoded(twin for value in clause.values for twin in _twins(value))
         column = self._snapshot.columns[clause.field]
         decimals = [encoding.DECIMAL] if clause.has_number else []
         return _union([self._look_up(column.text, text), self._look_up(column.keys, keys + decimals)])
@@ -95,11 +118,19 @@ class _Search:
 
     def _scan(self, buckets: list[Bucket], search: Search) -> UInt32s:
         most_hits = self._limit * _HITS_PER_CANDIDATE
-        hits = self._placement.scan(buckets, search, most_hits)
+        hits = self._placement.scan(buckets, search, most_hits, self._stop)
         self.buckets_read += len(buckets)
         if len(hits) > most_hits:
             raise self.too_many()
         return _union([hits[self._snapshot.rows.alive(hits)]])
+
+
+def _encoded(values: Iterable[Element]) -> list[list[bytes]]:
+    """As text and as keys, by the very code that fills the buckets."""
+    data = np.frombuffer(array_of(values), np.uint8)
+    located = locate_elements(data)
+    packed = encoding.encode(data, located, np.zeros(len(located), np.uint32))
+    return [[part.value(index) for index in range(len(part.rows))] for part in packed]
 
 
 def _union(parts: Iterable[UInt32s]) -> UInt32s:

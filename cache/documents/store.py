@@ -11,7 +11,7 @@ from ...kernels.memory import is_scarce
 from ..placement import Placement
 from .encoding import encode
 from .partition import BucketLimits, Partition
-from .paths import Path, locate_elements, locate_ids, locate_values
+from .paths import DOCUMENT_INDEX, Path, locate_elements, locate_ids, locate_values
 from .rows import Rows, RowTable
 
 # Spare room, as a fraction of an array. Growing by a sixteenth copies each byte 16 times in all, which
@@ -25,6 +25,7 @@ _LEAST_GARBAGE_BYTES = 1 << 20
 class Column(NamedTuple):
     text: Partition
     keys: Partition
+    several: bool  # Some document has, or once had, more than one value.
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,17 @@ class Snapshot:
     nbytes: int
 
     def buckets(self) -> list[Bucket]:
-        return [bucket for column in self.columns.values() for part in column for bucket in part.buckets]
+        return [bucket for text, keys, _ in self.columns.values() for part in (text, keys) for bucket in part.buckets]
 
 
 class DocumentStore:
     """For one writer at a time, on any thread. No change shows in ``snapshot`` until ``publish``."""
 
-    def __init__(self, fields: Sequence[str], placement: Placement, limits: BucketLimits) -> None:
+    def __init__(self, fields: Sequence[str], placement: Placement, limits: BucketLimits, ngrams: bool = False) -> None:
         self._paths = {field.encode(): Path.parse(field) for field in fields}
         self._parts = {name: [Partition(), Partition()] for name in self._paths}
+        self._several: set[bytes] = set()
+        self._ngrams = ngrams
         self._rows = RowTable()
         self._placement = placement
         self._limits = limits
@@ -66,8 +69,10 @@ class DocumentStore:
         documents = locate_elements(data)
         rows = self._rows.add(data, locate_ids(data, documents), self._spare)
         for name, path in self._paths.items():
-            parts = self._parts[name]
-            for index, values in enumerate(encode(data, locate_values(data, documents, path), rows)):
+            parts, located = self._parts[name], locate_values(data, documents, path)
+            if (located[1:, DOCUMENT_INDEX] == located[:-1, DOCUMENT_INDEX]).any():
+                self._several.add(name)
+            for index, values in enumerate(encode(data, located, rows)):
                 parts[index] = parts[index].appended(values, self._rows.alive, self._limits, self._spare)
         return len(documents)
 
@@ -88,6 +93,8 @@ class DocumentStore:
         self._compacted_size = self._size()
 
     def publish(self) -> None:
+        for parts in self._parts.values() if self._ngrams else ():
+            parts[0] = parts[0].with_signatures()  # Only now, so that a load signs no bucket that it will split.
         before = set(self.snapshot.buckets())
         self.snapshot = self._snapshot()
         self._unpublished = False
@@ -133,6 +140,6 @@ class DocumentStore:
         return sum(bucket.size for bucket in self._buckets())
 
     def _snapshot(self) -> Snapshot:
-        columns = {name: Column(*parts) for name, parts in self._parts.items()}
+        columns = {name: Column(text, keys, name in self._several) for name, (text, keys) in self._parts.items()}
         nbytes = self._rows.nbytes + sum(bucket.nbytes for bucket in self._buckets())
         return Snapshot(columns, self._rows.publish(), self._rows.live, nbytes)

@@ -1,8 +1,10 @@
 """CPU cores as a device. They read the host's buckets in place."""
 
+import contextlib
+import time
 from collections import deque
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
 
 import numpy as np
 
@@ -12,10 +14,15 @@ from ..jit import UInt32s
 from ..needles import Needles
 from .dfa import by_byte
 from .scan import scan_needles, scan_regex
+from .signed_scan import scan_signed
 
 # Threads take slices from a queue. Small slices end evenly, and each costs a turn at the GIL.
 _SMALLEST_SLICE = 512 * 1024
-_SLICES_PER_THREAD = 16
+_LARGEST_SLICE = 8 << 20
+_SLICES_PER_THREAD = 8
+_TURN_SECONDS = 0.003  # Then a scan goes to the back of the queue, so that a heavy one starves no other.
+_SIGNED_SAVING = 64  # About how much less a scan reads with the n-gram filter.
+_SIGNED = -1  # In place of a slice's first value: the whole bucket, through its n-gram filter.
 
 
 class CpuDevice:
@@ -28,41 +35,74 @@ class CpuDevice:
         pass
 
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
-        size = sum(bucket.size for bucket in buckets)
-        job = _Job(buckets, max(_SMALLEST_SLICE, size // (self._threads * _SLICES_PER_THREAD)), search, limit)
-        if size > _SMALLEST_SLICE:
-            return [self._pool.submit(job.drain) for _ in range(min(self._threads, len(job.slices)))]
-        done: Future[UInt32s] = Future()  # Waking a thread would take longer than this scan.
-        done.set_result(job.drain())
-        return [done]
+        job = _Job(self._pool, buckets, self._threads, search, limit)
+        small = job.work <= _SMALLEST_SLICE  # Then waking a thread would take longer than the scan.
+        parts = [Future[UInt32s]() for _ in range(1 if small else min(self._threads, len(job.slices)))]
+        for part in parts:
+            if small:
+                job.take_turn(part, [])
+            else:
+                self._pool.submit(job.take_turn, part, [])
+        return parts
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown()
 
 
 class _Job:
-    def __init__(self, buckets: Sequence[Bucket], slice_bytes: int, search: Search, limit: int) -> None:
-        self.slices: deque[tuple[Bucket, int, int]] = deque()
-        for bucket in buckets:
-            step = bucket.count // (bucket.size // slice_bytes + 1) + 1
-            self.slices += [(bucket, at, min(at + step, bucket.count)) for at in range(0, bucket.count, step)]
+    def __init__(
+        self, pool: ThreadPoolExecutor, buckets: Sequence[Bucket], threads: int, search: Search, limit: int
+    ) -> None:
+        self._pool = pool
         self._search = search
         self._table = np.zeros(0, np.uint32) if isinstance(search, Needles) else by_byte(search.dfa)
         self._limit = limit
         self._found = 0  # Threads may lose each other's additions, which only delays stopping.
-
-    def drain(self) -> UInt32s:
-        parts = [np.zeros(0, np.uint32)]
-        search, limit = self._search, self._limit
-        while self._found <= limit:
-            try:
-                bucket, first, last = self.slices.popleft()
-            except IndexError:
-                break
-            if isinstance(search, Needles):
-                rows = scan_needles(bucket.values, first, last, search, limit)
+        size = sum(bucket.size for bucket in buckets)
+        self._slice_bytes = min(max(size // (threads * _SLICES_PER_THREAD), _SMALLEST_SLICE), _LARGEST_SLICE)
+        self.slices: deque[tuple[Bucket, int, int]] = deque()
+        self.work = 0
+        has_grams = not isinstance(search, Needles) and len(search.grams) > 0
+        for bucket in buckets:
+            if has_grams and bucket.signatures.tiles:
+                self.slices.append((bucket, _SIGNED, bucket.count))
+                self.work += bucket.size // _SIGNED_SAVING
             else:
-                rows = scan_regex(bucket.values, first, last, bucket.histogram, self._table, search.windows, limit)
-            parts.append(rows)
+                self._add_slices(bucket)
+                self.work += bucket.size
+
+    def _add_slices(self, bucket: Bucket) -> None:
+        step = bucket.count // (bucket.size // self._slice_bytes + 1) + 1
+        self.slices += [(bucket, at, min(at + step, bucket.count)) for at in range(0, bucket.count, step)]
+
+    def take_turn(self, part: Future[UInt32s], found: list[UInt32s]) -> None:
+        """Scan slices until there are none, and then give ``part`` its result. Cancelling it stops this."""
+        with contextlib.suppress(InvalidStateError):
+            try:
+                deadline = time.monotonic() + _TURN_SECONDS
+                while self._found <= self._limit and not part.cancelled() and self._scan_a_slice(found):
+                    if time.monotonic() > deadline:
+                        self._pool.submit(self.take_turn, part, found)
+                        return
+                part.set_result(np.concatenate([np.zeros(0, np.uint32), *found]))
+            except Exception as error:
+                part.set_exception(error)
+
+    def _scan_a_slice(self, found: list[UInt32s]) -> bool:
+        try:
+            bucket, first, last = self.slices.popleft()
+        except IndexError:
+            return False
+        search = self._search
+        if isinstance(search, Needles):
+            rows = scan_needles(bucket.values, first, last, search, self._limit)
+        elif first == _SIGNED:
+            useful, rows = scan_signed(*bucket.values, *bucket.signatures, last, search.grams, self._table)
+            if not useful:
+                self._add_slices(bucket)
+        else:
+            rows = scan_regex(bucket.values, first, last, bucket.histogram, self._table, search.windows, self._limit)
+        if len(rows):
+            found.append(rows)
             self._found += len(rows)
-        return np.concatenate(parts)
+        return True

@@ -2,6 +2,9 @@
 
 Four positions of a window, the rarest in this bucket, are tested 64 bytes at a time. Each test is a range
 with an optional case bit, so ``abc``, ``[aA][bB][cC]`` and ``[a-c]{3}`` cost the same.
+
+Three or more windows share one pass instead. They are dealt into eight groups, and table look-ups by each half
+of a byte tell which groups could start at each position. The idea is from Hyperscan's Teddy.
 """
 
 import numpy as np
@@ -9,9 +12,10 @@ import numpy as np
 from ..buckets import SEPARATOR, Values, value_at
 from ..jit import Bytes, Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from ..regex.literals import MAX_WINDOW
-from ..regex.program import CASE_BIT, Windows
+from ..regex.program import Windows
+from ..signatures import CASE_BIT
 from .dfa import walk
-from .simd import WIDTH, Probe, lowest_bit, passing
+from .simd import PLACES, WIDTH, Probe, can_shuffle, in_groups, lowest_bit, passing
 
 PROBES = 4
 GAVE_UP = -1
@@ -20,11 +24,13 @@ GAVE_UP = -1
 INTERLEAVED_STEP_COST = 7
 SINGLE_STEP_COST = 25
 _HIT_COST = 150
+_SHARED_PASS_COST = 2.2
+_GROUPS = 8
 
 
 @kernel
-def choose(windows: Windows, histogram: Int64s) -> tuple[float, Int64s]:
-    """The cheapest requirement for bytes with this histogram, and its cost for each byte.
+def choose(windows: Windows, histogram: Int64s) -> tuple[float, Int64s, bool]:
+    """The cheapest requirement for bytes with this histogram, its cost for each byte, and whether to share a pass.
 
     A row of the result is a window and the positions to probe. Windows that cannot occur are left out.
     """
@@ -41,22 +47,39 @@ def choose(windows: Windows, histogram: Int64s) -> tuple[float, Int64s]:
     walk_cost = SINGLE_STEP_COST * total / max(histogram[SEPARATOR], 1)
     picks = np.zeros((len(windows.lengths), 1 + PROBES), np.int64)
     shares = np.zeros(MAX_WINDOW)
-    best_cost, best_first, best_end, end = np.inf, 0, 0, 0
+    best_cost, best_first, best_end, best_shared, end = np.inf, 0, 0, False, 0
     for group in range(len(windows.groups) - 1):
-        cost, first = 0.0, end
+        cost, shared_cost, first = 0.0, _SHARED_PASS_COST if can_shuffle() else np.inf, end
         for window in range(windows.groups[group], windows.groups[group + 1]):
-            length, chance = windows.lengths[window], 1.0
+            length, chance, start_chance = windows.lengths[window], 1.0, 1.0
             for position in range(length):
                 _, bit, low, span = _probe(windows.probes[window], position)
                 shares[position] = below[min(bit, 1), low + span + 1] - below[min(bit, 1), low]
                 chance *= shares[position]
+                start_chance *= shares[position] if position < PLACES else 1.0
             if chance > 0:
                 picks[end, 0] = window
                 cost += 1 + _HIT_COST * _pick_rarest(shares, length, picks[end, 1:]) + walk_cost * chance
+                shared_cost += 2 * _HIT_COST * start_chance + walk_cost * chance
                 end += 1
-        if cost < best_cost:
-            best_cost, best_first, best_end = cost, first, end
-    return best_cost, picks[best_first:best_end]
+        if min(cost, shared_cost) < best_cost:
+            best_cost, best_first, best_end, best_shared = min(cost, shared_cost), first, end, shared_cost < cost
+    return best_cost, picks[best_first:best_end], best_shared
+
+
+@kernel
+def group_tables(windows: Windows, picks: Int64s) -> Bytes:
+    """The tables of ``in_groups``. Pick ``p`` is in group ``p % 8``."""
+    tables = np.zeros((PLACES, 2, 32), np.uint8)
+    for pick in range(len(picks)):
+        window, group = picks[pick, 0], 1 << pick % _GROUPS
+        for byte in range(256):
+            for place in range(PLACES):
+                if place >= windows.lengths[window] or windows.allowed[window, byte] >> place & 1:
+                    for copy in (0, 16):
+                        tables[place, 0, copy + (byte & 15)] |= group
+                        tables[place, 1, copy + (byte >> 4)] |= group
+    return tables
 
 
 @leaf
@@ -91,28 +114,66 @@ def _next_hits(data: Bytes, position: int, end: int, probes: tuple[Probe, ...]) 
 
 
 @leaf
-def scan_window(
+def _next_shared_hits(data: Bytes, position: int, end: int, tables: Bytes) -> tuple[int, int]:
+    while position < end:
+        hits = in_groups(data, position, tables)
+        if hits:
+            return position, hits
+        position += WIDTH
+    return position, 0
+
+
+@leaf
+def _occurs(data: Bytes, at: int, windows: Windows, window: int) -> bool:
+    matched = 0
+    while matched < windows.lengths[window] and windows.allowed[window, data[unsigned(at + matched)]] >> matched & 1:
+        matched += 1
+    return bool(matched == windows.lengths[window])
+
+
+@leaf
+def _one_occurs(data: Bytes, at: int, windows: Windows, picks: Int64s, tables: Bytes) -> bool:
+    if len(picks) == 1:
+        return _occurs(data, at, windows, picks[0, 0])
+    groups = 0xFF
+    for place in range(PLACES):
+        byte = data[unsigned(at + place)]
+        groups &= signed(tables[place, 0, byte & 15] & tables[place, 1, byte >> 4])
+    while groups:
+        for pick in range(lowest_bit(groups), len(picks), _GROUPS):
+            if _occurs(data, at, windows, picks[pick, 0]):
+                return True
+        groups &= groups - 1
+    return False
+
+
+@leaf
+def scan_windows(
     values: Values,
     first: int,
     last: int,
     table: UInt32s,
     windows: Windows,
-    pick: Int64s,
+    picks: Int64s,
+    tables: Bytes,
     out: UInt32s,
     found: int,
 ) -> int:
-    """Append the rows of the matching values that hold one window. Returns the new length of ``out``.
+    """In one pass, append the rows of the matching values that hold a picked window. Returns ``out``'s new length.
 
     Returns GAVE_UP when hits are so dense that the interleaved DFA would be faster.
     """
     data, offsets = values.data, values.offsets
-    length, allowed, tests = windows.lengths[pick[0]], windows.allowed[pick[0]], windows.probes[pick[0]]
+    pick, tests = picks[0], windows.probes[picks[0, 0]]
     probes = (_probe(tests, pick[1]), _probe(tests, pick[2]), _probe(tests, pick[3]), _probe(tests, pick[4]))
-    start, end = signed(offsets[first]), signed(offsets[last]) - length
-    budget = INTERLEAVED_STEP_COST * max(end - start, 4096)
-    position = start
+    position, end = signed(offsets[first]), signed(offsets[last])
+    budget = INTERLEAVED_STEP_COST * max(end - position, 4096)
     while budget > 0:
-        position, hits = _next_hits(data, position, end, probes)  # Reads into the bucket's padding.
+        # Both read into the bucket's padding. What they find there is past ``end``, or fails the DFA.
+        if len(picks) == 1:
+            position, hits = _next_hits(data, position, end, probes)
+        else:
+            position, hits = _next_shared_hits(data, position, end, tables)
         if not hits:
             return found
         following = position + WIDTH
@@ -120,11 +181,8 @@ def scan_window(
             at = position + lowest_bit(hits)
             hits &= hits - 1
             budget -= _HIT_COST
-            matched = 0
-            while matched < length and allowed[data[unsigned(at + matched)]] >> matched & 1:
-                matched += 1
-            if matched == length and at < end:
-                first = value_at(offsets, first, last, at)
+            if at < end and _one_occurs(data, at, windows, picks, tables):
+                first = _value_near(offsets, first, last, at)
                 matches, steps = walk(values, first, table)
                 if matches:
                     out[found] = values.rows[first]
@@ -134,3 +192,13 @@ def scan_window(
                 break
         position = following
     return GAVE_UP
+
+
+@leaf
+def _value_near(offsets: UInt32s, low: int, high: int, position: int) -> int:
+    """``value_at``, starting from a guess by the mean length, since each step of a search may miss the cache."""
+    start = signed(offsets[low])
+    guess, reach = low + (position - start) * (high - low) // (signed(offsets[high]) - start), 8
+    while offsets[max(guess - reach, low)] > position or offsets[min(guess + reach, high)] <= position:
+        reach *= 8
+    return value_at(offsets, max(guess - reach, low), min(guess + reach, high), position)

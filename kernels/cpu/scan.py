@@ -10,7 +10,7 @@ from ..jit import Int64s, UInt32s, kernel, leaf, signed
 from ..needles import Needles, rank
 from ..regex.program import Windows
 from .dfa import LANES, scan_interleaved, scan_singly, walk
-from .literal_filter import GAVE_UP, INTERLEAVED_STEP_COST, SINGLE_STEP_COST, choose, scan_window
+from .literal_filter import GAVE_UP, INTERLEAVED_STEP_COST, SINGLE_STEP_COST, choose, group_tables, scan_windows
 
 _TILE_BYTES = 256 * 1024  # Stays in the core's cache while several windows pass over it.
 _SAMPLE_VALUES = 16
@@ -25,7 +25,9 @@ def scan_regex(
 ) -> UInt32s:
     """Use the cheapest of the literal filter, the interleaved DFA and the DFA on one value at a time."""
     offsets = values.offsets
-    filter_cost, picks = choose(windows, histogram)
+    filter_cost, picks, shared = choose(windows, histogram)
+    tables = group_tables(windows, picks if shared else picks[:0])
+    step = max(len(picks), 1) if shared else 1
     single_cost = _single_cost(values, first, min(last, first + _SAMPLE_VALUES), table)
     filtering = filter_cost < min(single_cost, INTERLEAVED_STEP_COST)
     lanes = np.empty((3, LANES), np.int64)
@@ -34,9 +36,9 @@ def scan_regex(
     while first < last and found <= limit:
         stop = value_at(offsets, first, last, signed(offsets[first]) + _TILE_BYTES) + 1
         after = found if filtering else GAVE_UP
-        for pick in range(len(picks)):
+        for pick in range(0, len(picks), step):
             if after != GAVE_UP:
-                after = scan_window(values, first, stop, table, windows, picks[pick], out, after)
+                after = scan_windows(values, first, stop, table, windows, picks[pick : pick + step], tables, out, after)
         if after != GAVE_UP:
             found = after
         elif single_cost < INTERLEAVED_STEP_COST:
@@ -67,8 +69,10 @@ def scan_needles(values: Values, first: int, last: int, needles: Needles, limit:
     for index in range(first, last):
         start = signed(offsets[index])
         length = signed(offsets[index + 1]) - start - 1
-        may_fit = needles.shortest <= length <= needles.longest
-        if may_fit and _rank(data, start, length, needles.data, needles.offsets)[1]:
+        if not needles.shortest <= length <= needles.longest:
+            continue
+        below, equal = _rank(data, start, length, needles.data, needles.offsets)
+        if equal or (needles.ranged and below == 1):
             out[found] = rows[index]
             found += 1
             if found > limit:

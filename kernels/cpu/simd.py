@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 from ..jit import Bytes
 
 WIDTH = 64
+PLACES = 4  # The leading bytes of a window that ``in_groups`` looks at.
 
 Probe = tuple[int, int, int, int]
 """(offset, bit, low, span): true at position p when ``low <= data[p + offset] | bit <= low + span``."""
@@ -28,13 +29,24 @@ def _address(context: Any, builder: Any, array_type: Any, arguments: Any) -> Any
     return builder.gep(context.make_array(array_type)(context, builder, arguments[0]).data, [arguments[1]])
 
 
+def _emit_prefetch(builder: Any, address: Any) -> None:
+    pointer = builder.bitcast(address, _BYTE.as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
+    builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [pointer, _INT(0), _INT(3), _INT(1)])
+
+
+def _prefetch(_typing: Any, array: Any, _index: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        _emit_prefetch(builder, _address(context, builder, array, arguments))
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
 def _passing(_typing: Any, data: Any, _position: Any, probes: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         base = _address(context, builder, data, arguments)
-        prefetch = builder.module.declare_intrinsic(
-            "llvm.prefetch.p0", fnty=ir.FunctionType(ir.VoidType(), [base.type, _INT, _INT, _INT])
-        )
-        builder.call(prefetch, [builder.gep(base, [_WORD(_PREFETCH_DISTANCE)]), _INT(0), _INT(3), _INT(1)])
+        _emit_prefetch(builder, builder.gep(base, [_WORD(_PREFETCH_DISTANCE)]))
         excess = None  # Zero in the lanes that have passed every probe so far.
         for index in range(len(probes)):
             offset, *test = (builder.extract_value(arguments[2], [index, field]) for field in range(4))
@@ -47,6 +59,45 @@ def _passing(_typing: Any, data: Any, _position: Any, probes: Any) -> Any:
         return builder.bitcast(builder.icmp_unsigned("==", excess, ir.Constant(_VECTOR, None)), _WORD)
 
     return types.int64(data, types.int64, probes), generate
+
+
+def _has_byte_shuffle(context: Any) -> bool:
+    return "+avx2" in context.codegen().magic_tuple()[2].split(",")
+
+
+def _can_shuffle(_typing: Any) -> Any:
+    def generate(context: Any, _builder: Any, _signature: Any, _arguments: Any) -> Any:
+        return ir.IntType(1)(_has_byte_shuffle(context))
+
+    return types.boolean(), generate
+
+
+def _in_groups(_typing: Any, data: Any, _position: Any, nibbles: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        if not _has_byte_shuffle(context):
+            return _WORD(-1)
+        half = ir.VectorType(_BYTE, WIDTH // 2)
+        shuffle = builder.module.declare_intrinsic("llvm.x86.avx2.pshuf.b", fnty=ir.FunctionType(half, [half, half]))
+        base = _address(context, builder, data, arguments)
+        tables = context.make_array(nibbles)(context, builder, arguments[2]).data
+        _emit_prefetch(builder, builder.gep(base, [_WORD(_PREFETCH_DISTANCE)]))
+
+        def load(address: Any, offset: int) -> Any:
+            return builder.load(builder.bitcast(builder.gep(address, [_WORD(offset)]), half.as_pointer()), align=1)
+
+        hits = _WORD(0)
+        for start in (0, WIDTH // 2):
+            groups = ir.Constant(half, -1)
+            for place in range(PLACES):
+                text = load(base, start + place)
+                low, high = builder.and_(text, ir.Constant(half, 15)), builder.lshr(text, ir.Constant(half, 4))
+                for table, nibble in enumerate((low, high), start=2 * place):
+                    groups = builder.and_(groups, builder.call(shuffle, [load(tables, 32 * table), nibble]))
+            found = builder.bitcast(builder.icmp_unsigned("!=", groups, ir.Constant(half, None)), _INT)
+            hits = builder.or_(hits, builder.shl(builder.zext(found, _WORD), _WORD(start)))
+        return hits
+
+    return types.int64(data, types.int64, nibbles), generate
 
 
 def _four_bytes(_typing: Any, data: Any, _position: Any) -> Any:
@@ -67,8 +118,18 @@ def _lowest_bit(_typing: Any, _word: Any) -> Any:
 passing = cast(Callable[[Bytes, int, tuple[Probe, ...]], int], intrinsic(_passing))
 """A bit for each of the WIDTH positions from the given one, set where all the probes are true."""
 
+can_shuffle = cast(Callable[[], bool], intrinsic(_can_shuffle))
+"""Whether the CPU has the table look-up that ``in_groups`` needs. Without it, every position is a hit."""
+
+in_groups = cast(Callable[[Bytes, int, Bytes], int], intrinsic(_in_groups))
+"""Like ``passing``, for eight groups of windows at once. The tables give, by place, half of the byte and
+nibble (each listed twice), a bit for each group that allows it."""
+
 four_bytes = cast(Callable[[Bytes, int], int], intrinsic(_four_bytes))
 """The little-endian word at any position."""
+
+prefetch = cast(Callable[[Any, int], None], intrinsic(_prefetch))
+"""Start loading an element's cache line. The index may be out of range."""
 
 lowest_bit = cast(Callable[[int], int], intrinsic(_lowest_bit))
 """The index of the lowest set bit of a word that is not zero."""

@@ -1,7 +1,7 @@
 """One GPU as a device. One thread owns its context and does all its work, in order."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..devices.interface import Search
 from ..jit import UInt32s
 from ..needles import Needles
 from . import scan
-from .resident import ResidentBuckets
+from .resident import Copy, ResidentBuckets
 from .runtime import cuda
 
 _BLOCKS_PER_MULTIPROCESSOR = 8
@@ -55,29 +55,30 @@ class CudaDevice:
         for bucket in buckets:
             copy = self.resident.updated(bucket)
             copy.arrived.wait(stream)
-            data, offsets, rows = copy.arrays
-            if not isinstance(search, Needles):
-                data = data.view(np.int64)
             blocks = min(self._max_blocks, -(-bucket.count // self._block_threads))
-            launch = kernel[blocks, self._block_threads, stream, shared_bytes]
-            launch(data, offsets, rows[: bucket.count], *arguments, out)
+            kernel[blocks, self._block_threads, stream, shared_bytes](*arguments(copy, bucket.count), out)
         found = min(room, int(self._fetch(out[:1])[0]))
         return self._fetch(out[1 : 1 + found]) if found else np.zeros(0, np.uint32)
 
-    def _launcher(self, search: Search) -> tuple[Any, int, tuple[Any, ...]]:
-        """The kernel for a search, the shared memory that it needs, and the search as its arguments."""
+    def _launcher(self, search: Search) -> tuple[Any, int, Callable[[Copy, int], tuple[Any, ...]]]:
+        """The kernel for a search, the shared memory that it needs, and its arguments for a copy's first values."""
         send = functools.partial(cuda.to_device, stream=self._stream)
         if isinstance(search, Needles):
-            return (
-                scan.scan_needles,
-                0,
-                (send(search.data), send(search.offsets), search.shortest, search.longest),
-            )
+            needles = (send(search.data), send(search.offsets), search.shortest, search.longest, search.ranged)
+            return scan.scan_needles, 0, lambda copy, count: (*copy.arrays[:2], copy.arrays[2][:count], *needles)
         table, classes = search.dfa
         cells = np.concatenate([classes, table.ravel()], dtype=np.uint16)
+        dfa = (send(cells), table.shape[1])
+        probes = send(search.grams if len(search.grams) else np.zeros(1, np.int64))
+
+        def arguments(copy: Copy, count: int) -> tuple[Any, ...]:
+            data, offsets, rows, signatures = copy.arrays
+            tiles = copy.tiles if len(search.grams) else 0
+            return (data.view(np.int64), offsets, rows[:count]), (signatures, copy.width, tiles, probes), *dfa
+
         if len(cells) <= scan.MAX_SHARED_CELLS:
-            return scan.scan_shared, cells.nbytes, (send(cells), table.shape[1])
-        return scan.scan_global, 0, (send(cells), table.shape[1])
+            return scan.scan_shared, cells.nbytes, arguments
+        return scan.scan_global, 0, arguments
 
     def _fetch(self, array: Any) -> UInt32s:
         host: UInt32s = array.copy_to_host(stream=self._stream)

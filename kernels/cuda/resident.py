@@ -16,9 +16,11 @@ _STAGE_BYTES = 4 << 20
 
 @dataclass
 class Copy:
-    arrays: list[Any]  # Device arrays: data, offsets, rows.
+    arrays: list[Any]  # Device arrays: data, offsets, rows, signatures.
     used: list[int]  # How many elements of each have been sent.
     arrived: Any  # An event that follows the last transfer.
+    width: int = 0  # Of the signatures.
+    tiles: int = 0
 
 
 class ResidentBuckets:
@@ -34,19 +36,28 @@ class ResidentBuckets:
 
     def updated(self, bucket: Bucket) -> Copy:
         """The copy of ``bucket``, or of a longer one of its lineage. Wait for ``arrived`` before reading."""
-        hosts: list[NDArray[Any]] = [bucket.values.data, bucket.values.offsets, bucket.values.rows]
+        signatures = bucket.signatures
+        hosts: list[NDArray[Any]] = [bucket.values.data, bucket.values.offsets, bucket.values.rows, signatures.words]
         copy = self._copies.get(bucket.lineage)
         if copy is None:
             arrays = [cuda.device_array(max(len(host), 1), host.dtype) for host in hosts]
-            copy = self._copies[bucket.lineage] = Copy(arrays, [0, 0, 0], cuda.event())
-        needed = [bucket.size, bucket.count + 1, bucket.count]
-        if copy.used[1] < needed[1]:
-            for index, host in enumerate(hosts):
-                used = copy.used[index]
-                if len(copy.arrays[index]) < len(host):
-                    copy.arrays[index] = self._grown(copy.arrays[index], used, host)
-                self._send(host[used : needed[index]], copy.arrays[index], used)
-            copy.used = needed
+            copy = self._copies[bucket.lineage] = Copy(arrays, [0, 0, 0, 0], cuda.event())
+        if bucket.count > copy.used[2] or signatures.tiles > copy.tiles:
+            if signatures.tiles > copy.tiles and signatures.width != copy.width:  # They were made afresh.
+                copy.width, copy.tiles, copy.used[3] = signatures.width, 0, 0
+            needed = [
+                bucket.size,
+                bucket.count + 1,
+                bucket.count,
+                signatures.used if signatures.tiles > copy.tiles else 0,
+            ]
+            for index, (host, used) in enumerate(zip(hosts, list(copy.used), strict=True)):
+                if needed[index] > used:
+                    if len(copy.arrays[index]) < len(host):
+                        copy.arrays[index] = self._grown(copy.arrays[index], used, host)
+                    self._send(host[used : needed[index]], copy.arrays[index], used)
+                    copy.used[index] = needed[index]
+            copy.tiles = max(copy.tiles, signatures.tiles)
             copy.arrived.record(self._stream)
         return copy
 

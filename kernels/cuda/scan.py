@@ -9,13 +9,17 @@ import numpy as np
 from ..jit import Bytes, Int64s, UInt16s, UInt32s, signed
 from ..needles import rank
 from ..regex.determinize import DEAD, MATCH, START
+from ..signatures import END_OF_WINDOW, TILE_VALUES, TILE_WORDS, bit_of
 from .runtime import cuda, device_function, gpu_kernel
 
 CLASS_CELLS = 256  # A table, as these kernels get it, starts with the class of each byte.
 MAX_SHARED_CELLS = 24 * 1024  # 48 KiB: what every GPU gives a block without being asked.
 _CELL = np.dtype(np.uint16)
 
-_rank = device_function(rank)
+Text = tuple[Int64s, UInt32s, UInt32s]  # A bucket's data as words, its offsets and its rows.
+Filter = tuple[Int64s, int, int, Int64s]  # Its signatures, their width and tiles, and the search's probes.
+
+_rank, _bit_of = device_function(rank), device_function(bit_of)
 
 
 @device_function
@@ -42,27 +46,48 @@ def _matches(words: Int64s, position: int, end: int, cells: UInt16s, width: int)
 
 
 @device_function
-def _scan(words: Int64s, offsets: UInt32s, rows: UInt32s, cells: UInt16s, width: int, out: UInt32s) -> None:
+def _passes_filter(signatures: Int64s, bits: int, index: int, probes: Int64s) -> bool:
+    """A warp's threads all read the same word of a tile, so each probe is one broadcast load."""
+    word = index // TILE_VALUES * bits * TILE_WORDS + index % TILE_VALUES // 64
+    some, window = False, True
+    for place in range(len(probes)):
+        probe = probes[place]
+        if probe >= 0:
+            window = window and signatures[word + _bit_of(probe, bits) * TILE_WORDS] >> (index & 63) & 1 == 1
+        elif probe == END_OF_WINDOW:
+            some, window = some or window, True
+        elif some:
+            some = False
+        else:
+            return False
+    return True
+
+
+@device_function
+def _scan(text: Text, filter_: Filter, cells: UInt16s, width: int, out: UInt32s) -> None:
+    words, offsets, rows = text
+    signatures, bits, tiles, probes = filter_
     for index in range(cuda.grid(1), len(rows), cuda.gridsize(1)):
-        start, end = signed(offsets[index]), signed(offsets[index + 1])
-        if _matches(words, start, end, cells, width) and not _emit(out, rows[index]):
-            return
+        if index >= tiles * TILE_VALUES or _passes_filter(signatures, bits, index, probes):
+            start, end = signed(offsets[index]), signed(offsets[index + 1])
+            if _matches(words, start, end, cells, width) and not _emit(out, rows[index]):
+                return
 
 
 @gpu_kernel
-def scan_shared(words: Int64s, offsets: UInt32s, rows: UInt32s, cells: UInt16s, width: int, out: UInt32s) -> None:
+def scan_shared(text: Text, filter_: Filter, cells: UInt16s, width: int, out: UInt32s) -> None:
     """Launch with ``cells.nbytes`` of dynamic shared memory, so that small tables leave room for more blocks."""
     shared = cuda.shared.array(0, _CELL)
     for cell in range(cuda.threadIdx.x, len(cells), cuda.blockDim.x):
         shared[cell] = cells[cell]
     cuda.syncthreads()
-    _scan(words, offsets, rows, shared, width, out)
+    _scan(text, filter_, shared, width, out)
 
 
 @gpu_kernel
-def scan_global(words: Int64s, offsets: UInt32s, rows: UInt32s, cells: UInt16s, width: int, out: UInt32s) -> None:
+def scan_global(text: Text, filter_: Filter, cells: UInt16s, width: int, out: UInt32s) -> None:
     """For a table too large for shared memory. Its hot rows stay in the L1 cache."""
-    _scan(words, offsets, rows, cells, width, out)
+    _scan(text, filter_, cells, width, out)
 
 
 @gpu_kernel
@@ -74,11 +99,13 @@ def scan_needles(
     needle_offsets: UInt32s,
     shortest: int,
     longest: int,
+    ranged: bool,
     out: UInt32s,
 ) -> None:
     for index in range(cuda.grid(1), len(rows), cuda.gridsize(1)):
         start = signed(offsets[index])
         length = signed(offsets[index + 1]) - start - 1
-        found = shortest <= length <= longest and _rank(data, start, length, needles, needle_offsets)[1]
-        if found and not _emit(out, rows[index]):
-            return
+        if shortest <= length <= longest:
+            below, equal = _rank(data, start, length, needles, needle_offsets)
+            if (equal or (ranged and below == 1)) and not _emit(out, rows[index]):
+                return

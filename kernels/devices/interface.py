@@ -27,7 +27,8 @@ class Device(Protocol):
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
         """Start looking for matching values. Their rows come in parts, unordered, perhaps repeated.
 
-        If the parts hold more than ``limit`` rows in all, some may be missing.
+        If the parts hold more than ``limit`` rows in all, some may be missing. Cancelling the parts
+        stops the scan as soon as the device can.
         """
 
     def close(self) -> None: ...

@@ -7,6 +7,7 @@ work, not by a clock, so a pattern always compiles to the same thing.
 import functools
 from typing import NamedTuple
 
+from ..signatures import probes_for
 from . import literals, nfa, widen
 from .determinize import MATCH, START, determinize
 from .parse import parse
@@ -48,5 +49,5 @@ def _program(tree: Node) -> Program | None:
     table = determinize(automaton)
     if (table[START, automaton.kinds != nfa.INSIDE_CHAR] == MATCH).all():
         return None
-    windows = Windows.of(literals.requirements(tree))
-    return Program(Dfa(table, automaton.classes), windows, literals.prefixes(tree))
+    required = literals.requirements(tree)
+    return Program(Dfa(table, automaton.classes), Windows.of(required), literals.prefixes(tree), probes_for(required))

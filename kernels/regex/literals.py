@@ -17,7 +17,8 @@ Window = utf8.ByteSets
 Requirement = list[Window]
 
 MAX_WINDOW = 32  # One bit of a 32-bit word for each position.
-_MAX_ALTERNATIVES = 6  # Each is a pass over the data, and more passes cost more than the DFA.
+_MAX_SPELLINGS = 6  # Of one run. Past this, a shorter window is a better bargain.
+_MAX_ALTERNATIVES = 64
 _MAX_REQUIREMENTS = 4
 _MAX_PREFIXES = 64
 _MAX_PREFIX_CHARS = 64
@@ -37,11 +38,11 @@ def requirements(tree: Node) -> list[Requirement]:
 def _selectivity(requirement: Requirement) -> float:
     """A guess, in bits, made without seeing the data."""
     bits = min(sum(max(0.1, 5 - math.log2(s.bit_count() or 1)) for s in window) for window in requirement)
-    return min(bits, 30) - 2 * len(requirement)
+    return min(bits, 30) - 3 * math.log2(len(requirement))
 
 
 def _joined(starts: list[Window], ends: list[Window] | None) -> list[Window] | None:
-    if ends is None or len(starts) * len(ends) > _MAX_ALTERNATIVES:
+    if ends is None or len(starts) * len(ends) > _MAX_SPELLINGS:
         return None
     windows = list(dict.fromkeys(start + end for start in starts for end in ends))
     return windows if max(map(len, windows)) <= MAX_WINDOW else None
@@ -87,7 +88,7 @@ class _Finder:
                 for item in items:
                     run = run and _joined(run, self._spellings(item))
                 return run
-            case Choice(branches) if len(branches) <= _MAX_ALTERNATIVES:
+            case Choice(branches) if len(branches) <= _MAX_SPELLINGS:
                 each = [self._spellings(branch) for branch in branches]
                 return _joined([()], [w for found in each for w in found or ()]) if all(each) else None
             case Repeat(item, 0, 1):

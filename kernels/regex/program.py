@@ -6,10 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..jit import Bytes, Int64s, UInt16s, UInt32s
+from ..signatures import CASE_BIT
 from .literals import MAX_WINDOW, Requirement
 from .utf8 import as_flags
-
-CASE_BIT = 0x20
 
 
 class Dfa(NamedTuple):
@@ -40,11 +39,12 @@ class Windows(NamedTuple):
 
 
 class Program(NamedTuple):
-    """The DFA decides. Windows and prefixes follow from it, and only save work."""
+    """The DFA decides. Windows, grams and prefixes follow from it, and only save work."""
 
     dfa: Dfa
     windows: Windows
     prefixes: tuple[bytes, ...]
+    grams: Int64s  # Probes of the n-gram filter. None at all if it cannot help.
 
 
 @functools.lru_cache(maxsize=1024)

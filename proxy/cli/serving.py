@@ -15,6 +15,7 @@ import uvloop
 from ..app import Proxy, Settings, running
 from ..catalog import Catalog
 from ..mirror.mirror import Mirror, State
+from ..waiting import stop_if_cancelled
 from .terminal import err, printable, progress_bar
 
 _BAR_REFRESH_SECONDS = 0.25
@@ -69,6 +70,7 @@ def device_names(proxy: Proxy) -> str:
 async def keep_serving(proxy: Proxy) -> None:
     gc.freeze()  # The compiler leaves so many objects that a full collection would stall every client.
     while True:
+        stop_if_cancelled()
         await asyncio.sleep(2 * _BAR_REFRESH_SECONDS)
         await show_loads(proxy.catalog)
 

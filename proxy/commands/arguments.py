@@ -57,11 +57,12 @@ class Arguments:
             raise CommandError(Code.TypeMismatch, f'{self.name} needs {option} as an array of strings, such as ["msg"]')
         return value
 
-    def flag(self, option: str, default: bool) -> bool:
-        value = self._values.get(option, default)
-        if not isinstance(value, int | float):
+    def flag(self, option: str) -> bool | None:
+        if option not in self._values:
+            return None
+        if not isinstance(self._values[option], int | float):
             raise CommandError(Code.TypeMismatch, f"{option} must be true or false")
-        return bool(value)
+        return bool(self._values[option])
 
     def choice(self, option: str, choices: type[_Choice]) -> _Choice | None:
         if option not in self._values:

@@ -33,14 +33,14 @@ async def run(request: Message, link: Link, catalog: Catalog) -> None:
 
 
 async def _create(request: Message, link: Link, catalog: Catalog) -> Reply:
-    arguments = Arguments(request, ["fields", "consistency", "wait"])
+    arguments = Arguments(request, ["fields", "consistency", "ngrams", "wait"])
     namespace, fields = arguments.namespace(), arguments.strings("fields")
-    consistency, wait = arguments.choice("consistency", Consistency), arguments.flag("wait", default=True)
-    seconds = arguments.time_limit()
+    consistency, wait = arguments.choice("consistency", Consistency), arguments.flag("wait") is not False
+    ngrams, seconds = arguments.flag("ngrams"), arguments.time_limit()
     await require_create_index(request, link, namespace)
     earlier = catalog.mirrors.get(namespace)
     # A client that leaves must not stop this between storing the definition and starting the cache.
-    mirror = await asyncio.shield(catalog.create(namespace, fields, consistency))
+    mirror = await asyncio.shield(catalog.create(namespace, fields, consistency, ngrams))
     if wait:
         mirror = await _settled(catalog, namespace, seconds)
         if mirror.state is State.SUSPENDED:
@@ -101,10 +101,12 @@ def _described(mirror: Mirror, catalog: Catalog) -> Reply:
         "ns": mirror.name,
         "fields": list(mirror.definition.fields),
         "consistency": mirror.definition.consistency.value,
+        "ngrams": mirror.definition.ngrams,
         "state": mirror.state.value,
         **({"problem": mirror.problem} if mirror.problem else {}),
         "documents": snapshot.documents if snapshot else mirror.loaded,
         "bytes": snapshot.nbytes if snapshot else 0,
+        "ngramBytes": sum(bucket.signatures.words.nbytes for bucket in snapshot.buckets()) if snapshot else 0,
         "buckets": sum(bucket.count > 0 for bucket in snapshot.buckets()) if snapshot else 0,
         "lagMillis": round(catalog.feed.lag() * 1000) if snapshot else 0,
         "loads": mirror.loads,

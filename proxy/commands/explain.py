@@ -8,12 +8,13 @@ from ...cache.rawbson.elements import document_of, elements, elements_of
 from ..catalog import Catalog
 from ..relay.link import Link
 from ..wire.messages import Message
-from .find import Finder, fetch
+from .query import COMMANDS
+from .reads import Reads, fetch
 
 
-async def explain(request: Message, link: Link, catalog: Catalog, finder: Finder) -> None:
+async def explain(request: Message, link: Link, catalog: Catalog, reads: Reads) -> None:
     try:
-        reply, outcome = await _explain_served(request, link, catalog, finder)
+        reply, outcome = await _explain_served(request, link, catalog, reads)
     except Forward as forward:
         reply = await link.call(request)
         outcome = {"served": False, "reason": forward.reason.value, "detail": forward.detail}
@@ -31,22 +32,24 @@ async def explain(request: Message, link: Link, catalog: Catalog, finder: Finder
 
 
 async def _explain_served(
-    request: Message, link: Link, catalog: Catalog, finder: Finder
+    request: Message, link: Link, catalog: Catalog, reads: Reads
 ) -> tuple[Message, dict[str, Any]]:
     explained, *options = elements(request.body)
     first = next(elements(explained.value), None) if explained.kind == kinds.DOCUMENT else None
-    if first is None or first.name != b"find":
-        raise Forward(Reason.NOT_FIND, "only find is served")
+    if first is None or first.name not in COMMANDS:
+        raise Forward(Reason.NOT_FIND, "only find, count, distinct and aggregate are served")
     mirror = catalog.mirror_for(request, first.string())
     if mirror is None:
         raise Forward(Reason.NO_CACHE, "the collection has no cache; cacheCreate makes one")
-    rewrite = await finder.rewrite(request, link, mirror, finder.screen(request, explained.value, mirror))
-    reply = await fetch(document_of([explained._replace(value=rewrite.command), *options]), request, link)
+    query = reads.screen(request, explained.value, mirror)
+    found = await reads.search(request, link, mirror, query)
+    command = explained._replace(value=query.restricted_to(found.ids, seconds_spent=0))
+    reply = await fetch(document_of([command, *options]), request, link)
     detail = "mongod fetches only the candidates"
     return reply, {
         "served": True,
         "reason": "cached",
         "detail": detail,
-        "candidates": rewrite.candidates,
-        "buckets": rewrite.buckets,
+        "candidates": found.candidates,
+        "buckets": found.buckets,
     }

@@ -1,84 +1,156 @@
-"""A find command: whether it survives the rewrite to a fetch by ``_id``, and that rewrite."""
+"""A read command: whether it survives the rewrite to a fetch by ``_id``, and that rewrite."""
 
 import math
+from typing import NamedTuple
 
 from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, document_of, elements, elements_of, fields
-from ..mirror.source import restricted
+from ...cache.rawbson.elements import Element, array_of, document_of, elements, elements_of, fields
+from ..mirror.source import all_of, restricted
 
 MAX_CANDIDATES = 200_000
 MAX_ID_BYTES = 8 << 20
 _ALWAYS_FEW_ENOUGH = 1000
 _FETCH_COST = 12  # mongod fetches one document by _id in the time that it scans this many.
 
-# Options that mean the same after the rewrite. Among the others: hint, min, max and returnKey depend on the
-# index; a tailable cursor would never see new documents; a transaction has writes that no feed reports.
-_HARMLESS = frozenset(
-    {b"find", b"filter", b"projection", b"sort", b"skip", b"limit", b"batchSize", b"singleBatch", b"comment"}
-    | {b"maxTimeMS", b"noCursorTimeout", b"allowDiskUse", b"allowPartialResults", b"showRecordId", b"let"}
-    | {b"readConcern", b"lsid", b"$db", b"$clusterTime", b"$readPreference"}
+
+class _Command(NamedTuple):
+    filter: bytes  # The option that holds it.
+    options: frozenset[bytes]  # Those that mean the same after the rewrite.
+
+
+# Among the options left out: hint, min, max and returnKey depend on the index; a tailable cursor would never
+# see new documents; a transaction has writes that no feed reports.
+_GENERIC = frozenset(
+    {b"comment", b"maxTimeMS", b"readConcern", b"lsid", b"$db", b"$clusterTime", b"$readPreference"}
     | {b"apiVersion", b"apiStrict", b"apiDeprecationErrors"}
 )
-_HARMLESS_IF_OFF = frozenset({b"returnKey", b"tailable", b"awaitData", b"hint", b"min", b"max", b"collation"})
-_OFF = {(kinds.BOOLEAN, b"\0"), (kinds.DOCUMENT, document_of([]))}
+COMMANDS = {
+    b"find": _Command(
+        b"filter",
+        _GENERIC
+        | {b"projection", b"sort", b"skip", b"limit", b"batchSize", b"singleBatch", b"let"}
+        | {b"noCursorTimeout", b"allowDiskUse", b"allowPartialResults", b"showRecordId"},
+    ),
+    b"count": _Command(b"query", _GENERIC | {b"skip", b"limit"}),
+    b"distinct": _Command(b"query", _GENERIC | {b"key"}),
+    b"aggregate": _Command(b"pipeline", _GENERIC | {b"cursor", b"allowDiskUse", b"let", b"bypassDocumentValidation"}),
+}
+# Options of find, each in the form that turns it off.
+_OFF = frozenset(
+    elements_of(dict.fromkeys(["returnKey", "tailable", "awaitData"], False))
+    + elements_of({name: {} for name in ("hint", "min", "max", "collation")})
+)
 _READ_CONCERNS = frozenset({b"local", b"available", b"majority"})
-_HINT = elements_of({"hint": {"_id": 1}})
+_STREAMING_STAGES = frozenset({b"$match", b"$project", b"$addFields", b"$set", b"$unset", b"$lookup", b"$unwind"})
+(_HINT,) = elements_of({"hint": {"_id": 1}})
 
 
 def _refusal(what: str) -> Forward:
-    return Forward(Reason.OPTION, f"the find has {what}")
+    return Forward(Reason.OPTION, f"the command has {what}")
+
+
+def _count(option: Element | None) -> int:
+    number = option.number() if option else None
+    return int(abs(number)) if number and abs(number) < 2**63 else 0
+
+
+def _document(option: Element | None) -> bytes:
+    if option and option.kind != kinds.DOCUMENT:
+        raise _refusal(f"a {option.name.decode()} that is not a document")
+    return option.value if option else document_of([])
 
 
 class Query:
     def __init__(self, command: bytes) -> None:
-        """Raises Forward."""
-        self._options: dict[bytes, Element] = {}
-        for option in elements(command):
+        """``command`` starts with one of COMMANDS. Raises Forward."""
+        first, *rest = elements(command)
+        self.name = first.name
+        self._command = COMMANDS[self.name]
+        self._options = {self.name: first}
+        for option in rest:
             if option.name in self._options:
                 raise _refusal("an option twice")
-            if option.name in _HARMLESS:
+            if option.name in self._command.options or option.name == self._command.filter:
                 self._options[option.name] = option
-            elif option.name not in _HARMLESS_IF_OFF or (option.kind, option.value) not in _OFF:
+            elif self.name != b"find" or option not in _OFF:
                 raise _refusal(f"the option {option.name[:40].decode(errors='replace')!r}")
-        self.filter = self._document(b"filter")
-        self._sort = list(fields(self._document(b"sort"))) if b"sort" in self._options else []
+        if self.name == b"aggregate":
+            self._read_pipeline()
+        else:
+            self.filter = _document(self._options.get(self._command.filter))
+            self._sort = list(fields(_document(self._options.get(b"sort"))))
+            limit = _count(self._options.get(b"limit"))
+            self._wanted = limit and limit + _count(self._options.get(b"skip"))
+        if b"$meta\0" in command:
+            raise _refusal("$meta, which can show the index that was used")
         if b"$natural" in self._sort:
             raise _refusal("a $natural sort")
-        self.after_cluster_time = self._read_concern() if b"readConcern" in self._options else 0
+        self.after_cluster_time = self._read_concern()
+        self.time_limit = self._time_limit()
+
+    def _read_pipeline(self) -> None:
+        """Take the leading ``$match`` stages as the filter, and a sort and limit that mongod could stop early by."""
+        pipeline = self._options.get(b"pipeline")
+        self._stages = pipeline.children() if pipeline and pipeline.kind == kinds.ARRAY else []
+        parts = [stage.children() if stage.kind == kinds.DOCUMENT else [] for stage in self._stages]
+        if not parts or any(len(part) != 1 for part in parts) or parts[0][0].name != b"$match":
+            raise Forward(Reason.NO_CACHED_CLAUSE, "the pipeline does not start with $match")
+        stages = [part[0] for part in parts]
+        matches = []
+        while stages and stages[0].name == b"$match":
+            matches.append(_document(stages.pop(0)))
+        self.filter = matches[0] if len(matches) == 1 else all_of(matches)
+        self._sort = list(fields(_document(stages.pop(0)))) if stages and stages[0].name == b"$sort" else []
+        self._wanted = skipped = 0
+        for stage in stages:
+            if stage.name == b"$skip":
+                skipped += _count(stage)
+            elif stage.name not in _STREAMING_STAGES:
+                self._wanted = skipped + _count(stage) if stage.name == b"$limit" else 0
+                break
 
     def check_order(self, traits: Traits) -> None:
-        if traits.capped and not self._sort:
+        if traits.capped and not self._sort and self.name in (b"find", b"aggregate"):
             raise Forward(Reason.COLLECTION, "a capped collection promises the order of insertion")
 
     def candidate_limit(self, documents: int, traits: Traits) -> int:
         """Beyond this many candidates, mongod is faster on its own."""
         limit = documents // _FETCH_COST
-        wanted = self._count(b"limit") and self._count(b"limit") + self._count(b"skip")
-        if wanted and (not self._sort or traits.leads_an_index(self._sort[0])):
+        if self._wanted and (not self._sort or traits.leads_an_index(self._sort[0])):
             # mongod stops early: with m matches it reads about documents * wanted / m.
-            limit = min(limit, math.isqrt(documents * wanted))
+            limit = min(limit, math.isqrt(documents * self._wanted))
         return min(max(limit, _ALWAYS_FEW_ENOUGH), MAX_CANDIDATES)
 
-    def restricted_to(self, ids: bytes) -> bytes:
-        """The same find over only the documents in a BSON array of ``_id``s."""
-        filter_ = Element(kinds.DOCUMENT, b"filter", restricted(self.filter, ids))
-        return document_of([*{**self._options, b"filter": filter_}.values(), *_HINT])
+    def restricted_to(self, ids: bytes, seconds_spent: float) -> bytes:
+        """The same command over only the documents in a BSON array of ``_id``s, in the time that is left."""
+        options = dict(self._options)
+        name = self._command.filter
+        if self.name == b"aggregate":
+            first, *rest = self._stages
+            (match,) = first.children()
+            stage = document_of([match._replace(value=restricted(match.value, ids))])
+            options[name] = Element(kinds.ARRAY, name, array_of([first._replace(value=stage), *rest]))
+        else:
+            options[name] = Element(kinds.DOCUMENT, name, restricted(self.filter, ids))
+        if self.name != b"distinct":  # It takes a hint only from MongoDB 7.1. The planner finds the index unaided.
+            options[b"hint"] = _HINT
+        if self.time_limit:
+            left = max(1, int((self.time_limit - seconds_spent) * 1000))
+            (options[b"maxTimeMS"],) = elements_of({"maxTimeMS": left})
+        return document_of(options.values())
 
-    def _document(self, name: bytes) -> bytes:
-        option = self._options.get(name)
-        if option and option.kind != kinds.DOCUMENT:
-            raise _refusal(f"a {name.decode()} that is not a document")
-        return option.value if option else document_of([])
-
-    def _count(self, name: bytes) -> int:
-        number = self._options[name].number() if name in self._options else None
-        return int(number) if number and 0 < number < 2**63 else 0
+    def _time_limit(self) -> float | None:
+        """In seconds."""
+        given = self._options[b"maxTimeMS"].number() if b"maxTimeMS" in self._options else 0
+        if given is None or not 0 <= given < 2**31 or given != int(given):
+            raise _refusal("a maxTimeMS that is not a whole number in range")
+        return given / 1000 or None
 
     def _read_concern(self) -> int:
         after = 0
-        for part in elements(self._document(b"readConcern")):
+        for part in elements(_document(self._options.get(b"readConcern"))):
             if part.name == b"afterClusterTime":
                 after = max(after, part.timestamp() or 0)
             elif part.name != b"level" or part.string() not in _READ_CONCERNS:

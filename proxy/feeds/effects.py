@@ -74,7 +74,8 @@ def _output_target(output: Element, database: bytes | None) -> Target:
     parts = fields(output.value)
     if b"into" in parts:
         return _output_target(parts[b"into"], database) if output.name == b"$merge" else (None, None)
-    return parts[b"db"].string() if b"db" in parts else database, parts[b"coll"].string() if b"coll" in parts else None
+    named = {name: element.string() for name, element in parts.items()}
+    return named.get(b"db") or database, named.get(b"coll") or None
 
 
 def was_refused(reply: Message) -> bool:
@@ -85,7 +86,8 @@ def was_refused(reply: Message) -> bool:
 def reports_results(request: Message) -> bool:
     """With ``w: 0`` mongod's reply counts no documents and lists no errors, whatever happened."""
     concern = request.fields.get(b"writeConcern")
-    return not concern or not any(part.name == b"w" and part.number() == 0 for part in concern.children())
+    members = [part for part in concern.children() if part.name == b"w"] if concern else []
+    return all(part.kind in (kinds.STRING, kinds.DOCUMENT) or (part.number() or 0) >= 1 for part in members)
 
 
 def with_results(request: Message) -> Message:
@@ -108,7 +110,7 @@ class Statement(NamedTuple):
     effect: Effect
     id: bytes | None = None
     filter: bytes | None = None
-    collation: Element | None = None
+    options: tuple[Element, ...] = ()  # Those that bear on what the filter selects.
     many: bool = False
     upsert: bool = False
 
@@ -150,7 +152,9 @@ def _statement(parts: dict[bytes, Element], query: bytes, update: bytes, cached:
     filter_ = parts[query].value if query in parts and parts[query].kind == kinds.DOCUMENT else document_of([])
     if not collation and (id_ := _id_in(filter_)):
         return Statement(effect, id_)
-    return Statement(effect, None, filter_, collation, upsert=upsert)
+    if b"c" in parts:  # Variables of this statement alone.
+        return Statement(effect)
+    return Statement(effect, None, filter_, tuple(filter(None, (collation, parts.get(b"hint")))), upsert=upsert)
 
 
 def _spares(update: Element, cached: Set[bytes]) -> bool:

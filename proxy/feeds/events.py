@@ -26,7 +26,7 @@ def timestamp(time: int) -> Timestamp:
 
 
 def pipeline(namespaces: Iterable[Namespace], start: int) -> list[dict[str, Any]]:
-    """One stream for all caches. Events are cut down to names and an ``_id``, so none is ever too large."""
+    """One stream for all caches. Events are cut down to names and an ``_id``."""
     name = {"$concat": ["$ns.db", ".", "$ns.coll"]}
     # One test of a set costs mongod the same for any number of caches. A clause for each would not.
     watched = [{"$expr": {"$in": [name, {"$literal": list(map(str, namespaces))}]}}, {"operationType": "rename"}]

@@ -18,6 +18,7 @@ from ...cache.forward import Forward, Reason
 from ..mirror.definitions import Consistency
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
+from ..waiting import cancel
 from ..wire.messages import Message
 
 MAX_LAG_SECONDS = 1.0
@@ -63,7 +64,7 @@ class Feed(ABC):
 
     async def close(self) -> None:
         for task in self._tasks:
-            task.cancel()
+            cancel(task)
         await asyncio.wait(self._tasks)
 
     def add(self, mirror: Mirror) -> None:

@@ -1,5 +1,6 @@
 """The feed of a replica set. Its clock is the cluster time, and the change stream reports every write."""
 
+import contextlib
 import itertools
 import time
 from collections import deque
@@ -19,6 +20,7 @@ from .feed import Affected, Feed
 from .stream import ChangeStream
 
 _MAX_STATEMENTS = 256  # Reading more would hold up the event loop.
+_UNREPORTED = frozenset({b"applyOps"})
 
 
 class ReplicaSetFeed(Feed):
@@ -55,16 +57,20 @@ class ReplicaSetFeed(Feed):
     async def write(self, request: Message, link: Link, affected: Affected) -> Message:
         """A write that changed nothing counts too: it may repeat one whose reply was lost."""
         reply = await link.call(request)
-        if affected() and not effects.was_refused(reply):
-            stamp = reply.fields.get(b"operationTime")
-            try:
-                when = (stamp and stamp.timestamp()) or await self._stream.cluster_time()
-            except PyMongoError:
-                for mirror in affected():
-                    mirror.reload("the time of a write is unknown")
+        if not affected() or effects.was_refused(reply):
+            return reply
+        stamp = reply.fields.get(b"operationTime")
+        when = stamp.timestamp() if stamp else None
+        if not when:
+            with contextlib.suppress(PyMongoError):
+                when = await self._stream.cluster_time()
+        for mirror in affected():
+            if not when:
+                mirror.reload("the time of a write is unknown")
+            elif request.command()[0] in _UNREPORTED:
+                mirror.reload("change streams do not report applyOps")
             else:
-                for mirror in affected():
-                    self._unseen[mirror].note(_changed_ids(request, mirror), when)
+                self._unseen[mirror].note(_changed_ids(request, mirror), when)
         return reply
 
     def _hurry(self) -> None:

@@ -55,16 +55,16 @@ class Selection:
         """Run the filters just before the write, as the client, so that it can make mongod do nothing new."""
         if not self._unread:
             return
-        by_collation: dict[Element | None, list[bytes]] = {}
+        by_options: dict[tuple[Element, ...], list[bytes]] = {}
         for statement in self._unnamed:
-            by_collation.setdefault(statement.collation, []).append(statement.filter or b"")
+            by_options.setdefault(statement.options, []).append(statement.filter or b"")
         limit = min(MAX_SELECTED, sum(MAX_SELECTED if s.many else _MAX_SELECTED_FOR_ONE for s in self._unnamed))
-        for collation, filters in by_collation.items():
-            if not await self._read(link, filters, collation, limit):
+        for options, filters in by_options.items():
+            if not await self._read(link, filters, options, limit):
                 return
         self._unread = False
 
-    async def _read(self, link: Link, filters: list[bytes], collation: Element | None, limit: int) -> bool:
+    async def _read(self, link: Link, filters: list[bytes], options: tuple[Element, ...], limit: int) -> bool:
         request = self._request
         branches = array_of(Element(kinds.DOCUMENT, b"", filter_) for filter_ in filters)
         filter_ = filters[0] if len(filters) == 1 else document_of([Element(kinds.ARRAY, b"$or", branches)])
@@ -75,8 +75,8 @@ class Selection:
         if any(_UNREPEATABLE.search(variable.value) for variable in variables):
             return False
         find = [collection._replace(name=b"find"), Element(kinds.DOCUMENT, b"filter", filter_), *variables]
-        options = elements_of({"projection": {"_id": 1}, "limit": limit + 1, "batchSize": limit + 2})
-        reply = await link.probe([*find, *options, *filter(None, [collation])], request)
+        bounds = elements_of({"projection": {"_id": 1}, "limit": limit + 1, "batchSize": limit + 2})
+        reply = await link.probe([*find, *options, *bounds], request)
         if reply.command()[0] != b"cursor":
             return False
         cursor = fields(reply.fields[b"cursor"].value)

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from pymongo.errors import OperationFailure, PyMongoError
+from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
 from ...cache.rawbson.elements import fields
 from ..mirror.mirror import Mirror, State
@@ -28,6 +28,7 @@ _SILENCE_SECONDS = 10  # After which the link to mongod is taken to be dead.
 _IDLE_WAIT_MS = 100
 _URGENT_WAIT_MS = 2
 _URGENT_SECONDS = 1
+_MAX_REFUSALS = 4  # An event can be too large even so: its resume token spells out the _id.
 _HISTORY_LOST = frozenset({136, 280, 286})
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,7 @@ class ChangeStream:
         self._on_progress = on_progress
         self._hurry = Signal()
         self._urgent_until = 0.0
+        self._refusals = 0  # Since progress was last made.
         self._processes: set[Any] = set()
 
     def hurry(self) -> None:
@@ -76,13 +78,17 @@ class ChangeStream:
             expected = isinstance(error, PyMongoError | TimeoutError)
             log.warning("The change stream broke: %s", summary(error), exc_info=None if expected else error)
         self.failure, self.watched = error, frozenset()
+        if not isinstance(error, ConnectionFailure | TimeoutError):
+            self._refusals += 1
         if isinstance(error, OperationFailure) and error.code in _HISTORY_LOST:
             self.failure = None
             self._start_over("the oplog no longer reaches back to where the change stream stopped")
+        elif self._refusals >= _MAX_REFUSALS:
+            self._start_over("the change stream cannot get past an event")
         self._on_progress()
 
     def _start_over(self, why: str) -> None:
-        self.progress = self.newest = 0
+        self.progress = self.newest = self._refusals = 0
         self.watched = frozenset()
         for mirror in self.mirrors.values():
             if mirror.state is not State.SUSPENDED:
@@ -125,7 +131,8 @@ class ChangeStream:
             for name, changes in events.changes_by_namespace(ready).items():
                 if mirror := self.mirrors.get(name):
                     await mirror.apply(changes)
-        self.progress = max(self.progress, whole)
+        if whole > self.progress:
+            self.progress, self._refusals = whole, 0
         self._on_progress()
         if 0 < len(arrived) < _BATCH_EVENTS and time.monotonic() > self._urgent_until:
             await self._hurry.wait(GATHER_SECONDS)

@@ -61,9 +61,12 @@ class Definition:
     namespace: Namespace
     fields: tuple[str, ...]
     consistency: Consistency = Consistency.SESSION
+    ngrams: bool = True
 
     @classmethod
-    def checked(cls, namespace: Namespace, fields: Iterable[str], consistency: Consistency) -> Self:
+    def checked(
+        cls, namespace: Namespace, fields: Iterable[str], consistency: Consistency, ngrams: bool = True
+    ) -> Self:
         """Raises CommandError."""
         distinct = tuple(dict.fromkeys(fields))
         if not 1 <= len(distinct) <= MAX_FIELDS:
@@ -73,7 +76,7 @@ class Definition:
                 Path.parse(field)
         except ValueError as error:
             raise CommandError(Code.BadValue, str(error)) from error
-        return cls(namespace.checked(), distinct, consistency)
+        return cls(namespace.checked(), distinct, consistency, ngrams)
 
 
 class StoredDefinitions:
@@ -100,6 +103,7 @@ class StoredDefinitions:
             "ns": str(definition.namespace),
             "fields": list(definition.fields),
             "consistency": definition.consistency.value,
+            "ngrams": definition.ngrams,
         }
         try:
             await self._collection.replace_one(_key(definition.namespace), stored, upsert=True)
@@ -121,4 +125,5 @@ def _decoded(stored: Mapping[str, Any]) -> Definition:
     namespace, fields = stored["ns"], stored["fields"]
     if not isinstance(fields, list) or not all(isinstance(text, str) for text in (namespace, *fields)):
         raise TypeError("ns must be a string, and fields a list of strings")
-    return Definition.checked(Namespace.parse(namespace), fields, Consistency(stored["consistency"]))
+    consistency, ngrams = Consistency(stored["consistency"]), bool(stored.get("ngrams", True))
+    return Definition.checked(Namespace.parse(namespace), fields, consistency, ngrams)

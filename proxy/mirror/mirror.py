@@ -10,7 +10,7 @@ import logging
 import re
 import time
 from collections import Counter
-from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -23,7 +23,7 @@ from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...kernels.memory import Budget, OverBudget
 from ..upstream.deployment import summary
-from ..waiting import Backoff, Signal
+from ..waiting import Backoff, Signal, cancel, stop_if_cancelled
 from ..wire.errors import CommandError
 from .definitions import Definition
 from .source import Source, id_groups
@@ -68,7 +68,7 @@ class Origin(Protocol):
 class Workshop(NamedTuple):
     """What the mirrors of one proxy share."""
 
-    new_store: Callable[[Sequence[str]], DocumentStore]
+    new_store: Callable[[Definition], DocumentStore]
     writers: Executor
     budget: Budget
 
@@ -79,7 +79,8 @@ class Mirror:
         self.name = str(definition.namespace)
         self.fields = frozenset(name.encode() for name in definition.fields)
         # Found in any request that has an element with a cached field's name, and in few others.
-        self.mention = re.compile(rb"[\x01-\x13](?:%b)\x00" % b"|".join(map(re.escape, self.fields)))
+        names = b"|".join(map(re.escape, self.fields))
+        self.mention = re.compile(rb"[\x01-\x13](?:%b|\$elemMatch)\x00" % names)
         self.source = source
         self.state = State.LOADING
         self.problem: str | None = None
@@ -141,7 +142,7 @@ class Mirror:
 
     def _stop(self, state: State, problem: str | None = None) -> None:
         if self._task is not asyncio.current_task():
-            self._task.cancel()
+            cancel(self._task)
         self.state, self.problem, self.store, self._backlog = state, problem, None, Changes()
         self.changed.send()
 
@@ -156,6 +157,7 @@ class Mirror:
                 try:
                     await self._compact_forever(await self._load())
                 except Exception as error:
+                    stop_if_cancelled()
                     self._stop(State.SUSPENDED, self._explain(error))
                     log.warning("Cache %r is suspended, and its finds are forwarded: %s", self.name, self.problem)
                 await (self._wait_for_memory() if self.over_budget else backoff.wait())
@@ -188,13 +190,14 @@ class Mirror:
         self._backlog = Changes()
         self.traits = await self.source.describe()
         self.expected = await self.source.estimated_count() or 0
-        store = self._workshop.new_store(self.definition.fields)
+        store = self._workshop.new_store(self.definition)
         await self._put_all(store, self.source.everything(self._origin.read_concern()))
         await self._write(store.finish_loading)
+        await self._apply_backlog(store)  # Most of it, and the first publication, without holding up the feed.
         self._check_headroom()
-        await self._apply_backlog(store)  # Most of it, without holding up the feed.
         async with self._writing:
             await self._apply_backlog(store)
+            stop_if_cancelled()
             self.state, self.problem, self.store = State.READY, None, store
         self.loads += 1
         self.changed.send()

@@ -1,9 +1,11 @@
 """Reading a cached collection: what kind it is, all its documents, or some by ``_id``."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import bson
+from bson.codec_options import CodecOptions, DatetimeConversion
 from bson.raw_bson import RawBSONDocument
 from pymongo.errors import OperationFailure
 
@@ -21,6 +23,10 @@ from .definitions import Definition
 _BATCH_BYTES = 2 << 20
 _FIRST_BATCH_DOCUMENTS = 1000
 _IDS_PER_READ = 5000
+# Validators and index filters may hold any date or bytes.
+_TOLERANT: CodecOptions[dict[str, Any]] = CodecOptions(
+    dict, datetime_conversion=DatetimeConversion.DATETIME_MS, unicode_decode_error_handler="replace"
+)
 
 
 def id_filter(ids: bytes) -> bytes:
@@ -28,10 +34,13 @@ def id_filter(ids: bytes) -> bytes:
     return document_of([Element(kinds.DOCUMENT, b"_id", document_of([Element(kinds.ARRAY, b"$in", ids)]))])
 
 
+def all_of(filters: Iterable[bytes]) -> bytes:
+    return document_of([Element(kinds.ARRAY, b"$and", array_of(Element(kinds.DOCUMENT, b"", f) for f in filters))])
+
+
 def restricted(filter_: bytes, ids: bytes) -> bytes:
     """``{$and: [filter, {_id: {$in: ids}}]}``."""
-    both = array_of(Element(kinds.DOCUMENT, b"", part) for part in (filter_, id_filter(ids)))
-    return document_of([Element(kinds.ARRAY, b"$and", both)])
+    return all_of([filter_, id_filter(ids)])
 
 
 def ids_in(batch: bytes) -> list[bytes]:
@@ -63,8 +72,8 @@ class Source:
     async def describe(self) -> Traits | None:
         """None if the collection does not exist. Raises CommandError if it cannot be cached."""
         name = repr(str(self._namespace))
-        listing = await self._collection.database.list_collections(filter={"name": self._namespace.collection})
-        for entry in await listing.to_list():
+        listing = {"listCollections": 1, "filter": {"name": self._namespace.collection}}
+        for entry in await self._listed(listing):
             options = entry.get("options", {})
             if entry["type"] == "view":
                 raise CommandError(
@@ -81,8 +90,20 @@ class Source:
                     Code.IllegalOperation,
                     f"{name} is clustered, so mongod would scan it to fetch by _id. Cache an ordinary collection",
                 )
-            return Traits.of(options, await (await self._collection.list_indexes()).to_list())
+            return Traits.of(options, await self._listed({"listIndexes": self._namespace.collection}))
         return None
+
+    async def _listed(self, command: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+        try:
+            async with raw_cursor(self._deployment, self._namespace.database) as cursor:
+                batches = [await cursor.run(command)]
+                while cursor.alive:
+                    batches.append(await cursor.more())
+        except OperationFailure as error:
+            if error.code != Code.NamespaceNotFound:
+                raise
+            return []
+        return [entry for batch in batches for entry in bson.decode(batch, _TOLERANT).values()]
 
     async def estimated_count(self) -> int | None:
         try:

@@ -18,6 +18,7 @@ from ...cache.forward import Forward
 from ...cache.rawbson.elements import elements
 from ..feeds.feed import MAX_LAG_SECONDS
 from ..mirror.mirror import Mirror
+from ..waiting import cancel
 
 _CONFIRMATIONS = 2
 _MAX_SUSPECTS = 100
@@ -42,7 +43,7 @@ class Verifier:
 
     def close(self) -> None:
         if self._task:
-            self._task.cancel()
+            cancel(self._task)
 
     async def _check(self, mirror: Mirror, filter_: bytes, candidates: bytes, search: Search) -> None:
         try:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol, cast
 
 from ...cache.rawbson.kinds import MalformedBson
 from ..upstream.deployment import Address
+from ..waiting import cancel
 from ..wire import compression
 from ..wire.frames import Framer, ProtocolError
 from ..wire.messages import MORE_TO_COME, OP_MSG, OP_QUERY, Message, opcode_of
@@ -123,7 +124,7 @@ class Connection(asyncio.Protocol):
         self._client.close()
         self.link.close()
         if self._task:
-            self._task.cancel()
+            cancel(self._task)
 
     def advance(self) -> None:
         """Start what requests can start. Those that a client sent before it left still run, as in mongod."""

@@ -17,7 +17,7 @@ from . import patterns
 
 
 def bucket_of(values):
-    return Bucket.empty().appended(Values.pack(values), np.arange(len(values)), spare=0)
+    return Bucket.empty().appended(Values.pack(values), np.arange(len(values)), spare=0).with_signatures()
 
 
 def scan(device, buckets, search, limit=10**7):
@@ -72,7 +72,17 @@ def check_random_text(device, scale):
     buckets = [Bucket.empty().appended(packed, np.arange(n, len(values), 3), 0.1) for n in range(3)]
     for pattern, options in [
         *[("abcd", ""), ("a", ""), ("KAB", "i"), ("[a-c]{3}[f-h]{2}", ""), ("abc|def|gha", ""), ("é.é", "")],
-        *[("^ab", ""), ("b$", "m"), (r"\bab\b", ""), ("a.b.c", ""), (r"^\S*$", ""), ("a[a-h]{11}b", ""), ("zz", "")],
+        *[
+            ("^ab", ""),
+            ("b$", "m"),
+            (r"\bab\b", ""),
+            ("a.b.c", ""),
+            (r"^\S*$", ""),
+            ("a[a-h]{11}b", ""),
+            ("zz", ""),
+            ("|".join("".join(rng.choices("abcdefghé", k=rng.randint(3, 7))) for _ in range(20)), "i"),
+            ("abcd|hgfe|aaaa|é é|bdfh", ""),
+        ],
     ]:
         (program,) = compile_pattern(pattern, options).programs
         expected = {row for row, value in enumerate(values) if plain_run(program, value)}
@@ -86,6 +96,39 @@ def check_needles(device, scale):
         wanted = {*rng.sample(values, count), b"absent"}
         expected = {row for row, value in enumerate(values) if value in wanted}
         assert scan(device, [bucket_of(values)], Needles.of(wanted)) == expected
+
+
+def check_ranges(device, scale):
+    values = [bytes([high, low][: 1 + low % 2]) for high in (0, 1, 2, 255) for low in (0, 1, 3, 255)]
+    for low, high in [(b"", b"\0"), (b"\0\1", b"\2"), (b"\1", b"\1\3"), (b"\2\2", b"\xff" * 3)]:
+        expected = {row for row, value in enumerate(values) if low <= value <= high}
+        assert scan(device, [bucket_of(values)], Needles.between(low, high)) == expected
+
+
+def check_the_ngram_filter_hides_nothing(device, scale):
+    """Subjects stand in signed tiles and after them, while the bucket grows and its signatures change width."""
+    subjects = [subject.encode() for subject in patterns.SUBJECTS]
+    values = [*subjects, *(b"%d" % n for n in range(500)), *(b"%030d" % n for n in range(300)), *subjects]
+    packed = Values.pack(values)
+    history = [Bucket.empty()]
+    for start in range(0, len(values), 300):
+        chosen = np.arange(start, min(start + 300, len(values)))
+        history.append(history[-1].appended(packed, chosen, spare=0.1).with_signatures())
+        device.load(history[-1:])
+    assert len({bucket.signatures.width for bucket in history}) == 3
+    searches = [
+        ("desktop", "i"),
+        ("CAFÉ", "i"),
+        ("cr[èê]me", "i"),
+        ("foo.*bar|a.b@ex", "s"),
+        ("^abc", ""),
+        ("sss", "i"),
+    ]
+    for pattern, options in searches + [("0000", ""), ("00299$", "")] + patterns.EXACT * (scale > 1):
+        for program in compile_pattern(pattern, options).programs:
+            expected = {row for row, value in enumerate(values) if plain_run(program, value)}
+            for bucket in (history[-1], history[2]):
+                assert scan(device, [bucket], program) == {row for row in expected if row < bucket.count}, pattern
 
 
 def check_limit(device, scale):
@@ -126,6 +169,8 @@ CHECKS = [
     check_every_alignment,
     check_random_text,
     check_needles,
+    check_ranges,
+    check_the_ngram_filter_hides_nothing,
     check_limit,
     check_older_buckets_stay_as_they_were,
 ]

@@ -16,6 +16,11 @@ def old_documents():
     return ({"s": f"old {n}", "k": n, "spare": "new"} for n in range(200))
 
 
+def hinted_update(collection):
+    collection.create_index("spare")
+    collection.update_one({"spare": Regex("^newx{0,1}")}, {"$set": {"s": "new"}}, hint="_id_")
+
+
 def half_done_update(collection):
     """It fails at the fourth document, having changed three."""
     with pytest.raises(WriteError):
@@ -79,8 +84,25 @@ WRITES = {
     "bulk with a failure": partly_failing_bulk,
     "transaction": in_transaction,
     "$merge": lambda c: c.aggregate([{"$limit": 2}, {"$set": {"s": "new"}}, {"$merge": c.name}]),
+    "$merge into the database named by nothing": lambda c: c.database.aggregate(
+        [{"$documents": [{"s": "new"}]}, {"$merge": {"into": {"db": "", "coll": c.name}}}]
+    ),
+    "update with constants": lambda c: c.database.command(
+        "update",
+        c.name,
+        updates=[{"q": {"$expr": {"$eq": ["$k", "$$v"]}}, "u": [{"$set": {"s": "new"}}], "c": {"v": 2}}],
+        let={"v": 1},
+    ),
+    "update whose hint changes what it selects": hinted_update,
+    "upsert with a w that rounds to 0": lambda c: c.database.command(
+        "update",
+        c.name,
+        updates=[{"q": {"s": "new"}, "u": {"$set": {"k": 0}}, "upsert": True}],
+        writeConcern={"w": 0.5},
+    ),
     "$merge in a getMore": merge_on_first_get_more,
     "applyOps": lambda c: c.database.client.admin.command(
-        "applyOps", [{"op": "i", "ns": c.full_name, "o": {"_id": "z", "s": "new"}}], allowAtomic=False
+        "applyOps",
+        [{"op": "i", "ns": c.full_name, "o": {"_id": "z", "s": "new"}}],
     ),
 }

@@ -17,10 +17,11 @@ from numba import cuda, types
 from hotfield.kernels.cuda import scan
 
 BYTES, CELLS, INDICES, WORDS = (kind[::1] for kind in (types.uint8, types.uint16, types.uint32, types.int64))
+TEXT, FILTER = types.Tuple((WORDS, INDICES, INDICES)), types.Tuple((WORDS, types.int64, types.int64, WORDS))
 SIGNATURES = {
-    "scan_shared": (WORDS, INDICES, INDICES, CELLS, types.int64, INDICES),
-    "scan_global": (WORDS, INDICES, INDICES, CELLS, types.int64, INDICES),
-    "scan_needles": (BYTES, INDICES, INDICES, BYTES, INDICES, types.int64, types.int64, INDICES),
+    "scan_shared": (TEXT, FILTER, CELLS, types.int64, INDICES),
+    "scan_global": (TEXT, FILTER, CELLS, types.int64, INDICES),
+    "scan_needles": (BYTES, INDICES, INDICES, BYTES, INDICES, types.int64, types.int64, types.boolean, INDICES),
 }
 
 

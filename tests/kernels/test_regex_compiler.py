@@ -21,6 +21,7 @@ def compare(cpu, direct):
     rng = random.Random(4)
     alphabet = f"aaabbbkKsS128_ -.{{}}\n\n\réÉ{patterns.KELVIN}{patterns.LONG_S}中😀"
     subjects = patterns.SUBJECTS + ["".join(rng.choices(alphabet, k=rng.randint(1, 6))) for _ in range(500)]
+    subjects += map(str, range(-len(subjects) % 512))  # So that the n-gram filter covers them all.
     direct.test.subjects.insert_many({"_id": row, "s": subject} for row, subject in enumerate(subjects))
     values = [subject.encode() for subject in subjects]
     bucket = bucket_of(values)

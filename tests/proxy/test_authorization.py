@@ -11,7 +11,7 @@ from harness.mongod import Mongod, replica_set
 from harness.proxy import ThreadedProxy, hotfield
 from harness.waiting import eventually
 from harness.wire import WireClient, body, op_msg, op_query
-from hotfield.proxy.commands import find
+from hotfield.proxy.commands import reads
 from hotfield.proxy.startup import StartupError
 
 SECRET = {"s": Regex("secret")}
@@ -59,8 +59,8 @@ def proxy(server):
 
 @pytest.fixture
 def scans(monkeypatch):
-    started, real = [], find.find_candidates
-    monkeypatch.setattr(find, "find_candidates", lambda *arguments: started.append(1) or real(*arguments))
+    started, real = [], reads.find_candidates
+    monkeypatch.setattr(reads, "find_candidates", lambda *arguments: started.append(1) or real(*arguments))
     return started
 
 

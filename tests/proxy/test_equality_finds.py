@@ -81,6 +81,13 @@ def test_paths_through_arrays(pair, together):
     pair.same(raw(("0", "x"), ("0", "y")), served=True)
 
 
+def test_a_repeated_name_hides_no_other_field(pair):
+    repeated = [("a", "x"), ("a", "y"), ("a", "z"), ("b", "new")]
+    pair.load([raw(("_id", 1), *repeated)], "a", "b")
+    pair.proxied.insert_many([raw(("_id", n), *repeated) for n in range(2, 300)])
+    assert len(pair.same({"b": "new"}, served=True)) == 299
+
+
 _nested = st.recursive(
     st.sampled_from(["x", "y", 1, None]),
     lambda inner: (

@@ -3,6 +3,7 @@
 import pytest
 from bson import Regex
 from pymongo import CursorType
+from pymongo.errors import OperationFailure
 from pymongo.read_concern import ReadConcern
 
 from harness.oracle import Pair, outcome
@@ -83,6 +84,7 @@ def test_cached_clauses_combine_with_others(shop, filter_):
     [
         (X, {"hint": {"$natural": -1}}, "option"),
         (X, {"hint": {"_id": 1}, "min": {"_id": 100}}, "option"),
+        (X, {"projection": {"x": {"$meta": "indexKey"}}}, "option"),
         (X, {"returnKey": True}, "option"),
         (X, {"sort": {"$natural": -1}}, "option"),
         (X, {"collation": {"locale": "en", "strength": 2}}, "option"),
@@ -120,6 +122,18 @@ def test_bad_options_get_mongods_error(shop, options):
     assert isinstance(shop.same(X, served=False, **options), tuple)
 
 
+@pytest.mark.parametrize(
+    "option", [{"hint": False}, {"collation": False}, {"tailable": {}}, {"maxTimeMS": 1.5}], ids=repr
+)
+def test_wrongly_typed_options_get_mongods_error(shop, option):
+    errors = []
+    for side in (shop.proxied, shop.direct):
+        with pytest.raises(OperationFailure) as failure:
+            side.database.command("find", shop.name, filter=X, **option)
+        errors.append(failure.value.details["errmsg"])
+    assert errors[0] == errors[1]
+
+
 def test_explain_shows_the_fetch_that_would_run(shop):
     explained = shop.explain({"s": Regex("^x3.$")})
     assert explained["hotfield"]["served"]
@@ -127,7 +141,10 @@ def test_explain_shows_the_fetch_that_would_run(shop):
     assert explained["hotfield"]["buckets"] >= 1
     assert shop.proxied.find(X).explain()["hotfield"]["served"]
     database = shop.proxied.database
-    assert database.command("explain", {"count": shop.name})["hotfield"]["reason"] == "notFind"
+    assert (
+        database.command("explain", {"delete": shop.name, "deletes": [{"q": X, "limit": 1}]})["hotfield"]["reason"]
+        == "notFind"
+    )
     assert database.command("explain", {"find": "uncached"})["hotfield"]["reason"] == "noCache"
 
 

@@ -12,6 +12,7 @@ from hotfield.cache.documents.plan import plan_filter
 from hotfield.cache.documents.traits import Traits
 from hotfield.cache.forward import Forward
 from hotfield.cache.rawbson.kinds import MalformedBson
+from hotfield.proxy.commands.query import COMMANDS as READS
 from hotfield.proxy.commands.query import Query
 from hotfield.proxy.feeds import effects
 from hotfield.proxy.wire import compression
@@ -77,7 +78,9 @@ def test_damaged_messages_raise_only_expected_errors(frame, edits):
             lambda: effects.may_write(message, message.command()[0]),
             lambda: effects.targets(message),
             lambda: list(effects.statements(effects.with_results(message), {b"s"})),
-            lambda: plan_filter(Query(message.body).filter, {b"s"}, Traits()),
+            lambda: plan_filter(
+                Query(message.body).filter if message.command()[0] in READS else message.body, {b"s"}, Traits()
+            ),
         ):
             with contextlib.suppress(MalformedBson, Forward):
                 read()

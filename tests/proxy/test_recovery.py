@@ -1,10 +1,13 @@
 """Nothing stops a cache for good, and while it recovers its finds are forwarded."""
 
+import asyncio
+import contextlib
 import shutil
+import threading
 import time
 
 import pytest
-from bson import Regex
+from bson import DatetimeMS, Regex
 from pymongo.errors import OperationFailure
 
 from harness.mongod import failing_for_proxy, replica_set
@@ -13,7 +16,8 @@ from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
 from harness.writes import NEW, fast, old_documents
 from hotfield.cache.documents.store import DocumentStore
-from hotfield.proxy.commands import find
+from hotfield.proxy.commands import reads
+from hotfield.proxy.mirror.mirror import Mirror
 
 
 def test_huge_documents_and_odd_bson_pass_through_the_feed(pair):
@@ -32,6 +36,37 @@ def test_huge_documents_and_odd_bson_pass_through_the_feed(pair):
     eventually(lambda: pair.status()["documents"] == 203 and pair.status()["lagMillis"] == 0)
     assert len(pair.same(NEW, served=True, projection={"_id": 1})) == 2
     assert pair.status()["loads"] == 1
+
+
+def test_an_event_too_large_for_the_stream_costs_one_reload(pair):
+    pair.load(old_documents(), "s")
+    pair.direct.insert_many([{"_id": "x" * (6 << 20)}, {"_id": "z", "s": "new"}])
+    eventually(lambda: pair.status()["loads"] == 2)
+    assert pair.ids(NEW) == ["z"]
+
+
+def test_collection_options_may_hold_any_value(pair):
+    validator = {"d": {"$not": {"$gt": DatetimeMS(8_640_000_000_000_000)}}, "t": raw(("$ne", raw_string(b"\xff")))}
+    pair.direct.database.command("create", pair.name, validator=validator)
+    assert pair.load([{"s": "new"}], "s").ids(NEW) == [0]
+
+
+def test_a_load_whose_cancellation_is_lost_never_serves(pair, monkeypatch):
+    reached, real_finish = threading.Event(), Mirror._put_all
+
+    async def deaf_once(mirror, store, batches):
+        await real_finish(mirror, store, batches)
+        if not reached.is_set():
+            reached.set()
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.sleep(30)
+
+    monkeypatch.setattr(Mirror, "_put_all", deaf_once)
+    pair.load(old_documents(), "s", wait=False)
+    assert reached.wait(20)
+    pair.direct.drop()
+    status = pair.cache("s")
+    assert (status["documents"], status["loads"]) == (0, 1)
 
 
 def test_a_quiet_cache_outlives_the_oplog_and_reloads_once_when_history_is_lost(tmp_path):
@@ -97,7 +132,7 @@ def test_a_fault_in_the_cache_costs_only_speed(pair, monkeypatch, faults):
 
     pair.load(old_documents(), "s")
     with monkeypatch.context() as patch:
-        patch.setattr(find, "find_candidates", broken)
+        patch.setattr(reads, "find_candidates", broken)
         assert pair.ids({"s": "old 1"}, served=False) == [1]
         patch.setattr(DocumentStore, "put", broken)
         pair.proxied.insert_one({"_id": "z", "s": "new"})

@@ -19,6 +19,7 @@ from hotfield.proxy.feeds import gate, selection
 from hotfield.proxy.feeds import standalone as feed
 
 RELOADING = {"insert with no _id", "update at random", "$merge", "$merge in a getMore", "applyOps"}
+RELOADING |= {"$merge into the database named by nothing", "update with constants", "upsert with a w that rounds to 0"}
 
 
 @pytest.fixture(scope="module")

@@ -1,11 +1,14 @@
-"""Serving a find: plan, catch up, scan, then have mongod run the filter on the candidates alone."""
+"""Serving a read: plan, catch up, scan, then have mongod run the filter on the candidates alone."""
 
 import asyncio
 import logging
+import threading
 import time
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
+
+import bson
 
 from ...cache.documents.plan import Clause, plan_filter
 from ...cache.documents.search import find_candidates
@@ -18,26 +21,26 @@ from ..mirror.mirror import Mirror
 from ..operation.metrics import Metrics
 from ..operation.verify import Verifier
 from ..relay.link import Link
-from ..wire.messages import EXHAUST_ALLOWED, MORE_TO_COME, Message
+from ..wire.errors import Code, CommandError
+from ..wire.messages import EXHAUST_ALLOWED, MORE_TO_COME, Message, reply_frame
 from .query import MAX_ID_BYTES, Query
 from .rights import Denied, require_find
 
 _INLINE_BYTES = 4096  # A longer command is planned off the event loop.
 _SEARCH_THREADS = 16  # They mostly wait for devices.
-# Time limits and interruptions, after which the original find must not be tried.
+# Time limits and interruptions, after which the original command must not be tried.
 _FINAL_ERRORS = frozenset({50, 237, 262, 11601})
 
 log = logging.getLogger(__name__)
 
 
-class Rewrite(NamedTuple):
-    command: bytes
-    ids: bytes
+class Found(NamedTuple):
+    ids: bytes  # A BSON array.
     candidates: int
     buckets: int
 
 
-class Finder:
+class Reads:
     def __init__(self, catalog: Catalog, metrics: Metrics, verifier: Verifier) -> None:
         self._catalog = catalog
         self._metrics = metrics
@@ -48,7 +51,7 @@ class Finder:
         self._searchers.shutdown(cancel_futures=True)
 
     def route(self, request: Message, link: Link, mirror: Mirror) -> Coroutine[Any, Any, None] | None:
-        """The work of serving a find, or None if a quick look shows that it will be forwarded."""
+        """The work of serving a read, or None if a quick look shows that it will be forwarded."""
         started = time.perf_counter()
         if len(request.frame) <= _INLINE_BYTES and not mirror.mention.search(request.frame):
             mirror.forwarded[Reason.NO_CACHED_CLAUSE] += 1
@@ -68,23 +71,27 @@ class Finder:
     def screen(self, request: Message, command: bytes, mirror: Mirror) -> Query:
         """Raises Forward."""
         if request.sequences or request.flags & (MORE_TO_COME | EXHAUST_ALLOWED):
-            raise Forward(Reason.OPTION, "the find has document sequences or unusual flags")
+            raise Forward(Reason.OPTION, "the command has document sequences or unusual flags")
         mirror.ready_store()
         try:
             query = Query(command)
             if mirror.traits and len(command) <= _INLINE_BYTES:
                 _plan(query, mirror, mirror.traits)
         except MalformedBson as error:
-            raise Forward(Reason.REFUSED, "the find is not valid BSON") from error
+            raise Forward(Reason.REFUSED, "the command is not valid BSON") from error
         return query
 
     async def _serve(self, request: Message, link: Link, mirror: Mirror, query: Query, started: float) -> None:
         try:
-            rewrite = await self.rewrite(request, link, mirror, query)
-            reply = await fetch(rewrite.command, request, link)
+            found = await self.search(request, link, mirror, query, query.time_limit)
+            reply = await fetch(query.restricted_to(found.ids, time.perf_counter() - started), request, link)
         except Forward as forward:
             self._count_forwarded(forward, link, mirror, started)
             link.relay(request)
+            return
+        except TimeoutError:
+            error = CommandError(Code.MaxTimeMSExpired, "operation exceeded time limit")
+            link.answer(reply_frame(bson.encode(error.reply()), request.request_id))
             return
         link.answer(reply.wire)
         mirror.served += 1
@@ -93,31 +100,37 @@ class Finder:
         async def search_again() -> bytes:
             return (await self._candidates(mirror, query)).ids
 
-        self._verifier.offer(mirror, query.filter, rewrite.ids, search_again)
+        self._verifier.offer(mirror, query.filter, found.ids, search_again)
 
-    async def rewrite(self, request: Message, link: Link, mirror: Mirror, query: Query) -> Rewrite:
-        """Raises Forward."""
+    async def search(
+        self, request: Message, link: Link, mirror: Mirror, query: Query, seconds: float | None = None
+    ) -> Found:
+        """Raises Forward, or after ``seconds`` TimeoutError."""
         if link.address != self._catalog.deployment.primary():
             raise Forward(Reason.SECONDARY, "this connection is not to the primary, which the cache follows")
         await self._authorize(request, link, mirror)
-        return await self._candidates(mirror, query)
+        async with asyncio.timeout(seconds):
+            return await self._candidates(mirror, query)
 
-    async def _candidates(self, mirror: Mirror, query: Query) -> Rewrite:
+    async def _candidates(self, mirror: Mirror, query: Query) -> Found:
         pending = await self._catalog.feed.pending_ids(mirror, query.after_cluster_time)
         snapshot, traits = mirror.ready_store().snapshot, mirror.traits
         if traits is None:
             raise Forward(Reason.COLLECTION, "the collection does not exist")
+        stop = threading.Event()
         try:
             return await asyncio.get_running_loop().run_in_executor(
-                self._searchers, self._search, query, mirror, snapshot, traits, pending
+                self._searchers, self._search, query, mirror, snapshot, traits, pending, stop
             )
         except Forward:
             raise
         except MalformedBson as error:
-            raise Forward(Reason.REFUSED, "the find is not valid BSON") from error
+            raise Forward(Reason.REFUSED, "the command is not valid BSON") from error
         except Exception as error:
             log.exception("A fault in a search of %r", mirror.name)
             raise Forward(Reason.FAULT, "the search failed; the proxy's log says why") from error
+        finally:
+            stop.set()  # If the client has left or its time is up, the scan ends too.
 
     async def _authorize(self, request: Message, link: Link, mirror: Mirror) -> None:
         """The fetch would be refused anyway. This keeps a stranger from using the devices or timing them."""
@@ -129,14 +142,20 @@ class Finder:
             link.unguarded = not link.logged_in
 
     def _search(
-        self, query: Query, mirror: Mirror, snapshot: Snapshot, traits: Traits, pending: list[bytes]
-    ) -> Rewrite:
+        self,
+        query: Query,
+        mirror: Mirror,
+        snapshot: Snapshot,
+        traits: Traits,
+        pending: list[bytes],
+        stop: threading.Event,
+    ) -> Found:
         limit = query.candidate_limit(snapshot.documents, traits)
-        rows, buckets = find_candidates(snapshot, _plan(query, mirror, traits), self._catalog.placement, limit)
+        rows, buckets = find_candidates(snapshot, _plan(query, mirror, traits), self._catalog.placement, limit, stop)
         ids = snapshot.rows.id_array(rows, pending, MAX_ID_BYTES)
         if ids is None:
             raise Forward(Reason.TOO_MANY_CANDIDATES, "the candidates' _ids do not fit in one command")
-        return Rewrite(query.restricted_to(ids), ids, len(rows) + len(pending), buckets)
+        return Found(ids, len(rows) + len(pending), buckets)
 
 
 def _plan(query: Query, mirror: Mirror, traits: Traits) -> Clause:

@@ -1,0 +1,120 @@
+"""Queries through PyMongo, direct and proxied, and what it costs to be able to serve them."""
+
+import statistics
+
+import datasets
+from measure import Result, compare_calls, compare_finds, compare_reads, fill, timed
+from under_load import ping_during
+
+LETTERS = 128
+LITERALS = {
+    "six letters": lambda: datasets.regex(datasets.random_word(6)),
+    "six letters, ignoring case": lambda: datasets.regex(datasets.random_word(6), "i"),
+}
+
+
+def _millions(count):
+    return f"{count / 1e6:g}M"
+
+
+def random_strings(bench):
+    count, runs, pair = bench.options.documents, bench.options.runs, bench.pair()
+    size = f"{_millions(count)} x {LETTERS}"
+    fill(pair.direct, datasets.random_letters(count, LETTERS))
+    yield from _memory(bench, pair, count)
+    patterns = {**LITERALS, "[a-c]{4}[x-z]{4}q": lambda: datasets.regex(datasets.class_pattern())}
+    for ngrams in (False, True):
+        pair.cache("s", ngrams=ngrams)
+        for work, make_filter in patterns.items():
+            name = f"{size}: {work}{'' if ngrams else ', no n-gram filter'}"
+            yield Result(name, *compare_finds(pair, make_filter, runs), at_least=75, charted=ngrams)
+    page = compare_reads(pair, lambda: _count_and_page(datasets.regex(datasets.random_word(5))), runs)
+    yield Result(f"{size}: count and a sorted page of ten", *page, at_least=100, charted=True)
+    stored = datasets.random_letters(count, LETTERS)
+    yield Result(f"{size}: equality, no index", *compare_finds(pair, lambda: {"s": next(stored)}, runs))
+    assert pair.status()["forwarded"] == 0
+    common = compare_reads(pair, lambda: _first_match(datasets.regex(datasets.random_word(2))), 50)
+    yield Result(f"{size}: find_one of two letters", *common, at_least=0.6)
+    yield ping_during(bench, lambda: [_heavy_scan(pair) for _ in range(60)], "scans")
+    yield _forwarding("forwarded find_one, cached collection", pair)
+    pair.proxied.database.command("cacheDrop", pair.name)
+    yield _forwarding("forwarded find_one", pair)
+    yield from _loading(bench, pair)
+    pair.discard()
+
+
+def _count_and_page(filter_):
+    return lambda c: (c.count_documents(filter_), [bytes(d.raw) for d in c.find(filter_).sort("s").limit(10)])
+
+
+def _first_match(filter_):
+    return lambda collection: collection.find_one(filter_) is not None
+
+
+def _heavy_scan(pair):
+    return pair.proxied.find(datasets.regex(".".join(datasets.random_word(6)))).to_list()
+
+
+def _memory(bench, pair, count):
+    idle, bound = bench.process.memory_info().rss, count * (1.3 * LETTERS + 48) / 1e6
+    plain = pair.cache("s", ngrams=False)["bytes"] / 1e6
+    yield Result("cache size, no n-gram filter, against the bound", bound, plain, "MB", at_most=1)
+    growth = (bench.process.memory_info().rss - idle) / 1e6
+    yield Result("process growth, no n-gram filter, against the bound", bound, growth, "MB", at_most=1)
+    yield Result(
+        "cache size with the n-gram filter", plain, pair.cache("s", ngrams=True)["bytes"] / 1e6, "MB", at_most=1.6
+    )
+
+
+def _loading(bench, pair):
+    def load():
+        elapsed = timed(lambda: pair.cache("s"))[0]
+        pair.proxied.database.command("cacheDrop", pair.name)
+        return elapsed
+
+    runs = [(timed(lambda: sum(map(len, pair.direct.find_raw_batches({}, {"s": 1}))))[0], load()) for _ in range(2)]
+    yield Result("load, against raw batches", *map(statistics.mean, zip(*runs, strict=True)), at_most=2)
+    yield ping_during(bench, load, "a load")
+
+
+def _forwarding(work, pair):
+    by_id = {"_id": pair.direct.find_one()["_id"]}
+    times = compare_calls(lambda: pair.direct.find_one(by_id), lambda: pair.proxied.find_one(by_id))
+    return Result(work, *times, at_most=1.35)
+
+
+def large(bench):
+    count, runs = 5 * bench.options.documents, bench.options.runs
+    for letters, cases in (
+        (LETTERS, [(work, make, ngrams) for ngrams in (True, False) for work, make in LITERALS.items()]),
+        (8, [("four letters", lambda: datasets.regex(datasets.random_word(4)), True)]),
+    ):
+        pair = bench.pair()
+        fill(pair.direct, datasets.random_letters(count, letters))
+        for work, make_filter, ngrams in cases:
+            pair.cache("s", ngrams=ngrams)
+            name = f"{_millions(count)} x {letters}: {work}{'' if ngrams else ', no n-gram filter'}"
+            target = 1000 if ngrams and letters == LETTERS else 200
+            yield Result(name, *compare_finds(pair, make_filter, runs), at_least=target, charted=ngrams)
+        pair.discard()
+
+
+def real_text(bench):
+    for name, values in datasets.real_text().items():
+        values = values[: bench.options.documents]
+        pair = bench.pair()
+        fill(pair.direct, values)
+        pair.cache("s")
+        for work, make_filter in datasets.text_queries(values).items():
+            times = compare_finds(pair, make_filter, bench.options.runs)
+            yield Result(f"{name} ({len(values):,}): {work}", *times, charted=work == "word")
+        pair.discard()
+
+
+def small(bench):
+    """Where the proxy loses: mongod answers in less time than a pattern takes to compile."""
+    pair = bench.pair()
+    fill(pair.direct, datasets.random_letters(100, 20))
+    pair.cache("s")
+    yield Result("100 documents: six letters", *compare_finds(pair, LITERALS["six letters"], 200), at_least=0.6)
+    pair.discard()

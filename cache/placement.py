@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, wait
+from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,9 +12,11 @@ import numpy as np
 
 from ..kernels.buckets import Bucket, Lineage
 from ..kernels.devices.interface import Device, Search
+from ..kernels.devices.select import host_device
 from ..kernels.jit import UInt32s
 from .forward import Forward, Reason
 
+SMALL_JOB_BYTES = 1 << 20  # A CPU scans this much in about the time of a GPU launch and its copies.
 _STOP_CHECK_SECONDS = 0.01
 
 log = logging.getLogger(__name__)
@@ -29,16 +32,40 @@ class Usage(NamedTuple):
     bytes: int
 
 
+@dataclass(eq=False)
+class _Home:
+    device: Device
+    size: int
+
+
 class Placement:
-    """Shared by all caches, and safe from any thread. A bucket stays where it is first put."""
+    """Shared by all caches, and safe from any thread.
+
+    The host keeps every bucket, so its own cores can stand in for a device: for buckets that no device has room
+    for, and for jobs too small to be worth sending anywhere.
+    """
 
     def __init__(self, devices: Sequence[Device]) -> None:
         self.devices = list(devices)
-        self._homes: WeakKeyDictionary[Lineage, Device] = WeakKeyDictionary()
+        self._host = host_device()
+        self._homes: WeakKeyDictionary[Lineage, _Home] = WeakKeyDictionary()
         self._lock = threading.Lock()
 
+    def close(self) -> None:
+        for device in (*self.devices, self._host):
+            device.close()
+
     def load(self, buckets: Iterable[Bucket]) -> None:
-        for device, share in self.shares(buckets).items():
+        """Tell of new or longer buckets. One that has outgrown its device moves."""
+        grown = list(buckets)
+        with self._lock:
+            for bucket in grown:
+                home = self._homes.get(bucket.lineage)
+                if home and home.size != bucket.nbytes:
+                    home.size = bucket.nbytes
+                    if home.device.capacity is not None and self._held()[home.device] > home.device.capacity:
+                        self._homes.pop(bucket.lineage).device.release(bucket.lineage)
+        for device, share in self.shares(grown).items():
             device.load(share)
 
     def usage(self, buckets: Iterable[Bucket]) -> list[Usage]:
@@ -51,23 +78,61 @@ class Placement:
         filled = [bucket for bucket in buckets if bucket.count]
         shares: dict[Device, list[Bucket]] = {}
         with self._lock:
-            if homeless := [bucket.lineage for bucket in filled if bucket.lineage not in self._homes]:
+            if homeless := {bucket.lineage: bucket.nbytes for bucket in filled if bucket.lineage not in self._homes}:
                 self._place(homeless)
             for bucket in filled:
-                shares.setdefault(self._homes[bucket.lineage], []).append(bucket)
+                shares.setdefault(self._homes[bucket.lineage].device, []).append(bucket)
         return shares
 
-    def _place(self, lineages: list[Lineage]) -> None:
+    def change_to(self, devices: Sequence[Device]) -> int:
+        """Use these devices from now on. One with a name in use keeps its buckets. Returns how many moved."""
+        with self._lock:
+            homes = dict(self._homes)
+            before = {lineage: home.device for lineage, home in homes.items()}
+            self.devices, named = list(devices), {device.name: device for device in devices}
+            for lineage, home in homes.items():
+                if home.device.name in named:
+                    home.device = named[home.device.name]
+                else:
+                    del self._homes[lineage]
+            self._place({lineage: home.size for lineage, home in homes.items() if lineage not in self._homes})
+            self._even_out()
+            moved = [lineage for lineage in homes if self._homes[lineage].device.name != before[lineage].name]
+        for lineage in moved:
+            before[lineage].release(lineage)
+        return len(moved)
+
+    def _held(self) -> dict[Device, int]:
+        held = dict.fromkeys([*self.devices, self._host], 0)
+        for home in self._homes.values():
+            held[home.device] += home.size
+        return held
+
+    def _emptiest(self, held: dict[Device, int], size: int) -> Device:
+        roomy = (device for device in self.devices if device.capacity is None or held[device] + size <= device.capacity)
+        return min(roomy, key=held.__getitem__, default=self._host)
+
+    def _place(self, sizes: dict[Lineage, int]) -> None:
         """Largest first, each on the device that holds least."""
-        held = dict.fromkeys(self.devices, 0)
-        for lineage, device in self._homes.items():
-            held[device] += lineage.size
-        for lineage in sorted(lineages, key=lambda lineage: -lineage.size):
-            device = self._homes[lineage] = min(held, key=held.__getitem__)
-            held[device] += lineage.size
+        held = self._held()
+        for lineage, size in sorted(sizes.items(), key=lambda item: -item[1]):
+            home = self._homes[lineage] = _Home(self._emptiest(held, size), size)
+            held[home.device] += size
+
+    def _even_out(self) -> None:
+        """Move buckets, largest first, from devices above their share, while that narrows the gap."""
+        held = self._held()
+        share = sum(held[device] for device in self.devices) / max(len(self.devices), 1)
+        for home in sorted(self._homes.values(), key=lambda home: -home.size):
+            source, target = home.device, self._emptiest(held, home.size)
+            surplus = held[source] - home.size / 2 > share and held[target] + home.size < held[source]
+            if surplus and self._host not in (source, target):
+                held[source] -= home.size
+                held[target] += home.size
+                home.device = target
 
     def scan(
-        self, buckets: Iterable[Bucket], search: Search, limit: int, stop: threading.Event | None = None
+        self, buckets: Sequence[Bucket], search: Search, limit: int, stop: threading.Event | None = None
     ) -> UInt32s:
         """The rows of matching values, as ``Device.scan`` gives them. Blocks until every device is done.
 
@@ -76,11 +141,14 @@ class Placement:
         started: list[tuple[Device, Future[UInt32s]]] = []
         parts = [np.zeros(0, np.uint32)]
         shares = self.shares(buckets)
+        if sum(bucket.size for bucket in buckets) < SMALL_JOB_BYTES:
+            for remote in [device for device in shares if device.capacity is not None]:
+                shares.setdefault(self._host, []).extend(shares.pop(remote))
         try:
             for device, share in shares.items():
                 started += [(device, part) for part in device.scan(share, search, limit)]
             for device, part in started:  # noqa: B007  The handler names the device.
-                while not wait([part], _STOP_CHECK_SECONDS).done:
+                while not (part.done() or wait([part], _STOP_CHECK_SECONDS).done):
                     if stop and stop.is_set():
                         raise Stopped
                 parts.append(part.result())
@@ -90,14 +158,7 @@ class Placement:
             raise
         except Exception as error:
             log.error("Device %s failed: %r", device.name, error)
-            self._retire(device)
+            if device in self.devices:
+                self.change_to([other for other in self.devices if other is not device])
             raise Forward(Reason.FAULT, f"device {device.name} failed") from error
         return np.concatenate(parts)
-
-    def _retire(self, failed: Device) -> None:
-        """Leave a device's buckets for the others to take from the host's copy. The last device is kept."""
-        with self._lock:
-            if failed in self.devices and len(self.devices) > 1:
-                self.devices = [device for device in self.devices if device is not failed]
-                for lineage in [lineage for lineage, home in self._homes.items() if home is failed]:
-                    del self._homes[lineage]

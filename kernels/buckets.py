@@ -44,9 +44,6 @@ class Values(NamedTuple):
 class Lineage:
     """What a bucket shares with those appended from it. Devices keep their copies under this key, weakly."""
 
-    def __init__(self) -> None:
-        self.size = 0
-
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Bucket:
@@ -79,7 +76,6 @@ class Bucket:
             values = self._reallocated(count, size, spare)
         histogram = self.histogram.copy()
         _copy_values(*source, chosen, *values, self.count, histogram)
-        self.lineage.size = size
         return Bucket(self.lineage, values, count, size, histogram, self.signatures)
 
     def trimmed(self, spare: float) -> "Bucket":

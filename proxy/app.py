@@ -17,8 +17,10 @@ from ..kernels.devices.select import open_devices
 from ..kernels.memory import Budget
 from . import machine
 from .catalog import PRIVILEGES, Catalog
+from .commands.own import OwnCommands
 from .commands.reads import Reads
 from .mirror.definitions import Definition
+from .operation.advice import Adviser
 from .operation.http import serving_http
 from .operation.metrics import Metrics
 from .operation.verify import Verifier
@@ -74,17 +76,17 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         deployment = await Deployment.open(upstream)
         stack.push_async_callback(deployment.close)
         placement = await _prepare_devices(settings.devices)
-        for device in placement.devices:
-            stack.callback(device.close)
+        stack.callback(placement.close)
         catalog = Catalog(deployment, placement, settings.bucket_limits, Budget(settings.max_memory))
         stack.push_async_callback(catalog.close)
         await _start_caches(catalog, settings.caches)
 
-        metrics, verifier = Metrics(), Verifier(settings.verify, settings.log_queries)
-        reads = Reads(catalog, metrics, verifier)
+        metrics, adviser, verifier = Metrics(), Adviser(), Verifier(settings.verify, settings.log_queries)
+        reads = Reads(catalog, metrics, adviser, verifier)
         stack.callback(reads.close)
         stack.callback(verifier.close)
-        listener = Listener(deployment, Router(catalog, reads).route, settings.listening)
+        router = Router(catalog, reads, OwnCommands(catalog, adviser))
+        listener = Listener(deployment, router.route, settings.listening)
         metrics.watch(catalog, listener)
         if http_socket:
             await stack.enter_async_context(serving_http(http_socket, metrics.registry, lambda: _not_ready(listener)))

@@ -126,16 +126,20 @@ class Catalog:
         except MalformedBson:
             return True
 
+    def watch_relayed(self, request: Message, link: Link) -> bool:
+        """Whether a write can simply be relayed. If not, it needs ``relay_write``."""
+        return self.feed.watch_relayed(request, link, functools.partial(self._affected_by, request))
+
     async def relay_write(self, request: Message, link: Link) -> None:
-        try:
-            targets = effects.targets(request)
-        except MalformedBson:
-            targets = [(None, None)]
-        reply = await self.feed.write(request, link, functools.partial(self._mirrors_of, targets))
+        reply = await self.feed.write(request, link, functools.partial(self._affected_by, request))
         self._track_cursor(request, reply)
         link.answer(reply.wire)
 
-    def _mirrors_of(self, targets: list[effects.Target]) -> list[Mirror]:
+    def _affected_by(self, request: Message) -> list[Mirror]:
+        try:
+            targets = effects.targets(request) if self.mirrors else []
+        except MalformedBson:
+            targets = [(None, None)]
         found: dict[Mirror, None] = {}
         for database, collection in targets:
             for databases in self._by_name.values() if collection is None else [self._by_name.get(collection, {})]:

@@ -3,8 +3,8 @@
 import bson
 
 from .catalog import Catalog
-from .commands import caches
 from .commands.explain import explain
+from .commands.own import OwnCommands
 from .commands.query import COMMANDS as READS
 from .commands.reads import Reads
 from .relay import hello
@@ -15,26 +15,27 @@ from .wire.messages import EXHAUST_ALLOWED, Message, reply_frame
 
 
 class Router:
-    def __init__(self, catalog: Catalog, reads: Reads) -> None:
+    def __init__(self, catalog: Catalog, reads: Reads, own: OwnCommands) -> None:
         self._catalog = catalog
         self._reads = reads
+        self._own = own
 
     def route(self, request: Message, link: Link) -> Handler | None:
         name, collection = request.command()
         if name in READS and not (name == b"aggregate" and self._catalog.may_write(request, name)):
-            mirror = self._catalog.mirror_for(request, collection)
-            if mirror and (work := self._reads.route(request, link, mirror)):
-                return Handler(work)
-            return None
+            work = self._reads.route(request, link, self._catalog.mirror_for(request, collection))
+            return Handler(work) if work else None
         if name in hello.COMMANDS:
             return Handler(hello.relay_hello(request.verified(), link), Duty.WATCH)
         if name in hello.LOGINS:
             return Handler(_log_in(request, link))
         if name == b"explain":
             return Handler(explain(request.verified(), link, self._catalog, self._reads))
-        if name in caches.COMMANDS:
-            return Handler(caches.run(request.verified(), link, self._catalog))
+        if name in self._own.handlers:
+            return Handler(self._own.run(request.verified(), link))
         if self._catalog.may_write(request, name):
+            if self._catalog.watch_relayed(request, link):
+                return None
             return Handler(self._catalog.relay_write(request.verified(), link), Duty.WRITE)
         return Handler(_relay_series(request, link)) if request.flags & EXHAUST_ALLOWED else None
 

@@ -8,7 +8,7 @@ from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
 
 import numpy as np
 
-from ..buckets import Bucket
+from ..buckets import Bucket, Lineage
 from ..devices.interface import Search
 from ..jit import UInt32s
 from ..needles import Needles
@@ -28,10 +28,14 @@ _SIGNED = -1  # In place of a slice's first value: the whole bucket, through its
 class CpuDevice:
     def __init__(self, name: str, threads: int) -> None:
         self.name = name
+        self.capacity: int | None = None
         self._threads = threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix=name)
 
     def load(self, buckets: Sequence[Bucket]) -> None:
+        pass
+
+    def release(self, lineage: Lineage) -> None:
         pass
 
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..buckets import Bucket
+from ..buckets import Bucket, Lineage
 from ..devices.interface import Search
 from ..jit import UInt32s
 from ..needles import Needles
@@ -16,6 +16,7 @@ from .resident import Copy, ResidentBuckets
 from .runtime import cuda
 
 _BLOCKS_PER_MULTIPROCESSOR = 8
+_SHARE_OF_MEMORY = 0.85  # The rest is for results, and for buckets while they grow or split.
 
 
 class CudaDevice:
@@ -29,6 +30,8 @@ class CudaDevice:
         cuda.select_device(ordinal)
         multiprocessors = getattr(cuda.gpus[ordinal], "MULTIPROCESSOR_COUNT", 1)  # The simulator has none.
         self._max_blocks = multiprocessors * _BLOCKS_PER_MULTIPROCESSOR
+        free = cuda.current_context().get_memory_info().free
+        self.capacity: int | None = int(min(free * _SHARE_OF_MEMORY, 2**62))
         self._stream = cuda.stream()
         self._out = cuda.device_array(1, np.uint32)
         self.resident = ResidentBuckets()
@@ -36,6 +39,9 @@ class CudaDevice:
     def load(self, buckets: Sequence[Bucket]) -> None:
         for bucket in buckets:  # If one fails, the next scan tries again and reports it.
             self._thread.submit(self.resident.updated, bucket)
+
+    def release(self, lineage: Lineage) -> None:
+        self._thread.submit(self.resident.release, lineage)
 
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
         return [self._thread.submit(self._scan, [b for b in buckets if b.count], search, limit)]

@@ -61,6 +61,10 @@ class ResidentBuckets:
             copy.arrived.record(self._stream)
         return copy
 
+    def release(self, lineage: Lineage) -> None:
+        self._stream.synchronize()
+        self._copies.pop(lineage, None)
+
     def _grown(self, old: Any, used: int, host: NDArray[Any]) -> Any:
         new = cuda.device_array(len(host), host.dtype)
         if used:

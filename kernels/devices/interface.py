@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import Protocol
 
-from ..buckets import Bucket
+from ..buckets import Bucket, Lineage
 from ..jit import UInt32s
 from ..needles import Needles
 from ..regex.program import Program
@@ -20,9 +20,13 @@ class Device(Protocol):
     """Holds buckets and scans them. It frees its copy of a bucket when the bucket's lineage is dropped."""
 
     name: str
+    capacity: int | None  # Bytes of buckets that it has room for. None if it reads the host's own.
 
     def load(self, buckets: Sequence[Bucket]) -> None:
         """Start taking in whatever it lacks of ``buckets``. A scan would do so too, but later."""
+
+    def release(self, lineage: Lineage) -> None:
+        """Free its copy of a bucket that has moved elsewhere."""
 
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
         """Start looking for matching values. Their rows come in parts, unordered, perhaps repeated.

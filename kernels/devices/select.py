@@ -4,6 +4,7 @@ import importlib.util
 import logging
 import os
 import re
+from collections.abc import Mapping, Sequence
 
 from ..cpu.device import CpuDevice
 from .interface import Device, DeviceError
@@ -14,16 +15,24 @@ MAX_CPU_DEVICES = 256
 log = logging.getLogger(__name__)
 
 
-def open_devices(names: str) -> list[Device]:
-    """Raises DeviceError, unless ``names`` is ``auto``: that falls back to the CPU."""
+def open_devices(names: str, in_use: Sequence[Device] = ()) -> list[Device]:
+    """Raises DeviceError, unless ``names`` is ``auto``: that falls back to the CPU. GPUs ``in_use`` are kept."""
+    opened = {device.name: device for device in in_use}
     if names.strip().lower() == "auto":
-        return _usable_gpus() or open_devices("cpu")
+        return _usable_gpus(opened) or open_devices("cpu")
     cpus, ordinals = _parse(names)
     threads = max(1, _cores() // max(cpus, 1))
     devices: list[Device] = [CpuDevice(f"cpu:{index}", threads) for index in range(cpus)]
     for device in devices:
         self_test(device)
-    return devices + [_open_gpu(ordinal) for ordinal in ordinals]
+    return devices + [_open_gpu(ordinal, opened) for ordinal in ordinals]
+
+
+def host_device() -> Device:
+    """Every core, as a stand-in for other devices. Its threads start only when it has work."""
+    device = CpuDevice("host", _cores())
+    self_test(device)
+    return device
 
 
 def _parse(names: str) -> tuple[int, list[int]]:
@@ -59,9 +68,11 @@ def _gpu_count() -> int:
     return gpu_count()
 
 
-def _open_gpu(ordinal: int) -> Device:
+def _open_gpu(ordinal: int, opened: Mapping[str, Device]) -> Device:
     from ..cuda.device import CudaDevice
 
+    if kept := opened.get(f"cuda:{ordinal}"):
+        return kept
     try:
         device = CudaDevice(ordinal)
         self_test(device)
@@ -72,11 +83,11 @@ def _open_gpu(ordinal: int) -> Device:
     return device
 
 
-def _usable_gpus() -> list[Device]:
+def _usable_gpus(opened: Mapping[str, Device]) -> list[Device]:
     devices = []
     for ordinal in range(_gpu_count()):
         try:
-            devices.append(_open_gpu(ordinal))
+            devices.append(_open_gpu(ordinal, opened))
         except DeviceError as error:
             log.warning("%s", error)
     return devices

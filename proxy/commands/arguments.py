@@ -51,6 +51,13 @@ class Arguments:
             raise CommandError(Code.InvalidNamespace, f"On admin, write {name!r} with its database, as db.name")
         return (Namespace.parse(name) if database == "admin" else Namespace(database, name)).checked()
 
+    def text(self, what: str) -> str:
+        """The command's own value."""
+        value = self._values[self.name]
+        if not isinstance(value, str):
+            raise CommandError(Code.TypeMismatch, f"{self.name} takes {what}")
+        return value
+
     def strings(self, option: str) -> list[str]:
         value = self._values.get(option)
         if not isinstance(value, list) or not all(isinstance(item, str) for item in value):

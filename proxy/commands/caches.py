@@ -2,37 +2,21 @@
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable
 from typing import Any
 
-from ...cache.rawbson.elements import document_of, elements_of
 from ..catalog import Catalog
 from ..mirror.definitions import Consistency, Namespace
 from ..mirror.mirror import Mirror, State
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
-from ..wire.messages import Message, reply_frame
+from ..wire.messages import Message
 from .arguments import Arguments
-from .rights import Denied, require_create_index, require_find, require_login
+from .rights import Denied, require_create_index, require_find
 
 Reply = dict[str, Any]
 
 
-async def run(request: Message, link: Link, catalog: Catalog) -> None:
-    times = []
-    try:
-        login = await require_login(request, link)
-        times = [login.fields[name] for name in (b"$clusterTime", b"operationTime") if name in login.fields]
-        reply = {**await COMMANDS[request.command()[0]](request, link, catalog), "ok": 1.0}
-    except Denied as denial:
-        link.answer(denial.reply_to(request))
-        return
-    except CommandError as error:
-        reply = error.reply()
-    link.answer(reply_frame(document_of([*elements_of(reply), *times]), request.request_id))
-
-
-async def _create(request: Message, link: Link, catalog: Catalog) -> Reply:
+async def create(request: Message, link: Link, catalog: Catalog) -> Reply:
     arguments = Arguments(request, ["fields", "consistency", "ngrams", "wait"])
     namespace, fields = arguments.namespace(), arguments.strings("fields")
     consistency, wait = arguments.choice("consistency", Consistency), arguments.flag("wait") is not False
@@ -70,14 +54,14 @@ async def _settled(catalog: Catalog, namespace: Namespace, seconds: float | None
     return mirror
 
 
-async def _drop(request: Message, link: Link, catalog: Catalog) -> Reply:
+async def drop(request: Message, link: Link, catalog: Catalog) -> Reply:
     namespace = Arguments(request, []).namespace()
     await require_create_index(request, link, namespace)
     await asyncio.shield(catalog.drop(namespace))
     return {"ns": str(namespace)}
 
 
-async def _status(request: Message, link: Link, catalog: Catalog) -> Reply:
+async def status(request: Message, link: Link, catalog: Catalog) -> Reply:
     """Tells of only the caches that the client may read."""
     Arguments(request, [])
     visible = []
@@ -116,10 +100,3 @@ def _described(mirror: Mirror, catalog: Catalog) -> Reply:
         "verified": mirror.verified,
         "mismatches": mirror.mismatches,
     }
-
-
-COMMANDS: dict[bytes, Callable[[Message, Link, Catalog], Awaitable[Reply]]] = {
-    b"cacheCreate": _create,
-    b"cacheDrop": _drop,
-    b"cacheStatus": _status,
-}

@@ -18,6 +18,7 @@ from ...cache.forward import Forward, Reason
 from ...cache.rawbson.kinds import MalformedBson
 from ..catalog import Catalog
 from ..mirror.mirror import Mirror
+from ..operation.advice import Adviser
 from ..operation.metrics import Metrics
 from ..operation.verify import Verifier
 from ..relay.link import Link
@@ -41,32 +42,40 @@ class Found(NamedTuple):
 
 
 class Reads:
-    def __init__(self, catalog: Catalog, metrics: Metrics, verifier: Verifier) -> None:
+    def __init__(self, catalog: Catalog, metrics: Metrics, adviser: Adviser, verifier: Verifier) -> None:
         self._catalog = catalog
         self._metrics = metrics
+        self._adviser = adviser
         self._verifier = verifier
         self._searchers = ThreadPoolExecutor(_SEARCH_THREADS, thread_name_prefix="search")
 
     def close(self) -> None:
         self._searchers.shutdown(cancel_futures=True)
 
-    def route(self, request: Message, link: Link, mirror: Mirror) -> Coroutine[Any, Any, None] | None:
+    def route(self, request: Message, link: Link, mirror: Mirror | None) -> Coroutine[Any, Any, None] | None:
         """The work of serving a read, or None if a quick look shows that it will be forwarded."""
-        started = time.perf_counter()
-        if len(request.frame) <= _INLINE_BYTES and not mirror.mention.search(request.frame):
-            mirror.forwarded[Reason.NO_CACHED_CLAUSE] += 1
-            return None
-        try:
-            query = self.screen(request, request.body, mirror)
-        except Forward as forward:
-            self._count_forwarded(forward, link, mirror, started)
-            return None
-        return self._serve(request.verified(), link, mirror, query, started)
+        started, reason = time.perf_counter(), Reason.NO_CACHED_CLAUSE if mirror else Reason.NO_CACHE
+        if mirror and (len(request.frame) > _INLINE_BYTES or mirror.mention.search(request.frame)):
+            try:
+                query = self.screen(request, request.body, mirror)
+            except Forward as forward:
+                reason = forward.reason
+            else:
+                return self._serve(request.verified(), link, mirror, query, started)
+        self._watch_forwarded(request, link, mirror, reason, started)
+        return None
 
-    def _count_forwarded(self, forward: Forward, link: Link, mirror: Mirror, started: float) -> None:
-        mirror.forwarded[forward.reason] += 1
-        if not link.muted:
-            link.after_relay = lambda: self._metrics.forwarded_seconds.observe(time.perf_counter() - started)
+    def _watch_forwarded(
+        self, request: Message, link: Link, mirror: Mirror | None, reason: Reason, started: float
+    ) -> None:
+        def finished(_: bytes) -> None:
+            seconds = time.perf_counter() - started
+            self._adviser.note(request, reason, seconds)
+            if mirror:
+                mirror.forwarded[reason] += 1
+                self._metrics.forwarded_seconds.observe(seconds)
+
+        link.after_relay = None if link.muted else finished
 
     def screen(self, request: Message, command: bytes, mirror: Mirror) -> Query:
         """Raises Forward."""
@@ -86,7 +95,7 @@ class Reads:
             found = await self.search(request, link, mirror, query, query.time_limit)
             reply = await fetch(query.restricted_to(found.ids, time.perf_counter() - started), request, link)
         except Forward as forward:
-            self._count_forwarded(forward, link, mirror, started)
+            self._watch_forwarded(request, link, mirror, forward.reason, started)
             link.relay(request)
             return
         except TimeoutError:

@@ -3,7 +3,7 @@
 The proxy keeps no table of users or roles, so a right ends here when it ends in mongod.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 from ...cache.rawbson.elements import document_of, elements_of
@@ -12,7 +12,9 @@ from ..relay.link import Link
 from ..wire.messages import Message
 
 _UNAUTHORIZED = 13
-_CANNOT_CREATE_INDEX = 67
+# What mongod says to each probe once the client has passed its check.
+_CANNOT_CREATE_INDEX = (67,)
+_NO_PARAMETER = (None, 72)  # 6.0 gives no code.
 
 
 class Denied(Exception):
@@ -48,12 +50,18 @@ async def require_create_index(request: Message, link: Link, namespace: Namespac
     return await _probe(request, link, {**probe, "$db": namespace.database}, need, _CANNOT_CREATE_INDEX)
 
 
+async def require_set_parameter(request: Message, link: Link) -> Message:
+    """The right to tune the server. The probe names no parameter."""
+    need = "the right to setParameter on the cluster, and this user is not authorized"
+    return await _probe(request, link, {"setParameter": 1, "$db": "admin"}, need, _NO_PARAMETER)
+
+
 def _right(action: str, namespace: Namespace) -> str:
     return f"the right to {action} on {str(namespace)!r}, and this user is not authorized"
 
 
-async def _probe(request: Message, link: Link, command: Mapping[str, Any], need: str, expected: int = 0) -> Message:
+async def _probe(request: Message, link: Link, command: Mapping[str, Any], need: str, expected: Container[int | None] = ()) -> Message:
     reply = await link.probe(elements_of(command), request)
-    if reply.number(b"ok") != 1 and reply.number(b"code") != expected:
+    if reply.number(b"ok") != 1 and reply.number(b"code") not in expected:
         raise Denied(reply, need)
     return reply

@@ -23,8 +23,9 @@ from ..wire.messages import Message
 
 MAX_LAG_SECONDS = 1.0
 CATCH_UP_SECONDS = 0.5  # The longest that a find waits before it is forwarded.
-GATHER_SECONDS = 0.05  # With no find waiting, changes are left to gather, which makes each far cheaper.
+GATHER_SECONDS = 0.15  # With no find waiting, changes are left to gather, which makes each far cheaper.
 MAX_PENDING = 1024  # Each costs every find a fetch.
+_FEW_PENDING = 64
 _HEARTBEAT_SECONDS = 0.2
 _HEARTBEAT_TIMEOUT_SECONDS = 5
 
@@ -38,9 +39,13 @@ class Unseen:
 
     applied: int = 0
     barrier: int = 0
+    untimed: int = 0  # Writes whose replies gave no time, so that a find must ask mongod for one.
+    timed: int = 0  # Those of them that the barrier now covers.
     pending: dict[bytes, int] = field(default_factory=dict)
 
     def note(self, ids: Collection[bytes] | None, when: int) -> None:
+        if when <= self.applied:
+            return
         if ids is None or len(self.pending) + len(ids) > MAX_PENDING:
             self.barrier = max(self.barrier, when)
             return
@@ -85,6 +90,10 @@ class Feed(ABC):
     async def write(self, request: Message, link: Link, affected: Affected) -> Message:
         """Run a client's write, and take note of it before the client has the reply."""
 
+    def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
+        """Arrange to note a write as it is relayed, which is faster than ``write``. False if that cannot be done."""
+        return False
+
     def lag(self) -> float:
         """The age of the last heartbeat that the caches have caught up with, or 0 while they keep up."""
         age = time.monotonic() - self._fresh_at
@@ -102,18 +111,25 @@ class Feed(ABC):
         if not self.sees_every_write and (after or consistency is Consistency.STRICT):
             raise Forward(Reason.BEHIND, "a standalone mongod cannot say what was written round the proxy")
         needed = after if consistency is Consistency.EVENTUAL else max(after, unseen.barrier)
-        if needed > unseen.applied or consistency is Consistency.STRICT:
+        asks = consistency is Consistency.STRICT or (
+            unseen.untimed > unseen.timed and consistency is Consistency.SESSION
+        )
+        if needed > unseen.applied or asks:
             try:
                 async with asyncio.timeout(0 if consistency is Consistency.EVENTUAL else CATCH_UP_SECONDS):
-                    await self._catch_up(mirror, needed)
+                    await self._catch_up(mirror, needed, asks)
             except (TimeoutError, PyMongoError) as error:
                 raise Forward(Reason.BEHIND, "the cache has not yet seen a write that this find must") from error
+        if len(unseen.pending) > _FEW_PENDING:
+            self._hurry()  # For the finds that follow.
         return list(unseen.pending)
 
-    async def _catch_up(self, mirror: Mirror, needed: int) -> None:
+    async def _catch_up(self, mirror: Mirror, needed: int, ask_mongod: bool) -> None:
         unseen = self._unseen[mirror]
-        if mirror.definition.consistency is Consistency.STRICT:
-            needed = max(needed, await self._heartbeat())
+        if ask_mongod:
+            untimed, now = unseen.untimed, await self._heartbeat()
+            needed, unseen.barrier = max(needed, now), max(unseen.barrier, now)
+            unseen.timed = max(unseen.timed, untimed)
         while unseen.applied < needed:
             mirror.ready_store()
             self._hurry()

@@ -1,6 +1,6 @@
 """The feed of a replica set. Its clock is the cluster time, and the change stream reports every write."""
 
-import contextlib
+import functools
 import itertools
 import time
 from collections import deque
@@ -20,6 +20,7 @@ from .feed import Affected, Feed
 from .stream import ChangeStream
 
 _MAX_STATEMENTS = 256  # Reading more would hold up the event loop.
+_TIME_TAG = b"\x11operationTime\0"
 _UNREPORTED = frozenset({b"applyOps"})
 
 
@@ -55,23 +56,28 @@ class ReplicaSetFeed(Feed):
         return {"level": "majority", "afterClusterTime": timestamp(max(self._stream.newest, 1))}
 
     async def write(self, request: Message, link: Link, affected: Affected) -> Message:
-        """A write that changed nothing counts too: it may repeat one whose reply was lost."""
         reply = await link.call(request)
-        if not affected() or effects.was_refused(reply):
-            return reply
-        stamp = reply.fields.get(b"operationTime")
-        when = stamp.timestamp() if stamp else None
-        if not when:
-            with contextlib.suppress(PyMongoError):
-                when = await self._stream.cluster_time()
-        for mirror in affected():
-            if not when:
-                mirror.reload("the time of a write is unknown")
-            elif request.command()[0] in _UNREPORTED:
-                mirror.reload("change streams do not report applyOps")
-            else:
-                self._unseen[mirror].note(_changed_ids(request, mirror), when)
+        if not effects.was_refused(reply):
+            self._note(request, affected, reply.body)
         return reply
+
+    def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
+        plain = not request.flags and request.wire is request.frame and request.command()[0] in effects.DOCUMENT_WRITES
+        if plain:
+            link.after_relay = functools.partial(self._note, request, affected)
+        return plain
+
+    def _note(self, request: Message, affected: Affected, reply_end: bytes) -> None:
+        """A write that changed nothing counts too: it may repeat one whose reply was lost."""
+        timed = reply_end[-len(_TIME_TAG) - 9 : -9] == _TIME_TAG  # mongod ends its replies with the time.
+        when = int.from_bytes(reply_end[-9:-1], "little") if timed else 0
+        for mirror in affected():
+            if request.command()[0] in _UNREPORTED:
+                mirror.reload("change streams do not report applyOps")
+            elif when:
+                self._unseen[mirror].note(_changed_ids(request, mirror), when)
+            else:
+                self._unseen[mirror].untimed += 1
 
     def _hurry(self) -> None:
         self._stream.hurry()

@@ -21,7 +21,7 @@ class Metrics:
         ProcessCollector(registry=self.registry)
         latency = Histogram(
             "hotfield_find_seconds",
-            "From a find that names a cached field to its reply.",
+            "From a read of a cached collection to its reply.",
             ["outcome"],
             registry=self.registry,
             buckets=_LATENCY_BOUNDS,
@@ -53,14 +53,14 @@ class _State(Collector):
         mirrors = list(catalog.mirrors.values())
         snapshots = {mirror.name: mirror.store.snapshot for mirror in mirrors if mirror.store}
         for name, help_, attribute in (
-            ("served_total", "Finds answered with a cache's help.", "served"),
+            ("served_total", "Reads answered with a cache's help.", "served"),
             ("cache_loads_total", "Finished loads of a cache.", "loads"),
             ("verified_total", "Served finds repeated on mongod.", "verified"),
             ("verify_mismatches_total", "Of those, the ones for which the cache missed a document.", "mismatches"),
         ):
             yield _family(name, help_, ["ns"], (([mirror.name], getattr(mirror, attribute)) for mirror in mirrors))
         forwarded = (([m.name, reason.value], count) for m in mirrors for reason, count in m.forwarded.items())
-        yield _family("forwarded_total", "Finds on a cached collection left to mongod.", ["ns", "reason"], forwarded)
+        yield _family("forwarded_total", "Reads of a cached collection left to mongod.", ["ns", "reason"], forwarded)
         states = (([m.name, s.value], int(m.state is s)) for m in mirrors for s in State if s is not State.DROPPED)
         yield _family("cache_state", "1 for the state that a cache is in.", ["ns", "state"], states)
         yield _family("cache_documents", "Documents held.", ["ns"], (([n], s.documents) for n, s in snapshots.items()))

@@ -34,7 +34,8 @@ class Link(asyncio.Protocol):
         self.muted = False  # The client wants no reply to its present request.
         self.congested = False  # mongod is not taking requests as fast as they come.
         self.relaying = False
-        self.after_relay: Callable[[], None] | None = None  # Called once, when the next relayed reply has gone.
+        # Called once, with the next relayed reply's last bytes, before the proxy reads any other request.
+        self.after_relay: Callable[[bytes], None] | None = None
         self.lost = False
         self._client = client
         self._on_change = on_change
@@ -149,7 +150,7 @@ class Link(asyncio.Protocol):
             self.relaying = False
             if after := self.after_relay:
                 self.after_relay = None
-                after()
+                after(data)
             self._on_change()
 
     def pause_writing(self) -> None:

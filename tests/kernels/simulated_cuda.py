@@ -20,6 +20,11 @@ from hotfield.kernels.devices.select import open_devices
 from hotfield.kernels.regex.compiler import compile_pattern
 
 
+@pytest.fixture(autouse=True)
+def every_job_on_the_gpu(monkeypatch):
+    monkeypatch.setattr("hotfield.cache.placement.SMALL_JOB_BYTES", 0)
+
+
 @pytest.fixture
 def gpu(monkeypatch):
     monkeypatch.setattr(resident, "_STAGE_BYTES", 256)  # So that transfers take several turns of the stages.
@@ -98,6 +103,34 @@ def test_buckets_spread_over_two_gpus(two_gpus):
         "cuda:1": 2,
     }
     assert set(placement.scan(buckets, compile_pattern("7", "").programs[0], 100)) == {7, 17, 27, 37}
+
+
+def test_buckets_that_do_not_fit_are_scanned_on_the_host_in_the_same_query(gpu):
+    values, (program,) = Values.pack([b"%d" % n for n in range(400)]), compile_pattern("^39", "").programs
+    buckets = [Bucket.empty().appended(values, np.arange(n, 40, 4), 0) for n in range(4)]
+    gpu.capacity = sum(sorted(bucket.nbytes for bucket in buckets)[-2:])
+    placement = Placement([gpu])
+    placement.load(buckets)
+    assert [(usage.name, usage.buckets) for usage in placement.usage(buckets)] == [("cuda:0", 2), ("host", 2)]
+    assert set(placement.scan(buckets, program, 100)) == {39}
+
+    resident_bucket = placement.shares(buckets)[gpu][0]
+    buckets[buckets.index(resident_bucket)] = resident_bucket.appended(values, np.arange(40, 400), 0)
+    placement.load(buckets)
+    assert set(placement.scan(buckets, program, 100)) == {39, *range(390, 400)}
+    assert len(gpu.resident._copies) == placement.usage(buckets)[0].buckets == 1
+
+
+def test_a_small_job_stays_on_the_host(gpu, monkeypatch):
+    monkeypatch.setattr("hotfield.cache.placement.SMALL_JOB_BYTES", 1000)
+    (program,) = compile_pattern("a", "").programs
+    assert set(Placement([gpu]).scan([scans.bucket_of([b"a"])], program, 10)) == {0}
+    assert gpu.resident.bytes_sent == 0
+
+
+def test_a_gpu_that_stays_in_use_is_not_opened_again():
+    in_use = open_devices("cuda")
+    assert open_devices("cpu,cuda:0", in_use)[1] is in_use[0]
 
 
 def test_finds_through_the_proxy(mongod, direct):

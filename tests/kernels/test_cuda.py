@@ -51,6 +51,7 @@ def test_kernel_compiles_to_a_cubin(name, capability, monkeypatch):
     assert b".f64" not in ptx  # Numba makes floats of mixed signed and unsigned arithmetic.
 
 
+@pytest.mark.slow
 def test_on_the_simulator():
     tests = Path(__file__).with_name("simulated_cuda.py")
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", tests]

@@ -108,12 +108,21 @@ def test_our_commands_need_mongods_rights(proxy):
         for command in ({"cacheStatus": 1}, {"cacheDrop": "items"}, {"cacheCreate": "items", "misspelt": 1}):
             assert "Log in" in denied(lambda command=command: anonymous.shop.command(command))
         assert "createIndex on 'shop.items'" in denied(lambda: reader.shop.command("cacheDrop", "items"))
+        assert "setParameter" in denied(lambda: reader.admin.command("cacheDevices", "cpu:2"))
         denied(lambda: reader.admin.command("cacheCreate", "shop.other", fields=["s"]))
         assert [cache["ns"] for cache in reader.admin.command("cacheStatus")["caches"]] == ["shop.items"]
     with MongoClient(uri(proxy.port, "stranger")) as stranger, MongoClient(uri(proxy.port, "writer")) as writer:
         status = stranger.admin.command("cacheStatus")
         assert (status["caches"], [device["bytes"] for device in status["devices"]]) == ([], [0])
         assert "documents" not in writer.shop.command("cacheCreate", "items", fields=["s"])
+
+
+def test_advice_is_only_for_those_who_may_read(proxy, monkeypatch):
+    monkeypatch.setattr("hotfield.proxy.operation.advice.SLOW_SECONDS", 0)
+    with MongoClient(uri(proxy.port, "reader")) as reader, MongoClient(uri(proxy.port, "stranger")) as stranger:
+        reader.shop.items.find_one({"k": 2})
+        assert reader.admin.command("cacheAdvise")["shapes"]
+        assert stranger.admin.command("cacheAdvise")["shapes"] == []
 
 
 def test_a_revoked_right_ends_at_once_on_an_open_connection(server, proxy, scans):

@@ -9,7 +9,7 @@ from bson import Regex
 from harness.mongod import failing_for_proxy, stalled_stream
 from harness.waiting import eventually
 from harness.writes import NEW, WRITES, fast, old_documents
-from hotfield.proxy.feeds import feed, stream
+from hotfield.proxy.feeds import feed, replica_set, stream
 
 
 @pytest.fixture
@@ -24,6 +24,13 @@ def test_a_write_is_seen_at_once_by_another_client(pair, proxy, write):
         found = list(pair.proxied.find(NEW))
     assert len(found) == pair.direct.count_documents(NEW) > 0
     assert pair.status()["served"] >= 1 or write == "applyOps"
+
+
+def test_a_write_whose_reply_gives_no_time_is_seen(pair, monkeypatch):
+    monkeypatch.setattr(replica_set, "_TIME_TAG", b"absent")
+    for n in range(3):
+        fast(pair.proxied).insert_one({"s": "new"})
+        assert len(pair.same(NEW, served=True)) == n + 1
 
 
 def test_an_unacknowledged_write_is_seen_on_its_own_connection(pair, proxy):

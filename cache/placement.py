@@ -89,6 +89,7 @@ class Placement:
         with self._lock:
             homes = dict(self._homes)
             before = {lineage: home.device for lineage, home in homes.items()}
+            added = {device.name for device in devices} - {device.name for device in self.devices}
             self.devices, named = list(devices), {device.name: device for device in devices}
             for lineage, home in homes.items():
                 if home.device.name in named:
@@ -96,7 +97,8 @@ class Placement:
                 else:
                     del self._homes[lineage]
             self._place({lineage: home.size for lineage, home in homes.items() if lineage not in self._homes})
-            self._even_out()
+            if added:
+                self._even_out()
             moved = [lineage for lineage in homes if self._homes[lineage].device.name != before[lineage].name]
         for lineage in moved:
             before[lineage].release(lineage)
@@ -122,7 +124,7 @@ class Placement:
     def _even_out(self) -> None:
         """Move buckets, largest first, from devices above their share, while that narrows the gap."""
         held = self._held()
-        share = sum(held[device] for device in self.devices) / max(len(self.devices), 1)
+        share = sum(held[device] for device in self.devices) / len(self.devices)
         for home in sorted(self._homes.values(), key=lambda home: -home.size):
             source, target = home.device, self._emptiest(held, home.size)
             surplus = held[source] - home.size / 2 > share and held[target] + home.size < held[source]

@@ -4,16 +4,16 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow soak lint bench clean
 
-demo: $(VENV)/.demo
+demo: $(VENV)/.demo $(VENV)/.kernels
 	$(BIN)/hotfield demo $(ARGS)
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(VENV)/.kernels
 	$(BIN)/pytest -m 'not slow' $(ARGS)
 
-test-slow: $(VENV)/.dev $(VENV)/.node
+test-slow: $(VENV)/.dev $(VENV)/.kernels $(VENV)/.node
 	$(BIN)/pytest -m slow $(ARGS)
 
-soak: $(VENV)/.dev
+soak: $(VENV)/.dev $(VENV)/.kernels
 	PYTHONPATH=tests $(BIN)/python -m harness.soak $(ARGS)
 
 # mypy finds a package by its folder's name, so it reads the checkout through a link called hotfield.
@@ -24,7 +24,7 @@ lint: $(VENV)/.dev
 	cd $(VENV)/typing && ../bin/mypy --config-file hotfield/setup.cfg \
 		-m hotfield -m hotfield.__main__ -p hotfield.kernels -p hotfield.cache -p hotfield.proxy
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(VENV)/.kernels
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
 
 clean:
@@ -34,6 +34,10 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"Hotfield needs Python 3.11 or later. Name one: make PYTHON=python3.12 $(MAKECMDGOALS)")'
 	$(PYTHON) -m venv $(VENV)
+
+# Numba recompiles a kernel when its own file changes, but not when a function that it calls does.
+$(VENV)/.kernels: $(shell find kernels cache -name '*.py') | $(BIN)/python
+	@find kernels cache -name '*.nb[ic]' -delete && touch $@
 
 $(VENV)/.demo: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[embedded]'

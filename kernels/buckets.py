@@ -101,7 +101,15 @@ class Bucket:
 
 @leaf
 def value_at(offsets: UInt32s, low: int, high: int, position: int) -> int:
-    """The value in ``[low, high)`` that holds the byte at ``position``."""
+    """The value in ``[low, high)`` that holds the byte at ``position``, or the last if it lies past them."""
+    if high - low > 64:  # Each step of the search may miss the cache, so first narrow it by the mean length.
+        start, end = signed(offsets[low]), signed(offsets[high - 1])
+        if position >= end:
+            return high - 1
+        guess, reach = low + (position - start) * (high - 1 - low) // (end - start), 8
+        while offsets[max(guess - reach, low)] > position or offsets[min(guess + reach, high - 1)] <= position:
+            reach *= 8
+        low, high = max(guess - reach, low), min(guess + reach, high)
     while high - low > 1:
         middle = (low + high) >> 1
         before = offsets[unsigned(middle)] <= position

@@ -1,7 +1,7 @@
 """How CPU kernels are compiled, and the array types that they exchange.
 
-Compiled code checks no bounds. Numba's disk cache notices a change only in a kernel's own file, so after
-editing a function that kernels in other files call, delete the ``__pycache__`` folders.
+Compiled code checks no bounds. Numba's disk cache notices a change only in a kernel's own file, so the
+Makefile clears it whenever any of these files changes.
 """
 
 from collections.abc import Callable

@@ -27,6 +27,12 @@ def faults():
     assert not handler.seen
 
 
+@pytest.fixture(autouse=True)
+def small_collections_wait_too(monkeypatch):
+    """Test collections stand for large ones, whose reads wait for the stream and are served."""
+    monkeypatch.setattr("hotfield.proxy.feeds.feed.QUICK_SCAN_DOCUMENTS", 0)
+
+
 @pytest.fixture(scope="session")
 def cpu():
     device = CpuDevice("cpu:0", threads=2)

@@ -104,10 +104,11 @@ def _probe(probes: Bytes, position: int) -> Probe:
 
 @leaf
 def _next_hits(data: Bytes, position: int, end: int, probes: tuple[Probe, ...]) -> tuple[int, int]:
-    """The hot loop, on its own so that the probes stay in registers."""
+    """The hot loop, on its own so that the probes stay in registers. There are enough for three."""
+    rarest, last = probes[:3], probes[3:]
     while position < end:
-        hits = passing(data, position, probes)
-        if hits:
+        hits = passing(data, position, rarest)
+        if hits and (hits := hits & passing(data, position, last)):
             return position, hits
         position += WIDTH
     return position, 0
@@ -182,7 +183,7 @@ def scan_windows(
             hits &= hits - 1
             budget -= _HIT_COST
             if at < end and _one_occurs(data, at, windows, picks, tables):
-                first = _value_near(offsets, first, last, at)
+                first = value_at(offsets, first, last, at)
                 matches, steps = walk(values, first, table)
                 if matches:
                     out[found] = values.rows[first]
@@ -192,13 +193,3 @@ def scan_windows(
                 break
         position = following
     return GAVE_UP
-
-
-@leaf
-def _value_near(offsets: UInt32s, low: int, high: int, position: int) -> int:
-    """``value_at``, starting from a guess by the mean length, since each step of a search may miss the cache."""
-    start = signed(offsets[low])
-    guess, reach = low + (position - start) * (high - low) // (signed(offsets[high]) - start), 8
-    while offsets[max(guess - reach, low)] > position or offsets[min(guess + reach, high)] <= position:
-        reach *= 8
-    return value_at(offsets, max(guess - reach, low), min(guess + reach, high), position)

@@ -113,6 +113,5 @@ async def _allowed(what: str, attempt: Awaitable[object]) -> Finding:
     except CommandError as error:
         return Finding("FIX", f"Cannot {what}: {error}.")
     except PyMongoError as error:
-        cause = summary(error).partition(" to execute command")[0]
-        return Finding("FIX", f"Cannot {what} ({cause}). The user in --upstream needs {PRIVILEGES}.")
+        return Finding("FIX", f"Cannot {what} ({summary(error)}). The user in --upstream needs {PRIVILEGES}.")
     return Finding("ok", f"The proxy can {what}")

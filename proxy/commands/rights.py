@@ -60,7 +60,9 @@ def _right(action: str, namespace: Namespace) -> str:
     return f"the right to {action} on {str(namespace)!r}, and this user is not authorized"
 
 
-async def _probe(request: Message, link: Link, command: Mapping[str, Any], need: str, expected: Container[int | None] = ()) -> Message:
+async def _probe(
+    request: Message, link: Link, command: Mapping[str, Any], need: str, expected: Container[int | None] = ()
+) -> Message:
     reply = await link.probe(elements_of(command), request)
     if reply.number(b"ok") != 1 and reply.number(b"code") not in expected:
         raise Denied(reply, need)

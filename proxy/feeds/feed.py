@@ -23,6 +23,7 @@ from ..wire.messages import Message
 
 MAX_LAG_SECONDS = 1.0
 CATCH_UP_SECONDS = 0.5  # The longest that a find waits before it is forwarded.
+QUICK_SCAN_DOCUMENTS = 40_000  # mongod scans these in the 50 ms that a w: 1 write takes to reach a stream.
 GATHER_SECONDS = 0.15  # With no find waiting, changes are left to gather, which makes each far cheaper.
 MAX_PENDING = 1024  # Each costs every find a fetch.
 _FEW_PENDING = 64
@@ -39,6 +40,7 @@ class Unseen:
 
     applied: int = 0
     barrier: int = 0
+    uncommitted: int = 0  # The latest barrier from a write that did not wait for a majority.
     untimed: int = 0  # Writes whose replies gave no time, so that a find must ask mongod for one.
     timed: int = 0  # Those of them that the barrier now covers.
     pending: dict[bytes, int] = field(default_factory=dict)
@@ -104,13 +106,19 @@ class Feed(ABC):
 
         ``after`` is the find's ``afterClusterTime``. Take the snapshot before awaiting anything else.
         """
-        mirror.ready_store()
+        documents = mirror.ready_store().snapshot.documents
         consistency, unseen = mirror.definition.consistency, self._unseen[mirror]
         if time.monotonic() - self._fresh_at > MAX_LAG_SECONDS:
             raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
         if not self.sees_every_write and (after or consistency is Consistency.STRICT):
             raise Forward(Reason.BEHIND, "a standalone mongod cannot say what was written round the proxy")
         needed = after if consistency is Consistency.EVENTUAL else max(after, unseen.barrier)
+        if (
+            consistency is Consistency.SESSION
+            and unseen.uncommitted > unseen.applied
+            and documents < QUICK_SCAN_DOCUMENTS
+        ):
+            raise Forward(Reason.BEHIND, "mongod can scan this collection sooner than it will report the last write")
         asks = consistency is Consistency.STRICT or (
             unseen.untimed > unseen.timed and consistency is Consistency.SESSION
         )

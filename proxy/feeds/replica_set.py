@@ -75,7 +75,10 @@ class ReplicaSetFeed(Feed):
             if request.command()[0] in _UNREPORTED:
                 mirror.reload("change streams do not report applyOps")
             elif when:
-                self._unseen[mirror].note(_changed_ids(request, mirror), when)
+                unseen = self._unseen[mirror]
+                unseen.note(_changed_ids(request, mirror), when)
+                if unseen.barrier == when and _skips_majority(request):
+                    unseen.uncommitted = when
             else:
                 self._unseen[mirror].untimed += 1
 
@@ -98,6 +101,14 @@ class ReplicaSetFeed(Feed):
         for mirror, unseen in self._unseen.items():
             unseen.advance(self._stream.progress)
             mirror.changed.send()
+
+
+def _skips_majority(request: Message) -> bool:
+    try:
+        concern = request.fields.get(b"writeConcern")
+        return bool(concern and any(part.name == b"w" and part.number() is not None for part in concern.children()))
+    except MalformedBson:
+        return False
 
 
 def _changed_ids(request: Message, mirror: Mirror) -> list[bytes] | None:

@@ -42,9 +42,10 @@ class Address(NamedTuple):
 
 
 def summary(error: BaseException) -> str:
-    """A driver's error without its dump of the topology or the reply."""
+    """A driver's error without its dump of the topology, the command or the reply."""
     text = (error.details or {}).get("errmsg") if isinstance(error, OperationFailure) else None
-    return text or re.split(r" \(configured timeouts|, Timeout: |, full error", str(error))[0] or repr(error)
+    cut = r" \(configured timeouts|, Timeout: |, full error| to execute command"
+    return re.split(cut, text or str(error))[0] or repr(error)
 
 
 class Deployment:

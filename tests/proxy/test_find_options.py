@@ -134,6 +134,11 @@ def test_wrongly_typed_options_get_mongods_error(shop, option):
     assert errors[0] == errors[1]
 
 
+def test_unsorted_results_come_in_id_order(shop):
+    direct, proxied = ([document["_id"] for document in side.find(X)] for side in (shop.direct, shop.proxied))
+    assert proxied == sorted(direct) != direct
+
+
 def test_explain_shows_the_fetch_that_would_run(shop):
     explained = shop.explain({"s": Regex("^x3.$")})
     assert explained["hotfield"]["served"]

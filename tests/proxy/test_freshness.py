@@ -50,6 +50,12 @@ def test_writes_that_go_round_the_proxy_appear_within_a_second(pair):
     pair.await_serving(NEW)
 
 
+def test_a_direct_apply_ops_is_not_seen(pair):
+    pair.cache("s", consistency="strict")
+    WRITES["applyOps"](pair.direct)
+    assert (len(pair.direct.find(NEW).to_list()), len(pair.proxied.find(NEW).to_list())) == (1, 0)
+
+
 def test_named_ids_are_served_without_waiting_for_the_stream(pair, direct, monkeypatch):
     monkeypatch.setattr(feed, "MAX_LAG_SECONDS", 60)
     with stalled_stream(direct):
@@ -61,6 +67,16 @@ def test_named_ids_are_served_without_waiting_for_the_stream(pair, direct, monke
         assert pair.report(NEW)["reason"] == "behind"
     pair.await_serving(NEW)
     assert pair.ids(NEW) == [1, 2]
+
+
+def test_a_small_collection_does_not_wait_for_a_write_to_be_committed(pair, direct, monkeypatch):
+    for name, value in [("QUICK_SCAN_DOCUMENTS", 1000), ("MAX_LAG_SECONDS", 600), ("CATCH_UP_SECONDS", 600)]:
+        monkeypatch.setattr(feed, name, value)
+    pair.proxied.update_one({"k": 1}, {"$set": {"s": "new"}})
+    assert pair.ids(NEW) == [1]
+    with stalled_stream(direct):
+        fast(pair.proxied).update_one({"k": 2}, {"$set": {"s": "new"}})
+        assert pair.ids(NEW, served=False) == [1, 2]
 
 
 def test_a_stalled_stream_stops_the_cache_answering(pair, direct):

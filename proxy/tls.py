@@ -44,6 +44,8 @@ def _cause(error: OSError, *files: Path | None) -> str:
         content = file.read_bytes()
         if content.startswith((b"\xff\xfe", b"\xfe\xff")) or b"-\0-\0" in content:
             return f"{file.name} is UTF-16; save it as plain ASCII"
+        if b"\r" in content and b"\n" not in content:
+            return f"{file.name} ends its lines with CR alone; save it with LF or CRLF"
         if b"-----BEGIN" not in content:
             return f"{file.name} is not PEM; convert it with openssl"
     return "the key is not the certificate's" if error.reason == "KEY_VALUES_MISMATCH" else "a part is missing or bad"

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ..forward import Forward, Reason
 from ..rawbson import kinds
-from ..rawbson.elements import Element, elements
+from ..rawbson.elements import Element, document_of, elements
 from .traits import Traits
 
 MAX_DEPTH = 20
@@ -88,6 +88,17 @@ def plan_filter(filter_: bytes, fields: Container[bytes], traits: Traits) -> Cla
     if planner.searches > MAX_SEARCHES:
         raise Forward(Reason.OPERATOR, f"the filter needs more than {MAX_SEARCHES} searches")
     return clause
+
+
+def check_unindexed(filter_: bytes, traits: Traits) -> None:
+    """Raise Forward if mongod could narrow a query by this filter and an index."""
+    for condition in elements(filter_):
+        try:
+            indexed = _Planner((), traits).filter(document_of([condition]), depth=0).indexed
+        except Forward as forward:
+            indexed = forward.reason is Reason.INDEXED
+        if indexed:
+            raise Forward(Reason.INDEXED, "mongod has an index for a later $match, which it may move forward")
 
 
 def _all_of(parts: list[_Part]) -> _Part:

@@ -11,6 +11,7 @@ class Traits:
     capped: bool = False  # Unsorted results must come in the order of insertion.
     index_leaders: frozenset[bytes] = frozenset()
     index_fields: frozenset[bytes] = frozenset()
+    id_leads_another: bool = False  # Some compound index starts with _id.
     wildcards: tuple[bytes, ...] = ()  # The starts of the paths that wildcard indexes cover.
 
     @classmethod
@@ -23,6 +24,7 @@ class Traits:
             capped=bool(options.get("capped")),
             index_leaders=frozenset(key[0] for key in keys),
             index_fields=names,
+            id_leads_another=any(key[0] == b"_id" and len(key) > 1 for key in keys),
             wildcards=tuple(name.removesuffix(b"$**") for name in names if name.endswith(b"$**")),
         )
 

@@ -1,8 +1,10 @@
 """A read command: whether it survives the rewrite to a fetch by ``_id``, and that rewrite."""
 
+import itertools
 import math
 from typing import NamedTuple
 
+from ...cache.documents.plan import check_unindexed
 from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
@@ -76,6 +78,7 @@ class Query:
                 self._options[option.name] = option
             elif self.name != b"find" or option not in _OFF:
                 raise _refusal(f"the option {option.name[:40].decode(errors='replace')!r}")
+        self._later_filters: list[bytes] = []
         if self.name == b"aggregate":
             self._read_pipeline()
         else:
@@ -103,6 +106,8 @@ class Query:
             matches.append(_document(stages.pop(0)))
         self.filter = matches[0] if len(matches) == 1 else all_of(matches)
         self._sort = list(fields(_document(stages.pop(0)))) if stages and stages[0].name == b"$sort" else []
+        movable = itertools.takewhile(lambda stage: stage.name in _STREAMING_STAGES or stage.name == b"$sort", stages)
+        self._later_filters = [_document(stage) for stage in movable if stage.name == b"$match"]
         self._wanted = skipped = 0
         for stage in stages:
             if stage.name == b"$skip":
@@ -111,7 +116,12 @@ class Query:
                 self._wanted = skipped + _count(stage) if stage.name == b"$limit" else 0
                 break
 
-    def check_order(self, traits: Traits) -> None:
+    def check_against(self, traits: Traits) -> None:
+        """Raises Forward if the rewrite would change the answer on this collection."""
+        if self.name == b"distinct" and traits.id_leads_another:
+            raise Forward(Reason.INDEXED, "distinct takes no hint, and mongod might fetch by another index than _id's")
+        for filter_ in self._later_filters:
+            check_unindexed(filter_, traits)
         if traits.capped and not self._sort and self.name in (b"find", b"aggregate"):
             raise Forward(Reason.COLLECTION, "a capped collection promises the order of insertion")
 

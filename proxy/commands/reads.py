@@ -168,7 +168,7 @@ class Reads:
 
 
 def _plan(query: Query, mirror: Mirror, traits: Traits) -> Clause:
-    query.check_order(traits)
+    query.check_against(traits)
     return plan_filter(query.filter, mirror.fields, traits)
 
 

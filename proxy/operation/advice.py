@@ -74,7 +74,8 @@ def _value_shape(element: Element) -> Any:
     if element.name in (b"$and", b"$or", b"$nor"):
         return [_filter_shape(operand.value) for operand in element.children() if operand.kind == kinds.DOCUMENT]
     is_field = not element.name.startswith(b"$")
-    has_operators = element.kind == kinds.DOCUMENT and element.value[5:6] == b"$" and is_field
+    children = element.children() if is_field and element.kind == kinds.DOCUMENT else []
+    has_operators = children and all(child.name.startswith(b"$") for child in children)
     if has_operators or (element.name in (b"$elemMatch", b"$not") and element.kind == kinds.DOCUMENT):
         return _filter_shape(element.value)
     return {"$regex": "?"} if is_field and element.kind == kinds.REGEX else "?"

@@ -1,7 +1,7 @@
 import threading
 
 import pytest
-from bson import Regex
+from bson import DBRef, Regex
 from pymongo.errors import OperationFailure
 
 from harness.oracle import Pair
@@ -59,7 +59,7 @@ def test_advice_names_shapes_without_values_and_its_fix_works(own_pair, monkeypa
 
     for word in ("secret", "hidden"):
         pair.proxied.find_one(search(word))
-    pair.proxied.count_documents({"name": {"$not": Regex("secret")}})
+    pair.proxied.count_documents({"name": {"$not": Regex("secret")}, "owner": DBRef("c", 1, secret=1)})
     reply = database.command("cacheAdvise")
     assert "secret" not in str(reply)
     shapes = {shape["command"]: shape for shape in reply["shapes"]}

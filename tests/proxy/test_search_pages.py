@@ -94,6 +94,23 @@ def test_pipelines(shop):
     assert agree(shop, lambda c: c.estimated_document_count(), served=False) == 900
 
 
+def test_indexes_that_would_change_a_rewritten_answer(pair):
+    pair.direct.create_index([("_id", 1), ("s", 1), ("k", 1)])
+    pair.direct.create_index("t")
+    pair.load([{"s": "x", "k": 1, "t": "a"}, {"s": "x", "t": "ab"}], "s")
+    assert agree(pair, lambda c: c.distinct("k", {"s": "x"}), served=False) == [1]
+    stages = [{"$match": {"s": "x"}}, {"$addFields": {"z": 1}}, {"$match": {"$expr": True, "t": Regex("^ab{0,1}")}}]
+    assert len(agree(pair, lambda c: c.aggregate(stages).to_list(), served=False)) == 1
+
+
+def test_a_covering_index_does_not_turn_missing_into_null(pair):
+    pair.direct.create_index([("s", 1), ("k", 1)])
+    pair.load([{"s": "x"}], "s")
+    read = {"filter": {"s": Regex("x")}, "projection": {"k": 1, "_id": 0}}
+    assert pair.direct.find_one(**read) == {"k": None}
+    assert pair.proxied.find_one(**read) == pair.direct.find_one(**read, hint="_id_") == {}
+
+
 DAY = datetime.datetime(2026, 1, 1)
 _NUMBERS = [-1, 0, -0.0, 1, 1.5, Int64(2**53), Int64(2**53 + 1), float(2**53), Int64(-(2**60) - 1), Decimal128("1.25")]
 _scalars = st.sampled_from([*_NUMBERS, math.nan, math.inf, -math.inf, DAY, DAY.replace(1960), "x", "y", None, True])

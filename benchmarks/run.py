@@ -1,6 +1,7 @@
 """``make bench``: Hotfield against mongod, end to end through PyMongo. Run it on an idle machine."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
 import os
@@ -17,7 +18,7 @@ from rich.console import Console
 from rich.table import Table
 from scan_alone import scan_alone
 
-from harness.mongod import replica_set
+from harness.mongod import Mongod, replica_set
 from harness.oracle import Pair
 from harness.proxy import ProxyProcess
 from hotfield.proxy.machine import allow_connections
@@ -26,18 +27,33 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(queries.random_strings, queries.real_text, queries.small, queries.large),
-        *(under_load.inserts, under_load.connections, scan_alone),
+        *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
     )
 }
 
 
 class Bench:
-    """What a suite is given."""
+    """A proxy in front of a mongod, and a client of each."""
 
     def __init__(self, options, proxy, direct, proxied):
-        self.options, self.proxy = options, proxy
+        self.options, self.proxy, self.direct, self.proxied = options, proxy, direct, proxied
         self.process = psutil.Process(proxy.process.pid)
-        self.pair = lambda: Pair(direct, proxied)
+
+    def pair(self):
+        return Pair(self.direct, self.proxied)
+
+    @classmethod
+    @contextlib.contextmanager
+    def started(cls, options, standalone=False):
+        with contextlib.ExitStack() as stack:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            if standalone:
+                mongod = stack.enter_context(Mongod(scratch))
+            else:
+                (mongod,) = stack.enter_context(replica_set(scratch, cache_gigabytes=8))
+            serve = ["serve", "--upstream", mongod.uri, "--devices", options.devices]
+            proxy = stack.enter_context(ProxyProcess(scratch / "proxy.log", *serve))
+            yield cls(options, proxy, *(stack.enter_context(MongoClient(side.uri)) for side in (mongod, proxy)))
 
 
 def show(results):
@@ -63,21 +79,15 @@ def main():
     allow_connections(2000)
 
     results = []
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        replica_set(Path(scratch), cache_gigabytes=8) as (mongod,),
-        ProxyProcess(Path(scratch, "log"), "serve", "--upstream", mongod.uri, "--devices", options.devices) as proxy,
-        MongoClient(mongod.uri) as direct,
-        MongoClient(proxy.uri) as proxied,
-    ):
+    with Bench.started(options) as bench:
         machine = {
             "system": platform.platform(),
             "cores": os.cpu_count(),
-            "mongod": direct.server_info()["version"],
-            "devices": [device["name"] for device in proxied.admin.command("cacheStatus")["devices"]],
+            "mongod": bench.direct.server_info()["version"],
+            "devices": [device["name"] for device in bench.proxied.admin.command("cacheStatus")["devices"]],
         }
         for name in options.only or SUITES:
-            for result in SUITES[name](Bench(options, proxy, direct, proxied)):
+            for result in SUITES[name](bench):
                 print(f"{result.work}: {result.peer:,.2f} and {result.hotfield:,.2f}, {result.ratio:,.2f}", flush=True)
                 results.append(result)
     show(results)

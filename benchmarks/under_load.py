@@ -15,20 +15,27 @@ FIELDS = ["a", "b", "c", "d", "e"]
 
 
 def inserts(bench):
-    pair = bench.pair()
-    pair.load([{}], *FIELDS)
+    yield _inserts(bench, "replica set, w: majority", WriteConcern("majority"))
+    yield _inserts(bench, "replica set, w: 1", WriteConcern(1))
+    with bench.started(bench.options, standalone=True) as standalone:
+        yield _inserts(standalone, "standalone", WriteConcern(1))
+
+
+def _inserts(bench, name, concern):
+    pair = bench.pair().load([{}], *FIELDS)
     unwatched = bench.pair().direct  # So that the direct side does not pay for the proxy's feed.
     words = datasets.random_letters(10**7, 20)
 
     def insert_into(collection):
         return lambda: collection.insert_one({field: next(words) for field in FIELDS})
 
-    for name, concern in (("default write concern", WriteConcern()), ("w: 1", WriteConcern(1))):
-        sides = (insert_into(side.with_options(write_concern=concern)) for side in (unwatched, pair.proxied))
-        times = compare_calls(*sides, rounds=8, calls=1000, summary=statistics.mean)
-        yield Result(f"single inserts, five cached fields, {name}", *times, at_least=0.7)
+    sides = (insert_into(side.with_options(write_concern=concern)) for side in (unwatched, pair.proxied))
+    times = compare_calls(*sides, rounds=10, calls=1000, summary=statistics.mean)
     pair.discard()
+    return Result(f"single inserts, five cached fields: {name}", *times, at_least=0.7)
 
+
+def many_caches(bench):
     others = [bench.pair().load([{}], "a")]
     target = bench.pair().proxied
 

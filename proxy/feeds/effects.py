@@ -39,6 +39,11 @@ def may_write(request: Message, name: bytes) -> bool:
     return name not in _READ_ONLY
 
 
+def is_plain_write(request: Message) -> bool:
+    """An insert, update or delete that gets one reply, with nothing to decode at its end."""
+    return not request.flags and request.wire is request.frame and request.command()[0] in DOCUMENT_WRITES
+
+
 def targets(request: Message) -> list[Target]:
     """Where a command that ``may_write`` may do so."""
     name, value = request.command()

@@ -92,9 +92,9 @@ class Feed(ABC):
     async def write(self, request: Message, link: Link, affected: Affected) -> Message:
         """Run a client's write, and take note of it before the client has the reply."""
 
+    @abstractmethod
     def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
         """Arrange to note a write as it is relayed, which is faster than ``write``. False if that cannot be done."""
-        return False
 
     def lag(self) -> float:
         """The age of the last heartbeat that the caches have caught up with, or 0 while they keep up."""

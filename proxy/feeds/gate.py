@@ -44,9 +44,20 @@ class Gate:
         finally:
             if turn not in self._inside:
                 self._waiting.remove(turn)
-            self._inside.discard(turn)
-            self._exclusive_inside.discard(turn)
-            self._admit_next()
+            self.leave(turn)
+
+    def enter_if_free(self) -> Turn | None:
+        """A shared turn, if there is no need to wait for one. It lasts until ``leave``."""
+        if self._waiting or self._exclusive_inside:
+            return None
+        turn = Turn(exclusive=False)
+        self._inside.add(turn)
+        return turn
+
+    def leave(self, turn: Turn) -> None:
+        self._inside.discard(turn)
+        self._exclusive_inside.discard(turn)
+        self._admit_next()
 
     def _admit_next(self) -> None:
         while self._waiting and not (self._inside if self._waiting[0].exclusive else self._exclusive_inside):

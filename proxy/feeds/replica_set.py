@@ -62,7 +62,7 @@ class ReplicaSetFeed(Feed):
         return reply
 
     def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
-        plain = not request.flags and request.wire is request.frame and request.command()[0] in effects.DOCUMENT_WRITES
+        plain = effects.is_plain_write(request)
         if plain:
             link.after_relay = functools.partial(self._note, request, affected)
         return plain

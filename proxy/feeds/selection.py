@@ -17,7 +17,7 @@ from .effects import Effect, Statement
 MAX_SELECTED = 100_000  # Reading back more is about as slow as a reload.
 _MAX_SELECTED_FOR_ONE = 1000  # For each statement that changes only one of the documents that it selects.
 _MAX_FILTER_BYTES = 8 << 20
-_INLINE_BYTES = 16 * 1024
+INLINE_BYTES = 16 * 1024
 # Filters that may select other documents when they run a second time.
 _UNREPEATABLE = re.compile(rb"\$(?:where|function|rand|sampleRate)\x00|\$\$NOW")
 
@@ -43,8 +43,13 @@ class Selection:
 
     @classmethod
     async def of(cls, request: Message, cached: Set[bytes]) -> "Selection":
-        small = len(request.frame) <= _INLINE_BYTES
+        small = len(request.frame) <= INLINE_BYTES
         return cls(request, cached) if small else await asyncio.to_thread(cls, request, cached)
+
+    @property
+    def named(self) -> bool:
+        """Whether the request alone tells every ``_id``."""
+        return self.complete and not self._unnamed
 
     @property
     def exclusive(self) -> bool:
@@ -85,7 +90,7 @@ class Selection:
             await link.probe([collection._replace(name=b"killCursors"), *ids], request)
             return False
         batch = cursor[b"firstBatch"].value
-        found = ids_in(batch) if len(batch) <= _INLINE_BYTES else await asyncio.to_thread(ids_in, batch)
+        found = ids_in(batch) if len(batch) <= INLINE_BYTES else await asyncio.to_thread(ids_in, batch)
         if len(found) <= limit:
             self.ids.update(found)
         return len(found) <= limit

@@ -22,7 +22,7 @@ from ..wire.messages import Message
 from . import effects
 from .feed import GATHER_SECONDS, Affected, Feed
 from .gate import Gate
-from .selection import Selection
+from .selection import INLINE_BYTES, Selection
 
 _RECOUNT_SECONDS = 10
 _STALE_ROWS = 1000  # A reload needs this many, and a quarter of the collection.
@@ -70,10 +70,36 @@ class StandaloneFeed(Feed):
                 mirror.reload(f"the command {name[:40].decode(errors='replace')!r} may have written to it")
         return reply
 
-    async def _write_documents(self, request: Message, link: Link, affected: Affected) -> Message:
+    def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
+        if not effects.is_plain_write(request) or len(request.frame) > INLINE_BYTES:
+            return False
+        selections, gate = {mirror: Selection(request, mirror.fields) for mirror in affected()}, self._gate(request)
+        turn = gate.enter_if_free() if all(selection.named for selection in selections.values()) else None
+        if turn is None:
+            return False
+
+        def replied(_: bytes) -> None:
+            for mirror in affected():
+                if mirror not in selections:
+                    mirror.reload("it was made during a write")
+                elif ids := selections[mirror].ids:
+                    self._note(mirror, Changes(ids, altered=mirror.traits is None))
+            gate.leave(turn)
+
+        def unanswered() -> None:
+            self._lose_track(link, affected())
+            gate.leave(turn)
+
+        link.after_relay, link.if_unanswered = replied, unanswered
+        return True
+
+    def _gate(self, request: Message) -> Gate:
         """Writes to uncached collections take turns too, since a cache may be made while they run."""
-        (target,) = effects.targets(request)
-        gate = self._gates.get(target) or self._gates.setdefault(target, Gate())
+        target = request.database(), request.command()[1]
+        return self._gates.get(target) or self._gates.setdefault(target, Gate())
+
+    async def _write_documents(self, request: Message, link: Link, affected: Affected) -> Message:
+        gate = self._gate(request)
         selections = {mirror: await Selection.of(request, mirror.fields) for mirror in affected()}
         async with gate.turn(any(selection.exclusive for selection in selections.values())) as turn:
             restarts = {mirror: mirror.restarts for mirror in selections}

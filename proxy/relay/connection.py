@@ -147,7 +147,7 @@ class Connection(asyncio.Protocol):
         if self.link.lost:
             return duty is not Duty.WRITE
         if self._client_gone:
-            return duty is Duty.WATCH or (duty is not Duty.WRITE and not self._waiting)
+            return duty is Duty.WATCH or not (duty is Duty.WRITE or self._waiting or self.link.if_unanswered)
         if self._clients.draining:
             busy = self._waiting or self._framer.held or self.link.relaying or self._slow
             return duty in (None, Duty.WATCH) and not busy

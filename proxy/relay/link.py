@@ -36,6 +36,8 @@ class Link(asyncio.Protocol):
         self.relaying = False
         # Called once, with the next relayed reply's last bytes, before the proxy reads any other request.
         self.after_relay: Callable[[bytes], None] | None = None
+        # Called instead if that reply never comes. While it is set, the link outlives its client.
+        self.if_unanswered: Callable[[], None] | None = None
         self.lost = False
         self._client = client
         self._on_change = on_change
@@ -57,6 +59,9 @@ class Link(asyncio.Protocol):
             (self._transport.pause_reading if hold else self._transport.resume_reading)()
 
     def close(self) -> None:
+        if unanswered := self.if_unanswered:
+            self.after_relay = self.if_unanswered = None
+            unanswered()
         if self._transport:
             self._transport.close()
 
@@ -149,7 +154,7 @@ class Link(asyncio.Protocol):
         if not self._remaining:
             self.relaying = False
             if after := self.after_relay:
-                self.after_relay = None
+                self.after_relay = self.if_unanswered = None
                 after(data)
             self._on_change()
 

@@ -175,12 +175,28 @@ def test_a_write_that_overlaps_a_write_by_filter(pair, proxy, direct, monkeypatc
     assert settled(pair) == loads
 
 
-def test_a_write_whose_client_has_left_is_followed(pair, proxy, direct):
+@pytest.mark.parametrize("filter_", [{"k": 1}, {"_id": 1}])
+def test_a_write_whose_client_has_left_is_followed(pair, proxy, direct, filter_):
     impatient = proxy.client(appname="slow", socketTimeoutMS=200)
     with impatient, slow_commands(direct, "slow", ["update"], 600), pytest.raises(AutoReconnect):
-        impatient.test[pair.name].update_one({"k": 1}, {"$set": {"s": "new"}})
+        impatient.test[pair.name].update_one(filter_, {"$set": {"s": "new"}})
     eventually(lambda: pair.direct.count_documents(NEW))
     assert settled(pair) == 1
+
+
+def test_a_cache_made_during_a_write_sees_it(pair, proxy, direct):
+    pair.proxied.database.command("cacheDrop", pair.name)
+    with (
+        proxy.client(appname="slow") as slow,
+        slow_commands(direct, "slow", ["insert"], 800),
+        ThreadPoolExecutor() as pool,
+    ):
+        inserted = pool.submit(slow.test[pair.name].insert_one, {"s": "new"})
+        time.sleep(0.2)
+        pair.cache("s")
+        inserted.result()
+    assert len(pair.same(NEW)) == 1
+    assert settled(pair) == 2
 
 
 def test_a_write_that_ends_long_after_its_link_was_cut(standalone, direct):

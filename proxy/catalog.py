@@ -143,7 +143,9 @@ class Catalog:
         found: dict[Mirror, None] = {}
         for database, collection in targets:
             for databases in self._by_name.values() if collection is None else [self._by_name.get(collection, {})]:
-                found.update((mirror, None) for name, mirror in databases.items() if database in (None, name))
+                for name, mirror in databases.items():
+                    if database in (None, name):
+                        found[mirror] = None
         return list(found)
 
     def _track_cursor(self, request: Message, reply: Message) -> None:

@@ -1,7 +1,7 @@
 """What a client's command may do to a cache, told from the request alone. All may raise MalformedBson."""
 
 from collections.abc import Iterator, Set
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 from ...cache.rawbson import kinds
@@ -26,6 +26,7 @@ DOCUMENT_WRITES = FIND_AND_MODIFY | {b"insert", b"update", b"delete"}
 ALTERING = frozenset({b"collMod", b"create", b"createIndexes", b"deleteIndexes", b"dropIndexes", b"validate"})
 _ONE_COLLECTION = DOCUMENT_WRITES | ALTERING | {b"drop", b"convertToCapped"}
 _NOT_AN_ID = frozenset({kinds.ARRAY, kinds.REGEX, kinds.UNDEFINED})
+_LEADING_OBJECT_ID = bytes([kinds.OBJECT_ID]) + b"_id\0"
 _REFUSALS = (13, 22, 59)  # Unauthorized, InvalidBSON, CommandNotFound.
 DUPLICATE_KEY = 11000
 
@@ -103,7 +104,7 @@ def with_results(request: Message) -> Message:
     return Message(request.with_body(document_of([*kept, *elements_of({"writeConcern": {"w": 1}})])))
 
 
-class Effect(Enum):
+class Effect(IntEnum):
     CHANGES = auto()  # It may give documents new cached values.
     DELETES = auto()
     SPARES = auto()  # It changes only fields that are not cached.
@@ -141,6 +142,8 @@ def _is_set(parts: dict[bytes, Element], name: bytes) -> bool:
 
 def _id_in(document: bytes) -> bytes | None:
     """The ``_id`` of a document, or the one that a filter insists on."""
+    if document.startswith(_LEADING_OBJECT_ID, 4) and len(document) > 21:  # As drivers send nearly every insert.
+        return document[4:5] + document[9:21]
     for element in elements(document):
         if element.name == b"_id":
             is_operator = element.kind == kinds.DOCUMENT and element.value[5:6] == b"$"

@@ -31,12 +31,19 @@ class Selection:
             statements = list(effects.statements(request, cached))
         except kinds.MalformedBson:
             statements = [Statement(Effect.CHANGES)]
-        self._changes = any(statement.effect is Effect.CHANGES for statement in statements)
-        if all(statement.effect is Effect.SPARES for statement in statements):
-            statements = []  # Otherwise all count: an earlier statement can bring a document into a later one's filter.
-        self.ids = {statement.id for statement in statements if statement.id}
-        self.complete = all(statement.id or statement.filter for statement in statements)
-        self._unnamed = [statement for statement in statements if statement.filter]
+        kinds_of_effect = {statement.effect for statement in statements}
+        self._changes = Effect.CHANGES in kinds_of_effect
+        self.ids: set[bytes] = set()
+        self.complete = True
+        self._unnamed: list[Statement] = []
+        # Those that spare cached fields count too: one can bring a document into a later one's filter.
+        for statement in () if kinds_of_effect == {Effect.SPARES} else statements:
+            if statement.id:
+                self.ids.add(statement.id)
+            elif statement.filter:
+                self._unnamed.append(statement)
+            else:
+                self.complete = False
         # findAndModify returns its document, with the _id unless a projection takes it away.
         self._reported = request.command()[0] in effects.FIND_AND_MODIFY and b"fields" not in request.fields
         self._unread = bool(self._unnamed) and not self._reported

@@ -120,8 +120,11 @@ class StandaloneFeed(Feed):
     def _note(self, mirror: Mirror, changes: Changes) -> None:
         self._clock += 1
         self._unseen[mirror].note(None if changes.altered else changes.ids, self._clock)
-        self._changes.setdefault(mirror, Changes()).absorb(changes)
-        self._noted.send()
+        if mirror in self._changes:
+            self._changes[mirror].absorb(changes)
+        else:
+            self._changes[mirror] = changes
+            self._noted.send()
 
     def _hurry(self) -> None:
         self._urgent.send()

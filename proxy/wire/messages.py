@@ -29,8 +29,6 @@ _REPLY_DOCUMENT_START = HEADER.size + 20  # After flags, cursor id, starting pos
 class Message:
     """A view of an OP_MSG frame. Making one checks the layout of the sections and reads no BSON."""
 
-    __slots__ = ("_body_end", "_body_start", "_end", "_fields", "flags", "frame", "request_id", "sequences", "wire")
-
     def __init__(self, frame: bytes, wire: bytes | None = None) -> None:
         if len(frame) < _MSG_HEADER.size:
             raise ProtocolError("a message that ends inside its header")
@@ -63,6 +61,7 @@ class Message:
             # Whoever forwards a message must clear the optional flags that it does not know.
             self.frame = self.wire = self.with_flags(self.flags & _KNOWN_FLAGS)
             self.flags &= _KNOWN_FLAGS & ~CHECKSUM_PRESENT
+        self._command = self._first_element()
 
     def _add_sequence(self, start: int, end: int) -> None:
         name_end = self.frame.find(0, start, end)
@@ -73,6 +72,9 @@ class Message:
 
     def command(self) -> tuple[bytes, bytes | None]:
         """The body's first name, and its value if that is a string: for most commands, the collection."""
+        return self._command
+
+    def _first_element(self) -> tuple[bytes, bytes | None]:
         frame, start = self.frame, self._body_start + 5
         end = frame.find(0, start, self._body_end - 1)
         if end < 0:
@@ -109,7 +111,7 @@ class Message:
 
     def documents(self, name: bytes) -> Iterator[bytes]:
         """The documents of an argument, sent either as a sequence or as an array in the body."""
-        if element := self.fields.get(name):
+        if name not in self.sequences and (element := self.fields.get(name)):  # mongod refuses both at once.
             yield from (child.value for child in element.children() if child.kind == kinds.DOCUMENT)
         at, end = self.sequences.get(name, (0, 0))
         while at < end:

@@ -26,8 +26,9 @@ from hotfield.proxy.machine import allow_connections
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(queries.random_strings, queries.real_text, queries.small, queries.large),
+        # The large suite is last, because mongod stays busy for a while after it.
         *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
+        *(queries.small, queries.real_text, queries.random_strings, queries.large),
     )
 }
 

@@ -26,8 +26,10 @@ END_OF_WINDOW, END_OF_REQUIREMENT = -1, -2
 _BITS_PER_BYTE = 5  # With two bits for each trigram, a third of a signature's bits are set.
 _MIN_WIDTH, _MAX_WIDTH = 16, 8192
 _GRAMS_PER_WINDOW = 6
-# Under the i option s matches this two-byte letter. Hashing it without the next byte gives it a trigram.
-_LONG_S = (0xC5 | CASE_BIT) << 8 | 0xBF
+# Under the i option s and k match these too. Each is at most one trigram, which as two ordinary bits would let a
+# ninth of all values through, so the two share a bit that nothing else sets.
+_LONG_S = 0xC5BF | 0x2020
+_KELVIN_SIGN = 0xE284AA | 0x202020
 
 
 class Signatures(NamedTuple):
@@ -57,14 +59,15 @@ UNSIGNED = Signatures(np.zeros(0, np.int64), 0, 0)
 
 
 def hashes(gram: int) -> tuple[int, int]:
-    """Two 24-bit hashes of three bytes."""
-    gram = gram & 0xFFFF00 if gram >> 8 == _LONG_S else gram
+    """Two 24-bit hashes of three bytes. Zero stands for the wide letters."""
     mixed = (gram ^ gram >> 11) * 0x9E3779B1 & 0xFFFFFFFF
-    return mixed >> 8, ((mixed ^ mixed >> 15) * 0x2C1B3C6D & 0xFFFFFFFF) >> 8
+    if gram >> 8 == _LONG_S or gram == _KELVIN_SIGN:
+        return 0, 0
+    return mixed >> 8 | 1, ((mixed ^ mixed >> 15) * 0x2C1B3C6D & 0xFFFFFFFF) >> 8 | 1
 
 
 def bit_of(hash_: int, width: int) -> int:
-    return hash_ * width >> 24
+    return (hash_ * (width - 1) + 0xFFFFFF) >> 24
 
 
 _hashes, _bit_of = leaf(hashes), leaf(bit_of)

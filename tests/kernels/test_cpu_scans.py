@@ -4,6 +4,8 @@ import pytest
 
 from harness import scans
 from harness.public_data import pcre_cases
+from hotfield.kernels.cpu.dfa import by_byte
+from hotfield.kernels.cpu.signed_scan import scan_signed
 from hotfield.kernels.regex.compiler import compile_pattern
 
 
@@ -26,6 +28,15 @@ def test_rare_matches_are_found_across_tiles_slices_and_lanes(cpu, pattern):
         values[row] += b"aaaaneedle needle"
     (program,) = compile_pattern(pattern, "").programs
     assert scans.scan(cpu, [scans.bucket_of(values)], program) == planted
+
+
+@pytest.mark.parametrize(("pattern", "options"), [("needle", ""), ("desktop", "i"), ("needle|haystack", "i")])
+def test_the_ngram_filter_is_selective_enough_to_be_used(pattern, options):
+    rng = random.Random(7)
+    bucket = scans.bucket_of([bytes(rng.choices(range(97, 123), k=100)) for _ in range(20_000)])
+    (program,) = compile_pattern(pattern, options).programs
+    useful, rows = scan_signed(*bucket.values, *bucket.signatures, bucket.count, program.grams, by_byte(program.dfa))
+    assert (useful, len(rows)) == (True, 0)
 
 
 def test_the_filter_hands_over_to_the_dfa_when_hits_are_dense(cpu):

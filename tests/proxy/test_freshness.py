@@ -221,4 +221,5 @@ def test_compaction_runs_in_the_background(pair):
     for n in range(30):
         pair.proxied.update_many({}, {"$set": {"s": f"{n} {'-' * 1000}"}})
         assert len(pair.same({"s": Regex(f"^{n} ")}, served=True, projection={"_id": 1})) == 200
-    eventually(lambda: pair.status()["bytes"] < 300 * 1000)
+    # 6 MB were written and 200 kB are alive. The row table keeps the size of its busiest moment, at most 170 kB.
+    eventually(lambda: pair.status()["bytes"] < 600 * 1000)

@@ -22,6 +22,7 @@ from harness.mongod import Mongod, replica_set
 from harness.oracle import Pair
 from harness.proxy import ProxyProcess
 from hotfield.proxy.machine import allow_connections
+from hotfield.proxy.reads.planner import MIN_SCAN
 
 SUITES = {
     suite.__name__: suite
@@ -52,7 +53,7 @@ class Bench:
                 mongod = stack.enter_context(Mongod(scratch))
             else:
                 (mongod,) = stack.enter_context(replica_set(scratch, cache_gigabytes=8))
-            serve = ["serve", "--upstream", mongod.uri, "--devices", options.devices]
+            serve = ["serve", "--upstream", mongod.uri, "--devices", options.devices, "--min-scan", MIN_SCAN]
             proxy = stack.enter_context(ProxyProcess(scratch / "proxy.log", *serve))
             yield cls(options, proxy, *(stack.enter_context(MongoClient(side.uri)) for side in (mongod, proxy)))
 

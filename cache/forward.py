@@ -16,6 +16,7 @@ class Reason(StrEnum):
     OPERATOR = "operator"
     NO_CACHED_CLAUSE = "noCachedClause"
     INDEXED = "indexed"
+    QUICK = "mongodIsFaster"
     PATTERN = "pattern"
     TOO_MANY_CANDIDATES = "tooManyCandidates"
     REFUSED = "refused"

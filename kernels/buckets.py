@@ -7,19 +7,25 @@ A ``Bucket`` never changes. Appending writes into the spare room past its end an
 over the same arrays, so a scan of the shorter one needs no lock.
 """
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from .jit import Bytes, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from .addresses import address_of
+from .fingerprints import fingerprint
+from .jit import Bytes, Int64s, UInt16s, UInt32s, kernel, leaf, signed, unsigned
 from .memory import resized
 from .signatures import UNSIGNED, Signatures
 
 SEPARATOR = 0xFF
 # Readable bytes after the last value: one SIMD load, made at the far end of a literal window.
 PADDING = 128
+
+ADDRESS_COLUMNS = 8
+DATA, OFFSETS, ROWS, WORDS, COUNT, SIZE, WIDTH, TILES = range(ADDRESS_COLUMNS)
 
 
 class Values(NamedTuple):
@@ -45,10 +51,11 @@ class Lineage:
     """What a bucket shares with those appended from it. Devices keep their copies under this key, weakly."""
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(frozen=True, eq=False)
 class Bucket:
     lineage: Lineage
     values: Values  # The arrays are longer than ``count`` needs.
+    prints: UInt16s  # Their fingerprints.
     count: int
     size: int  # Bytes of ``values.data`` in use.
     histogram: Int64s  # How often each byte occurs, which tells the literal filter what is rare.
@@ -57,12 +64,31 @@ class Bucket:
     @classmethod
     def empty(cls) -> Self:
         values = Values(np.zeros(PADDING, np.uint8), np.zeros(1, np.uint32), np.zeros(0, np.uint32))
-        return cls(Lineage(), values, 0, 0, np.zeros(256, np.int64))
+        return cls(Lineage(), values, np.zeros(0, np.uint16), 0, 0, np.zeros(256, np.int64))
 
-    @property
+    @functools.cached_property
     def nbytes(self) -> int:
         """Memory held, spare room included."""
-        return sum(array.nbytes for array in self.values) + self.histogram.nbytes + self.signatures.words.nbytes
+        return sum(array.nbytes for array in (*self.values, self.prints, self.histogram, self.signatures.words))
+
+    @functools.cached_property
+    def addresses(self) -> Int64s:
+        """The bucket as a kernel reads it among others."""
+        words, width, tiles = self.signatures
+        data, offsets, rows = self.values
+        return np.array(
+            [
+                address_of(data),
+                address_of(offsets),
+                address_of(rows),
+                address_of(words),
+                self.count,
+                self.size,
+                width,
+                tiles,
+            ],
+            np.int64,
+        )
 
     def appended(self, source: Values, chosen: Int64s, spare: float) -> "Bucket":
         """Add the ``chosen`` values of ``source``. Arrays that must grow get the fraction ``spare`` extra.
@@ -71,17 +97,15 @@ class Bucket:
         """
         count = self.count + len(chosen)
         size = self.size + _total_size(source.offsets, chosen)
-        values = self.values
-        if count > len(values.rows) or size + PADDING > len(values.data):
-            values = self._reallocated(count, size, spare)
+        fits = count <= len(self.prints) and size + PADDING <= len(self.values.data)
+        roomy = self if fits else self._reallocated(count, size, spare)
         histogram = self.histogram.copy()
-        _copy_values(*source, chosen, *values, self.count, histogram)
-        return Bucket(self.lineage, values, count, size, histogram, self.signatures)
+        _copy_values(*source, chosen, *roomy.values, roomy.prints, self.count, histogram)
+        return Bucket(self.lineage, roomy.values, roomy.prints, count, size, histogram, self.signatures)
 
     def trimmed(self, spare: float) -> "Bucket":
         """The same values, with only the fraction ``spare`` of spare room."""
-        values = self._reallocated(self.count, self.size, spare)
-        return replace(self, values=values)
+        return self._reallocated(self.count, self.size, spare)
 
     def with_signatures(self) -> "Bucket":
         """With its n-gram filter up to date. Call this only on the longest bucket of a lineage."""
@@ -89,14 +113,15 @@ class Bucket:
         signatures = self.signatures.extended(data, offsets, self.count, len(rows))
         return self if signatures is self.signatures else replace(self, signatures=signatures)
 
-    def _reallocated(self, count: int, size: int, spare: float) -> Values:
+    def _reallocated(self, count: int, size: int, spare: float) -> "Bucket":
         slots = int(count * (1 + spare))
         words = (int(size * (1 + spare)) + PADDING + 7) // 8  # GPUs read the data eight bytes at a time.
-        return Values(
+        values = Values(
             resized(self.values.data, self.size, words * 8),
             resized(self.values.offsets, self.count + 1, slots + 1),
             resized(self.values.rows, self.count, slots),
         )
+        return replace(self, values=values, prints=resized(self.prints, self.count, slots))
 
 
 @leaf
@@ -141,6 +166,7 @@ def _copy_values(
     to_data: Bytes,
     to_offsets: UInt32s,
     to_rows: UInt32s,
+    to_prints: UInt16s,
     count: int,
     histogram: Int64s,
 ) -> None:
@@ -150,7 +176,7 @@ def _copy_values(
         length = signed(offsets[index + 1]) - start
         copy_bytes(data, start, to_data, end, length)
         end += length
-        to_rows[count] = rows[index]
+        to_rows[count], to_prints[count] = rows[index], fingerprint(data, start, start + length - 1)
         count += 1
         to_offsets[count] = end
     for position in range(first, end):

@@ -18,12 +18,14 @@ from ..kernels.memory import Budget
 from . import machine
 from .catalog import PRIVILEGES, Catalog
 from .commands.own import OwnCommands
-from .commands.reads import Reads
 from .mirror.definitions import Definition
 from .operation.advice import Adviser
 from .operation.http import serving_http
 from .operation.metrics import Metrics
 from .operation.verify import Verifier
+from .reads.planner import MIN_SCAN, Planner
+from .reads.searcher import Searcher
+from .reads.serving import Reads
 from .relay.listener import Listener, ListenOptions, bind
 from .router import Router
 from .startup import StartupError
@@ -47,6 +49,7 @@ class Settings:
     caches: tuple[Definition, ...] = ()
     max_memory: int = field(default_factory=lambda: machine.memory() // 2)
     metrics: Address | None = None
+    min_scan: int = MIN_SCAN
     verify: float = 0
     log_queries: bool = False
     drain_seconds: float = 30
@@ -82,8 +85,9 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         await _start_caches(catalog, settings.caches)
 
         metrics, adviser, verifier = Metrics(), Adviser(), Verifier(settings.verify, settings.log_queries)
-        reads = Reads(catalog, metrics, adviser, verifier)
-        stack.callback(reads.close)
+        searcher = Searcher(catalog, Planner(settings.min_scan))
+        reads = Reads(catalog, searcher, metrics, adviser, verifier)
+        stack.callback(searcher.close)
         stack.callback(verifier.close)
         router = Router(catalog, reads, OwnCommands(catalog, adviser))
         listener = Listener(deployment, router.route, settings.listening)

@@ -1,17 +1,15 @@
 """Choosing a request's handler from a peek at its first name and value. Most requests have none."""
 
-import bson
-
 from .catalog import Catalog
-from .commands.explain import explain
 from .commands.own import OwnCommands
-from .commands.query import COMMANDS as READS
-from .commands.reads import Reads
+from .reads.explain import explain
+from .reads.query import COMMANDS as READS
+from .reads.serving import Reads
 from .relay import hello
 from .relay.connection import Duty, Handler
 from .relay.link import Link
 from .wire.errors import CommandError
-from .wire.messages import EXHAUST_ALLOWED, Message, reply_frame
+from .wire.messages import EXHAUST_ALLOWED, Message
 
 
 class Router:
@@ -20,11 +18,13 @@ class Router:
         self._reads = reads
         self._own = own
 
-    def route(self, request: Message, link: Link) -> Handler | None:
+    def route(self, request: Message, link: Link) -> Handler | bool:
         name, collection = request.command()
         if name in READS and not (name == b"aggregate" and self._catalog.may_write(request, name)):
             work = self._reads.route(request, link, self._catalog.mirror_for(request, collection))
-            return Handler(work) if work else None
+            return work if isinstance(work, bool) else Handler(work)
+        if name in (b"getMore", b"killCursors") and (cursors := self._reads.cursors).is_named_by(request):
+            return Handler((cursors.get_more if name == b"getMore" else cursors.kill)(request.verified(), link))
         if name in hello.COMMANDS:
             return Handler(hello.relay_hello(request.verified(), link), Duty.WATCH)
         if name in hello.LOGINS:
@@ -35,16 +35,16 @@ class Router:
             return Handler(self._own.run(request.verified(), link))
         if self._catalog.may_write(request, name):
             if self._catalog.watch_relayed(request, link):
-                return None
+                return False
             return Handler(self._catalog.relay_write(request.verified(), link), Duty.WRITE)
-        return Handler(_relay_series(request, link)) if request.flags & EXHAUST_ALLOWED else None
+        return Handler(_relay_series(request, link)) if request.flags & EXHAUST_ALLOWED else False
 
 
 async def _log_in(request: Message, link: Link) -> None:
     try:
         hello.check_login(request)
     except CommandError as error:
-        link.answer(reply_frame(bson.encode(error.reply()), request.request_id))
+        link.fail(error, request)
     else:
         link.note_login()
         link.relay(request)

@@ -2,8 +2,8 @@
 
 Strings and symbols are *text*: their own UTF-8. Numbers, ObjectIds, dates, booleans and binary data are
 *keys*: a tag and bytes that are equal exactly when mongod finds the values equal. A value that might match
-but has no such form is a key of only its tag, which every search that it might match also looks for. Other
-values, such as nulls and documents, match no clause that is served, and are not kept.
+but has no such form is a *mark*: a key of only its tag, which every search that it might match also
+looks for. Other values, such as nulls and documents, match no clause that is served, and are not kept.
 """
 
 import numpy as np
@@ -11,8 +11,8 @@ import numpy as np
 from ...kernels.buckets import SEPARATOR, Values, copy_bytes
 from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from ..rawbson import kinds
-from ..rawbson.walk import little_endian
-from .paths import DOCUMENT_INDEX, END, KIND, START
+from ..rawbson.walk import little_endian, put_little_endian
+from .paths import DOCUMENT_INDEX, END, KIND, REPEATED, START
 
 MAX_VALUE_BYTES = 1 << 20
 
@@ -20,6 +20,7 @@ NUMBER = kinds.DOUBLE
 OPAQUE_TEXT = bytes([kinds.STRING])  # Too long, or not UTF-8.
 STORED_REGEX = bytes([kinds.REGEX])  # Matched by a regex that is spelt the same.
 DECIMAL = bytes([kinds.DECIMAL])
+AMBIGUOUS = bytes([REPEATED])  # The document repeats a name, so its values may not be those that mongod sees.
 
 _LONGEST_NUMBER = 11
 _SIGN = -(1 << 63)
@@ -38,7 +39,7 @@ def encode(data: Bytes, located: Int64s, rows: UInt32s) -> tuple[Values, Values]
         kind, start, end = located[index, KIND], located[index, START], located[index, END]
         row, length = rows[located[index, DOCUMENT_INDEX]], end - start - 5
         is_string = kind in (kinds.STRING, kinds.SYMBOL)
-        if is_string and length <= MAX_VALUE_BYTES and _is_utf8(data, start + 4, end - 1):
+        if is_string and is_whole(data, kind, start, end):
             at = signed(text.offsets[texts])
             copy_bytes(data, start + 4, text.data, at, length)
             texts = _close(text, texts, at + length, row)
@@ -73,10 +74,10 @@ def _write_key(data: Bytes, kind: int, start: int, end: int, out: Bytes, at: int
     if kind == kinds.BOOLEAN:
         out[at + 1] = data[start] != 0
         return at + 2
-    if kind == kinds.OBJECT_ID or (kind == kinds.BINARY and end - start <= MAX_VALUE_BYTES):
+    if kind == kinds.OBJECT_ID or (kind == kinds.BINARY and is_whole(data, kind, start, end)):
         copy_bytes(data, start, out, at + 1, end - start)
         return at + 1 + end - start
-    return at + 1 if kind in (kinds.STRING, kinds.BINARY, kinds.REGEX, kinds.DECIMAL) else at
+    return at + 1 if kind in (kinds.STRING, kinds.BINARY, kinds.REGEX, kinds.DECIMAL, REPEATED) else at
 
 
 @leaf
@@ -102,6 +103,38 @@ def _write_big_endian(value: int, size: int, out: Bytes, at: int) -> int:
     for index in range(size):
         out[at + index] = value >> 8 * (size - 1 - index) & 0xFF
     return at + size
+
+
+@leaf
+def write_value(kind: int, stored: Bytes, out: Bytes, at: int) -> int:
+    """The way back, from text or a key to a BSON value of type ``kind``. Returns where the value ends."""
+    if kind in (kinds.STRING, kinds.SYMBOL):
+        copy_bytes(stored, 0, out, put_little_endian(len(stored) + 1, 4, out, at), len(stored))
+        return put_little_endian(0, 1, out, at + 4 + len(stored))
+    if kind in (kinds.NULL, kinds.OBJECT_ID, kinds.BOOLEAN, kinds.BINARY):
+        copy_bytes(stored, 1, out, at, len(stored) - 1)
+        return at + max(len(stored) - 1, 0)
+    ordered = _big_endian(stored, 1, 9)
+    word = ordered ^ _SIGN if kind == kinds.DATE or ordered < 0 else ~ordered
+    if kind in (kinds.INT32, kinds.INT64):
+        word = signed(np.int64(word).view(np.float64)) + _big_endian(stored, 9, len(stored))
+    return put_little_endian(word, 4 if kind == kinds.INT32 else 8, out, at)
+
+
+@leaf
+def _big_endian(data: Bytes, start: int, end: int) -> int:
+    value = 0
+    for at in range(start, end):
+        value = value << 8 | signed(data[at])
+    return value
+
+
+@leaf
+def is_whole(data: Bytes, kind: int, start: int, end: int) -> bool:
+    """False for text or binary data that is kept as only a mark."""
+    if kind in (kinds.STRING, kinds.SYMBOL):
+        return end - start - 5 <= MAX_VALUE_BYTES and _is_utf8(data, start + 4, end - 1)
+    return end - start <= MAX_VALUE_BYTES
 
 
 @leaf

@@ -1,10 +1,11 @@
 """Finding the values at a dotted path in a batch of documents.
 
-This finds every value that mongod's matcher looks at, and in odd cases more: both of two fields with one
-name, and the elements of an array that a numeric part lands on.
+This finds the values that mongod's matcher looks at, and in two odd cases more. A numeric part opens the array
+that it lands on, so such a path is not *exact*. Of two fields with one name both are found, and a REPEATED too.
 """
 
 import itertools
+import secrets
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -19,14 +20,17 @@ MAX_PARTS = 32
 
 # The columns of a located value.
 DOCUMENT_INDEX, KIND, START, END = range(4)
+REPEATED = 0  # A kind that no BSON value has.
 
 _ID = np.frombuffer(b"_id", np.uint8)
+_ABSENT = secrets.token_hex(8)
 
 
 class Path(NamedTuple):
     names: Bytes
     offsets: UInt32s
     positions: Int64s  # For each part, the array position that it spells, or -1.
+    is_exact: bool
 
     @classmethod
     def parse(cls, field: str) -> Self:
@@ -38,19 +42,20 @@ class Path(NamedTuple):
             raise ValueError(f"{field!r} has more than {MAX_PARTS} parts")
         packed = Values.pack(part.encode() for part in parts)
         positions = [int(part) if _is_position(part) and len(part) < 10 else -1 for part in parts]
-        return cls(packed.data, packed.offsets, np.array(positions, np.int64))
+        return cls(packed.data, packed.offsets, np.array(positions, np.int64), not any(map(_is_position, parts)))
 
 
 def _is_position(part: str) -> bool:
     return part.isascii() and part.isdigit()
 
 
-def projection(fields: Sequence[str]) -> dict[str, int | str]:
+def projection(fields: Sequence[str]) -> dict[str, int]:
     """What to ask mongod for, besides the ``_id``."""
     split = [field.split(".") for field in fields if field.partition(".")[0] != "_id"]
     if len(split) > 1:
-        # An inclusion stops once it has as many fields as it asks for, so a repeated name would hide another.
-        return {parts[0]: f"${parts[0]}" for parts in split}
+        # An inclusion stops once it has as many fields as it asks for. Asking for one more brings out any
+        # repeated name, which could have taken another field's turn.
+        return dict.fromkeys([_ABSENT, *(parts[0] for parts in split)], 1)
     # A path stops before a numeric part, since projecting would renumber arrays.
     paths = (
         ".".join([first, *itertools.takewhile(lambda part: not _is_position(part), rest)]) for first, *rest in split
@@ -102,7 +107,7 @@ def locate_ids(batch: Bytes, documents: Int64s) -> Int64s:
 @kernel
 def locate_values(batch: Bytes, documents: Int64s, path: Path) -> Int64s:
     parts = len(path.positions)
-    found = np.empty((len(documents) + 1, 4), np.int64)
+    found = np.empty((len(documents) + 2, 4), np.int64)
     stack = np.empty((64, 4), np.int64)  # Documents and arrays still to read: (parts matched, kind, start, end).
     count = 0
     for index in range(len(documents)):
@@ -113,8 +118,9 @@ def locate_values(batch: Bytes, documents: Int64s, path: Path) -> Int64s:
             depth -= 1
             matched, in_array = stack[depth, 0], stack[depth, KIND] == ARRAY
             at, limit, position = stack[depth, START] + 4, stack[depth, END] - 1, 0
+            named = in_array and path.is_exact  # mongod pays no heed to names in an array.
             while at < limit:
-                if count == len(found):
+                if count + 2 > len(found):
                     found = _doubled(found)
                 if depth + 2 > len(stack):
                     stack = _doubled(stack)
@@ -126,6 +132,11 @@ def locate_values(batch: Bytes, documents: Int64s, path: Path) -> Int64s:
                         in_array and position == path.positions[matched]
                     ):
                         reached = matched + 1
+                        if named:
+                            found[count, DOCUMENT_INDEX], found[count, KIND] = index, REPEATED
+                            found[count, START] = found[count, END] = start
+                            count += 1
+                        named = True
                     if in_array and kind == DOCUMENT:  # A path passes through an array to its documents.
                         stack[depth, 0], stack[depth, KIND] = matched, kind
                         stack[depth, START], stack[depth, END] = start, end

@@ -1,11 +1,14 @@
 """A filter to a plan: clauses that the cache can search and that every matching document satisfies.
 
-mongod runs the whole filter again on the candidates, so whatever the cache cannot search counts as true,
-written None here. An operator that is not listed forwards the query, since it may not survive the rewrite.
+What the cache cannot search counts as true, and is written None here. A plan that has lost a clause so is not
+*whole*: its rows are candidates that mongod must check. An operator that is not listed forwards the query, since
+it may not survive the rewrite.
 """
 
+import contextlib
+import math
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,10 +27,10 @@ _KEY_KINDS = _NUMBER_KINDS | {kinds.OBJECT_ID, kinds.DATE, kinds.BOOLEAN, kinds.
 _BOUND_KINDS = frozenset({kinds.INT32, kinds.INT64, kinds.DOUBLE, kinds.DATE})
 
 _LOGICAL_OPERATORS = (b"$and", b"$or", b"$nor")
-_BOUNDS = {b"$gt": False, b"$gte": False, b"$lt": True, b"$lte": True}
+_BOUNDS = {b"$gt": (False, True), b"$gte": (False, False), b"$lt": (True, True), b"$lte": (True, False)}
+_NEGATIONS = (b"$ne", b"$nin", b"$not")
 _OTHER_OPERATORS = frozenset(
-    {b"$ne", b"$nin", b"$not", b"$exists", b"$type", b"$size", b"$mod", b"$options"}
-    | {b"$bitsAllClear", b"$bitsAllSet", b"$bitsAnyClear", b"$bitsAnySet"}
+    {b"$exists", b"$type", b"$size", b"$mod"} | {b"$bitsAllClear", b"$bitsAllSet", b"$bitsAnyClear", b"$bitsAnySet"}
 )
 # The patterns from which mongod may take index bounds: an anchor, then a literal.
 _LITERAL_PREFIX = re.compile(rb"(?:\^|\\A)(?:[^.\[(\\]|\\[^A-PR-Za-z0-9])")
@@ -52,16 +55,18 @@ class EqualsAny:
 
 @dataclass(frozen=True)
 class Bounded:
-    """At or past a number or date. The bound itself is included, which at worst adds candidates."""
+    """To one side of a number or date."""
 
     field: bytes
     bound: Element
     is_upper: bool
+    is_strict: bool
 
 
 @dataclass(frozen=True)
 class AllOf:
     clauses: tuple["Clause", ...]
+    is_whole: bool = True
 
 
 @dataclass(frozen=True)
@@ -69,25 +74,56 @@ class AnyOf:
     clauses: tuple["Clause", ...]
 
 
-Clause = Matches | EqualsAny | Bounded | AllOf | AnyOf
+@dataclass(frozen=True)
+class Not:
+    clause: "Clause"
+
+
+Clause = Matches | EqualsAny | Bounded | AllOf | AnyOf | Not
+
+
+class Plan(NamedTuple):
+    clause: Clause
+    indexed: bool  # An index narrows the filter for mongod.
+    by_index: Clause | None = None  # Then this selects no more than the index does, if the cache can tell.
+
+    @property
+    def is_whole(self) -> bool:
+        return _is_whole(self.clause)
 
 
 class _Part(NamedTuple):
     clause: Clause | None = None
-    indexed: bool = False  # An index narrows this part for mongod.
+    indexed: bool = False
 
 
-def plan_filter(filter_: bytes, fields: Container[bytes], traits: Traits) -> Clause:
+def plan_filter(filter_: bytes, fields: Container[bytes], traits: Traits) -> Plan:
     """Raises Forward."""
     planner = _Planner(fields, traits)
     clause, indexed = planner.filter(filter_, depth=0)
     if clause is None:
         raise Forward(Reason.NO_CACHED_CLAUSE, "no regex, equality or range on a cached field narrows the filter")
-    if indexed:
-        raise Forward(Reason.INDEXED, "mongod has an index for this filter")
-    if planner.searches > MAX_SEARCHES:
+    if planner.searches > MAX_SEARCHES and not indexed:
         raise Forward(Reason.OPERATOR, f"the filter needs more than {MAX_SEARCHES} searches")
-    return clause
+    if not indexed or planner.searches > MAX_SEARCHES or planner.lost_an_indexed_clause:
+        return Plan(clause, indexed)
+    parts = clause.clauses if isinstance(clause, AllOf) else (clause,)
+    by_index = tuple(part for part in parts if any(map(traits.in_an_index, fields_of(part))))
+    return Plan(clause, indexed, AllOf(by_index) if 0 < len(by_index) < len(parts) else None)
+
+
+def fields_of(clause: Clause) -> Iterator[bytes]:
+    if isinstance(clause, Matches | EqualsAny | Bounded):
+        yield clause.field
+    else:
+        for part in [clause.clause] if isinstance(clause, Not) else clause.clauses:
+            yield from fields_of(part)
+
+
+def _is_whole(clause: Clause) -> bool:
+    if isinstance(clause, AllOf | AnyOf):
+        return (isinstance(clause, AnyOf) or clause.is_whole) and all(map(_is_whole, clause.clauses))
+    return not isinstance(clause, Not) or _is_whole(clause.clause)
 
 
 def check_unindexed(filter_: bytes, traits: Traits) -> None:
@@ -101,11 +137,25 @@ def check_unindexed(filter_: bytes, traits: Traits) -> None:
             raise Forward(Reason.INDEXED, "mongod has an index for a later $match, which it may move forward")
 
 
-def _all_of(parts: list[_Part]) -> _Part:
-    found = [part.clause for part in parts if part.clause]
-    clauses = [one for clause in found for one in (clause.clauses if isinstance(clause, AllOf) else [clause])]
-    clause = AllOf(tuple(clauses)) if len(clauses) > 1 else next(iter(clauses), None)
+def _all_of(parts: list[_Part], is_whole: bool = True) -> _Part:
+    clauses: list[Clause] = []
+    for clause, _ in parts:
+        if isinstance(clause, AllOf):
+            clauses += clause.clauses
+            is_whole &= clause.is_whole
+        elif clause:
+            clauses.append(clause)
+        else:
+            is_whole = False
+    alone = len(clauses) == 1 and is_whole
+    clause = clauses[0] if alone else AllOf(tuple(clauses), is_whole) if clauses else None
     return _Part(clause, any(part.indexed for part in parts))
+
+
+def _none_of(parts: list[_Part]) -> _Part:
+    """Only rows that surely match a clause can be ruled out by it."""
+    useful = [clause if not isinstance(clause, AllOf) or clause.is_whole else None for clause, _ in parts]
+    return _all_of([_Part(clause and Not(clause)) for clause in useful])
 
 
 def _any_of(parts: list[_Part]) -> _Part:
@@ -114,12 +164,16 @@ def _any_of(parts: list[_Part]) -> _Part:
     return _Part(clause if len(clauses) == len(parts) else None, all(part.indexed for part in parts))
 
 
+def _affirmed(clause: Clause) -> Clause | None:
+    """With every negation taken as true."""
+    if isinstance(clause, AllOf | AnyOf):
+        parts = [_Part(_affirmed(one)) for one in clause.clauses]
+        return (_all_of(parts) if isinstance(clause, AllOf) else _any_of(parts)).clause
+    return None if isinstance(clause, Not) else clause
+
+
 def _unknown(name: bytes) -> Forward:
     return Forward(Reason.OPERATOR, f"{name[:40].decode(errors='replace')!r} is not served in this form")
-
-
-def _has_operators(element: Element) -> bool:
-    return element.kind == kinds.DOCUMENT and element.value[5:6] == b"$" and len(element.value) > 6
 
 
 def _deeper(depth: int) -> int:
@@ -133,10 +187,12 @@ class _Planner:
         self._fields = fields
         self._traits = traits
         self.searches = 0
+        self.lost_an_indexed_clause = False
 
     def filter(self, document: bytes, depth: int, prefix: bytes = b"") -> _Part:
         """Inside ``$elemMatch``, ``prefix`` is the array's path."""
-        return _all_of([self._condition(element, _deeper(depth), prefix) for element in elements(document)])
+        conditions = (element for element in elements(document) if element.name != b"$comment")
+        return _all_of([self._condition(element, _deeper(depth), prefix) for element in conditions])
 
     def _condition(self, element: Element, depth: int, prefix: bytes) -> _Part:
         name = element.name
@@ -145,16 +201,22 @@ class _Planner:
             if not operands or any(operand.kind != kinds.DOCUMENT for operand in operands):
                 raise _unknown(name)
             parts = [self.filter(operand.value, depth, prefix) for operand in operands]
-            return _all_of(parts) if name == b"$and" else _any_of(parts) if name == b"$or" else _Part()
-        if name == b"$comment":
-            return _Part()
+            part = _all_of(parts) if name == b"$and" else _any_of(parts) if name == b"$or" else _none_of(parts)
+            self.lost_an_indexed_clause |= name != b"$and" and any(part.indexed for part in parts)
+            return part
         if name.startswith(b"$"):
             raise _unknown(name)
         if prefix and name[:1].isdigit():  # It would index the element, where in a path it indexes the array.
             return _Part()
-        if _has_operators(element):
-            return self._operators(prefix + name, element.children(), depth)
-        return self._one_of(prefix + name, [element])
+        field = prefix + name
+        part = (
+            self._operators(field, element.children(), depth)
+            if element.has_operators()
+            else self._one_of(field, [element])
+        )
+        if self._traits.in_an_index(field) and not (part.clause and _is_whole(part.clause)):
+            self.lost_an_indexed_clause = True
+        return part
 
     def _operators(self, field: bytes, operators: list[Element], depth: int) -> _Part:
         named = {operator.name: operator for operator in operators}
@@ -164,9 +226,29 @@ class _Planner:
                 raise _unknown(operator.name)
             if operator.name == b"$regex":
                 parts.append(self._regex_operator(field, operator, named.get(b"$options")))
-            elif operator.name not in _OTHER_OPERATORS:
-                parts.append(self._operator(field, operator, depth))
+            elif operator.name in _NEGATIONS:
+                parts.append(self._negation(field, operator, depth))
+            elif operator.name != b"$options":
+                parts.append(_Part() if operator.name in _OTHER_OPERATORS else self._operator(field, operator, depth))
         return _all_of(parts)
+
+    def _negation(self, field: bytes, operator: Element, depth: int) -> _Part:
+        if field not in self._fields or self.searches >= MAX_SEARCHES // 2:
+            return _Part()
+        searches = self.searches
+        with contextlib.suppress(Forward):
+            if operator.name == b"$ne":
+                part = self._equality(field, [operator])
+            elif operator.name == b"$nin":
+                part = self._one_of(field, operator.children())
+            elif operator.has_operators():
+                part = self._operators(field, operator.children(), _deeper(depth))
+            else:
+                part = self._one_of(field, [operator])
+            if self.searches <= MAX_SEARCHES // 2:
+                return _none_of([part])
+        self.searches = searches  # It is left to mongod, and must not stop the rest from being served.
+        return _Part()
 
     def _operator(self, field: bytes, operator: Element, depth: int) -> _Part:
         name, indexed = operator.name, self._traits.leads_an_index(field)
@@ -179,18 +261,21 @@ class _Planner:
             )
         if name == b"$all" and operator.kind == kinds.ARRAY:
             return _all_of([self._one_of(field, [value]) for value in operator.children()])
-        if name in _BOUNDS and operator.kind in _BOUND_KINDS:
-            return self._search(Bounded(field, operator, _BOUNDS[name]), indexed)
+        if name in _BOUNDS and operator.kind in _BOUND_KINDS and not math.isnan(operator.number() or 0):
+            return self._search(Bounded(field, operator, *_BOUNDS[name]), indexed)
         if name in _BOUNDS or name == b"$geoWithin":
             return _Part(None, indexed)
         if name == b"$elemMatch" and operator.kind == kinds.DOCUMENT:
-            # Whatever one element satisfies together, the array's elements satisfy between them.
+            # Whatever one element satisfies together, the array's elements satisfy between them. That does not
+            # hold for a negation, which one element may satisfy while another fails it.
             inner = operator.children()
-            if _has_operators(operator) and inner[0].name not in _LOGICAL_OPERATORS:
-                if any(part.name == name for part in inner):  # A column does not open arrays within arrays.
-                    return _Part(None, indexed)
-                return self._operators(field, inner, _deeper(depth))
-            return self.filter(operator.value, depth, field + b".")
+            if not operator.has_operators() or inner[0].name in _LOGICAL_OPERATORS:
+                part = self.filter(operator.value, depth, field + b".")
+            elif any(one.name == name for one in inner):  # A column does not open arrays within arrays.
+                part = _Part(None, indexed)
+            else:
+                part = self._operators(field, inner, _deeper(depth))
+            return _all_of([_Part(part.clause and _affirmed(part.clause), part.indexed)], is_whole=False)
         raise _unknown(name)
 
     def _regex_operator(self, field: bytes, regex: Element, options: Element | None) -> _Part:

@@ -4,7 +4,8 @@ A row is one version of a document. Changing the document kills its row and take
 is a single write here, however many values in however many buckets carry the row. It records *when* the row
 died, so that a scan that began earlier still counts the row as alive.
 
-An ``_id`` is kept as its type byte and its BSON value, which tells its own length.
+A write may name ``_id`` 1 as 1.0, so integers and doubles are compared by value. Other ``_id``s are compared
+by their bytes. That is mongod's equality too, unless they are *odd*: decimals, symbols, documents or NaN.
 """
 
 import secrets
@@ -13,11 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.buckets import Values, copy_bytes
+from ...kernels.buckets import copy_bytes
 from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from ...kernels.memory import allocate, resized
-from ..rawbson.elements import framed
-from ..rawbson.walk import same_bytes, value_end
+from ..rawbson import kinds
+from ..rawbson.typed import TypedValues, copy_values, typed_end
+from ..rawbson.walk import little_endian, same_bytes
 from .paths import END, KIND, START
 
 ALIVE = 0xFFFFFFFF
@@ -32,27 +34,24 @@ class Rows(NamedTuple):
     starts: Int64s
     died: UInt32s  # The first version without the row.
     version: int
+    used: int  # No row from here on exists.
+    free: UInt32s  # Nor do these, whatever ``died`` comes to say of them.
+    has_odd_ids: bool  # Then a deleted document may have kept its row.
 
     def alive(self, rows: UInt32s) -> Flags:
         return self.died[rows] > self.version
 
-    def id_array(self, rows: UInt32s, more: Sequence[bytes], most_bytes: int) -> bytes | None:
-        """A BSON array of the ``_id``s of ``rows``, and then ``more``. None if it might pass ``most_bytes``."""
-        starts = self.starts[rows]
-        if _array_size(self.ids, starts) + sum(map(len, more)) > most_bytes:
-            return None
-        return framed(_array_elements(self.ids, starts, 0).tobytes() + _listed(more, len(rows)))
+    def living(self) -> UInt32s:
+        alive = self.died[: self.used] > self.version
+        alive[self.free] = False
+        return np.flatnonzero(alive).astype(np.uint32)
 
+    def ids_of(self, rows: UInt32s) -> TypedValues:
+        return TypedValues(self.ids, self.starts[rows])
 
-def id_array(ids: Sequence[bytes]) -> bytes:
-    return framed(_listed(ids, 0))
-
-
-def _listed(ids: Sequence[bytes], first_index: int) -> bytes:
-    if not ids:
-        return b""
-    packed = Values.pack(ids)
-    return _array_elements(packed.data, packed.offsets[:-1].astype(np.int64), first_index).tobytes()
+    def without(self, rows: UInt32s, ids: TypedValues) -> UInt32s:
+        """Those of ``rows`` that have none of ``ids``."""
+        return rows[~_named(self.ids, self.starts[rows], *ids, _SEED)] if len(ids.starts) else rows
 
 
 class RowTable:
@@ -70,6 +69,11 @@ class RowTable:
         self._slots = allocate(1, np.uint32)  # Open addressing: a row plus one. Dead rows keep their slots.
         self._version = 1
         self._killed = False
+        self._has_odd_ids = False
+
+    @property
+    def capacity(self) -> int:
+        return len(self._starts)
 
     @property
     def nbytes(self) -> int:
@@ -86,6 +90,7 @@ class RowTable:
             self._resize(int(count * (1 + spare)))
         rows = np.concatenate([reused, np.arange(self._count, count, dtype=np.uint32)])
         _store_ids(batch, located, rows, self._ids, self._id_bytes, self._starts)
+        self._has_odd_ids |= any_odd(self._ids, self._starts[rows])
         self._died[rows] = ALIVE
         self._count, self._id_bytes = count, id_bytes
         self.live += len(rows)
@@ -93,13 +98,15 @@ class RowTable:
         return rows
 
     def remove(self, ids: Sequence[bytes]) -> None:
-        self._count_killed(_kill(Values.pack(ids), self._next(), self._slots, _SEED))
+        packed = TypedValues.of(ids)
+        self._has_odd_ids |= any_odd(*packed)
+        self._count_killed(_kill(*packed, self._next(), self._slots, _SEED))
 
     def publish(self) -> Rows:
         if self._killed:  # So versions never outnumber dead rows, and 32 bits are enough.
             self._version += 1
             self._killed = False
-        return Rows(self._ids, self._starts, self._died, self._version)
+        return self._next()._replace(version=self._version)
 
     def trim(self, spare: float) -> None:
         self._ids = resized(self._ids, self._id_bytes, int(self._id_bytes * (1 + spare)))
@@ -122,12 +129,14 @@ class RowTable:
         self._died[kept] = np.where(died[kept] == ALIVE, np.uint32(ALIVE), np.uint32(1))
         self._version = 1
         ids, starts = allocate(len(self._ids), np.uint8), allocate(len(self._starts), np.int64)
-        self._id_bytes = _move_ids(kept, self._ids, self._starts, ids, starts)
+        moved = np.empty(len(kept), np.int64)
+        self._id_bytes = copy_values(self._ids, self._starts[kept], ids, 0, moved)
+        starts[kept] = moved
         self._ids, self._starts = ids, starts
         self._rehash()
 
     def _next(self) -> Rows:
-        return Rows(self._ids, self._starts, self._died, self._version + 1)
+        return Rows(self._ids, self._starts, self._died, self._version + 1, self._count, self._free, self._has_odd_ids)
 
     def _count_killed(self, killed: int) -> None:
         self.live -= killed
@@ -145,25 +154,63 @@ class RowTable:
 
 
 @leaf
-def _id_end(ids: Bytes, start: int) -> int:
-    return value_end(ids, signed(ids[start]), start + 1, len(ids))
+def _integer(data: Bytes, start: int) -> tuple[bool, int]:
+    """Whether an ``_id`` is a whole number, and which."""
+    if data[start] == kinds.INT32:
+        return True, little_endian(data, start + 1, 4) << 32 >> 32
+    if data[start] not in (kinds.INT64, kinds.DOUBLE):
+        return False, 0
+    word = little_endian(data, start + 1, 8)
+    if data[start] == kinds.INT64:
+        return True, word
+    value = np.int64(word).view(np.float64)
+    return (True, signed(value)) if -(2.0**63) <= value < 2.0**63 and value == np.floor(value) else (False, 0)
 
 
 @leaf
-def _slot_of(data: Bytes, start: int, table: Rows, slots: UInt32s, seed: int) -> int:
+def _slot_of(data: Bytes, start: int, ids: Bytes, starts: Int64s, slots: UInt32s, seed: int) -> int:
     """The slot that holds the ``_id`` at ``start``, or the empty one where it would go."""
-    end = _id_end(data, start)
-    digest = seed
-    for position in range(start, end):
-        digest = (digest ^ signed(data[unsigned(position)])) * 0x2545F4914F6CDD1D
-        digest ^= digest >> 29
+    end, integer = typed_end(data, start), _integer(data, start)
+    digest = _mixed(_mixed(seed, integer[1]), 0)
+    for position in range(end if integer[0] else start, end):
+        digest = _mixed(digest, signed(data[unsigned(position)]))
     slot = (digest & 0x7FFFFFFFFFFFFFFF) % len(slots)
     while slots[slot]:
-        other = table.starts[signed(slots[slot]) - 1]
-        if same_bytes(data, start, end, table.ids, other, _id_end(table.ids, other)):
+        other = starts[signed(slots[slot]) - 1]
+        if _integer(ids, other) == integer and (
+            integer[0] or same_bytes(data, start, end, ids, other, typed_end(ids, other))
+        ):
             break
         slot = slot + 1 if slot + 1 < len(slots) else 0
     return slot
+
+
+@leaf
+def _mixed(digest: int, word: int) -> int:
+    digest = (digest ^ word) * 0x2545F4914F6CDD1D
+    return digest ^ digest >> 29
+
+
+@kernel
+def any_odd(data: Bytes, starts: Int64s) -> bool:
+    for start in starts:
+        if data[start] in (kinds.DOCUMENT, kinds.SYMBOL, kinds.DECIMAL, kinds.CODE_WITH_SCOPE):
+            return True
+        if data[start] == kinds.DOUBLE and np.isnan(np.int64(little_endian(data, start + 1, 8)).view(np.float64)):
+            return True
+    return False
+
+
+@kernel
+def _named(data: Bytes, starts: Int64s, ids: Bytes, id_starts: Int64s, seed: int) -> Flags:
+    """For each of the first ``_id``s, whether it is among the second."""
+    slots = np.zeros(8 * len(id_starts) + 1, np.uint32)
+    for index in range(len(id_starts)):
+        slots[_slot_of(ids, id_starts[index], ids, id_starts, slots, seed)] = index + 1
+    named = np.empty(len(starts), np.bool_)
+    for index in range(len(starts)):
+        named[index] = slots[_slot_of(data, starts[index], ids, id_starts, slots, seed)] != 0
+    return named
 
 
 @leaf
@@ -180,17 +227,17 @@ def _link(rows: UInt32s, table: Rows, slots: UInt32s, seed: int) -> int:
     """Point each row's ``_id`` at it. Returns how many earlier rows this killed."""
     killed = 0
     for row in rows:
-        slot = _slot_of(table.ids, table.starts[row], table, slots, seed)
+        slot = _slot_of(table.ids, table.starts[row], table.ids, table.starts, slots, seed)
         killed += _kill_slot(table, slots, slot)
         slots[slot] = row + 1
     return killed
 
 
 @kernel
-def _kill(ids: Values, table: Rows, slots: UInt32s, seed: int) -> int:
+def _kill(ids: Bytes, starts: Int64s, table: Rows, slots: UInt32s, seed: int) -> int:
     killed = 0
-    for index in range(len(ids.rows)):
-        killed += _kill_slot(table, slots, _slot_of(ids.data, signed(ids.offsets[index]), table, slots, seed))
+    for start in starts:
+        killed += _kill_slot(table, slots, _slot_of(ids, start, table.ids, table.starts, slots, seed))
     return killed
 
 
@@ -202,42 +249,3 @@ def _store_ids(batch: Bytes, located: Int64s, rows: UInt32s, ids: Bytes, at: int
         ids[at] = located[index, KIND]
         copy_bytes(batch, located[index, START], ids, at + 1, length)
         at += 1 + length
-
-
-@kernel
-def _move_ids(rows: UInt32s, ids: Bytes, starts: Int64s, to_ids: Bytes, to_starts: Int64s) -> int:
-    at = 0
-    for row in rows:
-        length = _id_end(ids, starts[row]) - starts[row]
-        copy_bytes(ids, starts[row], to_ids, at, length)
-        to_starts[row] = at
-        at += length
-    return at
-
-
-@kernel
-def _array_size(ids: Bytes, starts: Int64s) -> int:
-    """With room for any index as an element's name."""
-    size = 0
-    for start in starts:
-        size += _id_end(ids, start) - start + 11
-    return size
-
-
-@kernel
-def _array_elements(ids: Bytes, starts: Int64s, index: int) -> Bytes:
-    out = np.empty(_array_size(ids, starts), np.uint8)
-    at = 0
-    for start in starts:
-        out[at] = ids[start]
-        digits = 1
-        while index >= 10**digits:
-            digits += 1
-        for digit in range(digits):
-            out[at + digits - digit] = ord("0") + index // 10**digit % 10
-        out[at + digits + 1] = 0
-        length = _id_end(ids, start) - start - 1
-        copy_bytes(ids, start + 1, out, at + digits + 2, length)
-        at += digits + 2 + length
-        index += 1
-    return out[:at]

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.buckets import Bucket, Lineage
 from ...kernels.memory import is_scarce
 from ..placement import Placement
-from .encoding import encode
+from .column import Column, ColumnWriter
+from .forms import UNKEPT, forms_of
 from .partition import BucketLimits, Partition
-from .paths import DOCUMENT_INDEX, Path, locate_elements, locate_ids, locate_values
+from .paths import DOCUMENT_INDEX, KIND, REPEATED, Path, locate_elements, locate_ids, locate_values
 from .rows import Rows, RowTable
+from .sample import Samples
 
 # Spare room, as a fraction of an array. Growing by a sixteenth copies each byte 16 times in all, which
 # steady writes can afford and a load cannot.
@@ -20,12 +21,7 @@ _LOADING_SPARE = 0.5
 _SPARE = 1 / 16
 _GARBAGE = 1 / 8  # Compaction starts when about this much of the store is dead.
 _LEAST_GARBAGE_BYTES = 1 << 20
-
-
-class Column(NamedTuple):
-    text: Partition
-    keys: Partition
-    several: bool  # Some document has, or once had, more than one value.
+_RESAMPLE = 1 / 8  # New samples are drawn when this share of the documents has been written.
 
 
 @dataclass(frozen=True)
@@ -36,18 +32,17 @@ class Snapshot:
     rows: Rows
     documents: int
     nbytes: int
+    samples: Samples
 
     def buckets(self) -> list[Bucket]:
-        return [bucket for text, keys, _ in self.columns.values() for part in (text, keys) for bucket in part.buckets]
+        return [bucket for column in self.columns.values() for bucket in (*column.text.buckets, *column.keys.buckets)]
 
 
 class DocumentStore:
     """For one writer at a time, on any thread. No change shows in ``snapshot`` until ``publish``."""
 
     def __init__(self, fields: Sequence[str], placement: Placement, limits: BucketLimits, ngrams: bool = False) -> None:
-        self._paths = {field.encode(): Path.parse(field) for field in fields}
-        self._parts = {name: [Partition(), Partition()] for name in self._paths}
-        self._several: set[bytes] = set()
+        self._columns = {field.encode(): ColumnWriter(Path.parse(field), limits, len(fields) > 1) for field in fields}
         self._ngrams = ngrams
         self._rows = RowTable()
         self._placement = placement
@@ -55,6 +50,8 @@ class DocumentStore:
         self._spare = _LOADING_SPARE
         self._unpublished = False
         self._compacted_size = 0  # Of the values, when none were dead.
+        self._samples = Samples.of({}, self._rows.publish())
+        self._unsampled = 0  # Documents written since.
         self.snapshot = self._snapshot()
 
     def put(self, batch: bytes) -> int:
@@ -68,18 +65,25 @@ class DocumentStore:
         data = np.frombuffer(batch, np.uint8)
         documents = locate_elements(data)
         rows = self._rows.add(data, locate_ids(data, documents), self._spare)
-        for name, path in self._paths.items():
-            parts, located = self._parts[name], locate_values(data, documents, path)
-            if (located[1:, DOCUMENT_INDEX] == located[:-1, DOCUMENT_INDEX]).any():
-                self._several.add(name)
-            for index, values in enumerate(encode(data, located, rows)):
-                parts[index] = parts[index].appended(values, self._rows.alive, self._limits, self._spare)
+        columns = list(self._columns.values())
+        located = [locate_values(data, documents, column.path) for column in columns]
+        # One repeated name casts doubt on all of a document's columns, since it may have hidden another field.
+        repeated = np.concatenate([values[values[:, KIND] == REPEATED] for values in located])
+        all_forms = forms_of(data, documents, [column.path for column in columns])
+        for column, values, forms in zip(columns, located, all_forms, strict=True):
+            forms[repeated[:, DOCUMENT_INDEX]] = UNKEPT
+            column.fit(self._rows.capacity)
+            marked = np.concatenate([values, repeated]) if len(repeated) else values
+            column.put(data, marked, rows, forms, self._rows.alive, self._spare)
+        self._unsampled += len(documents)
         return len(documents)
 
     def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None:
         """Put in what was read back for ``ids``. Those that the batches lack are deleted."""
         self._unpublished = True
+        live = self._rows.live
         self._rows.remove(ids)
+        self._unsampled += live - self._rows.live
         for batch in batches:
             self.put(batch)
 
@@ -87,14 +91,17 @@ class DocumentStore:
         """Give back the room that made loading fast, a bucket at a time."""
         self._spare = _SPARE
         self._rows.trim(_SPARE)
+        for column in self._columns.values():
+            column.fit(self._rows.capacity)
         for parts, index in self._partitions():
             for position in range(len(parts[index].buckets)):
                 parts[index] = parts[index].trimmed(position, _SPARE)
         self._compacted_size = self._size()
 
     def publish(self) -> None:
-        for parts in self._parts.values() if self._ngrams else ():
-            parts[0] = parts[0].with_signatures()  # Only now, so that a load signs no bucket that it will split.
+        # Only now, so that a load signs no bucket that it will split.
+        for column in self._columns.values() if self._ngrams else ():
+            column.parts[0] = column.parts[0].with_signatures()
         before = set(self.snapshot.buckets())
         self.snapshot = self._snapshot()
         self._unpublished = False
@@ -117,6 +124,8 @@ class DocumentStore:
         while self._unpublished or self._purge_one(waiting):
             yield True
         self._rows.recycle(version)
+        for column in self._columns.values():
+            column.detach_forms()
         self._compacted_size = self._size()
         self.publish()
 
@@ -131,15 +140,14 @@ class DocumentStore:
         return False
 
     def _partitions(self) -> Iterator[tuple[list[Partition], int]]:
-        return ((parts, index) for parts in self._parts.values() for index in range(len(parts)))
-
-    def _buckets(self) -> Iterator[Bucket]:
-        return (bucket for parts, index in self._partitions() for bucket in parts[index].buckets)
+        return ((column.parts, index) for column in self._columns.values() for index in range(len(column.parts)))
 
     def _size(self) -> int:
-        return sum(bucket.size for bucket in self._buckets())
+        return sum(bucket.size for column in self._columns.values() for bucket in column.buckets())
 
     def _snapshot(self) -> Snapshot:
-        columns = {name: Column(text, keys, name in self._several) for name, (text, keys) in self._parts.items()}
-        nbytes = self._rows.nbytes + sum(bucket.nbytes for bucket in self._buckets())
-        return Snapshot(columns, self._rows.publish(), self._rows.live, nbytes)
+        rows, columns = self._rows.publish(), {name: column.publish() for name, column in self._columns.items()}
+        if self._unsampled > self._rows.live * _RESAMPLE:
+            self._samples, self._unsampled = Samples.of(columns, rows), 0
+        nbytes = self._rows.nbytes + sum(column.nbytes for column in self._columns.values())
+        return Snapshot(columns, rows, self._rows.live, nbytes, self._samples)

@@ -1,6 +1,6 @@
 """What planning must know about a collection, besides its values."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,10 +13,13 @@ class Traits:
     index_fields: frozenset[bytes] = frozenset()
     id_leads_another: bool = False  # Some compound index starts with _id.
     wildcards: tuple[bytes, ...] = ()  # The starts of the paths that wildcard indexes cover.
+    expires: bool = False  # It has a TTL index.
+    collection_id: bytes | None = None
 
     @classmethod
-    def of(cls, options: Mapping[str, Any], indexes: Iterable[Mapping[str, Any]]) -> Self:
-        """From mongod's ``listCollections`` options and ``listIndexes`` entries."""
+    def of(cls, collection: Mapping[str, Any], indexes: Sequence[Mapping[str, Any]]) -> Self:
+        """From mongod's ``listCollections`` and ``listIndexes`` entries."""
+        options = collection.get("options", {})
         keys = [[name.encode() for name in index["key"]] for index in indexes if not index.get("hidden")]
         names = frozenset(name for key in keys for name in key)
         return cls(
@@ -26,6 +29,8 @@ class Traits:
             index_fields=names,
             id_leads_another=any(key[0] == b"_id" and len(key) > 1 for key in keys),
             wildcards=tuple(name.removesuffix(b"$**") for name in names if name.endswith(b"$**")),
+            expires=any("expireAfterSeconds" in index for index in indexes),
+            collection_id=collection.get("info", {}).get("uuid"),
         )
 
     def leads_an_index(self, field: bytes) -> bool:

@@ -5,6 +5,7 @@ import bson
 from ...kernels.regex.folding import case_groups
 from ..placement import Placement
 from ..rawbson.elements import elements_of
+from .listing import Listing
 from .partition import BucketLimits
 from .plan import plan_filter
 from .search import find_candidates
@@ -14,12 +15,17 @@ from .traits import Traits
 
 def warm_up(placement: Placement) -> None:
     case_groups()
-    batch, first_id = elements_of({"batch": [{"_id": n, "a": [str(n), n]} for n in range(4)], "id": 0})
-    store = DocumentStore(["a"], placement, BucketLimits(values=2))
+    batch, first_id = elements_of({"batch": [{"_id": n, "a": [str(n), n], "b": n} for n in range(6)], "id": 0})
+    store = DocumentStore(["a", "b"], placement, BucketLimits(values=2))
     store.put(batch.value)
     store.finish_loading()
     store.replace([first_id.typed_value()], [])
     store.publish()
     list(store.compaction())
-    plan = plan_filter(bson.encode({"a": {"$in": [1, bson.Regex("2")]}}), {b"a"}, Traits())
-    store.snapshot.rows.id_array(find_candidates(store.snapshot, plan, placement, 10).rows, [], 1000)
+    snapshot, filter_ = store.snapshot, {"a": {"$in": [1, 3, bson.Regex("2|4")], "$ne": 3}}
+    plan = plan_filter(bson.encode(filter_), snapshot.columns, Traits())
+    snapshot.samples.head.selected(plan.clause, 1)
+    rows = find_candidates(snapshot, plan.clause, placement, 10, thorough=True)[0].rows
+    ids = snapshot.rows.ids_of(rows[:1])
+    ids.joined(ids).cut(1, 1000)[0].array()
+    Listing([b"b"], True, [(b"b", 1)]).documents(snapshot, snapshot.rows.without(rows, ids), 0, 0, 1000)

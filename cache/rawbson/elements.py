@@ -36,6 +36,10 @@ class Element(NamedTuple):
         """Seconds in the high 32 bits, so that timestamps compare as integers."""
         return int.from_bytes(self.value, "little") if self.kind == kinds.TIMESTAMP else None
 
+    def has_operators(self) -> bool:
+        """Whether a filter would read it as ``{$operator: ...}``, and not as a value."""
+        return self.kind == kinds.DOCUMENT and self.value[5:6] == b"$" and len(self.value) > 6
+
     def children(self) -> list["Element"]:
         """The elements of a document or array. Other values have none."""
         return list(elements(self.value)) if self.kind in (kinds.DOCUMENT, kinds.ARRAY) else []

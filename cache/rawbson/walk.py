@@ -14,6 +14,14 @@ def little_endian(data: Bytes, at: int, size: int) -> int:
 
 
 @leaf
+def put_little_endian(value: int, size: int, out: Bytes, at: int) -> int:
+    """Returns where it ends."""
+    for index in range(size):
+        out[unsigned(at + index)] = value >> 8 * index & 0xFF
+    return at + size
+
+
+@leaf
 def _after_nul(data: Bytes, at: int, limit: int) -> int:
     while at < limit and data[unsigned(at)]:
         at += 1

@@ -13,7 +13,8 @@ from ..devices.interface import Search
 from ..jit import UInt32s
 from ..needles import Needles
 from .dfa import by_byte
-from .scan import scan_needles, scan_regex
+from .lookup import scan_equal, scan_range
+from .scan import scan_regex
 from .signed_scan import scan_signed
 
 # Threads take slices from a queue. Small slices end evenly, and each costs a turn at the GIL.
@@ -71,6 +72,9 @@ class _Job:
             if has_grams and bucket.signatures.tiles:
                 self.slices.append((bucket, _SIGNED, bucket.count))
                 self.work += bucket.size // _SIGNED_SAVING
+            elif isinstance(search, Needles) and not search.ranged:
+                self.slices.append((bucket, 0, bucket.count))
+                self.work += bucket.prints.nbytes
             else:
                 self._add_slices(bucket)
                 self.work += bucket.size
@@ -98,8 +102,10 @@ class _Job:
         except IndexError:
             return False
         search = self._search
-        if isinstance(search, Needles):
-            rows = scan_needles(bucket.values, first, last, search, self._limit)
+        if isinstance(search, Needles) and search.ranged:
+            rows = scan_range(*bucket.values, first, last, search.data, search.offsets, self._limit)
+        elif isinstance(search, Needles):
+            rows = scan_equal(*bucket.values, bucket.prints, first, last, search.data, search.offsets, self._limit)
         elif first == _SIGNED:
             useful, rows = scan_signed(*bucket.values, *bucket.signatures, last, search.grams, self._table)
             if not useful:

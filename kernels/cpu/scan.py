@@ -1,13 +1,12 @@
-"""The CPU's two scans of part of a bucket. Each returns rows, in any order and perhaps more than once.
+"""The CPU's scan of part of a bucket for a pattern. It returns rows, in any order and perhaps more than once.
 
-Once a scan has more than ``limit`` rows it may stop, since the caller will not use them.
+Once it has more than ``limit`` rows it may stop, since the caller will not use them.
 """
 
 import numpy as np
 
 from ..buckets import Values, value_at
 from ..jit import Int64s, UInt32s, kernel, leaf, signed
-from ..needles import Needles, rank
 from ..regex.program import Windows
 from .dfa import LANES, scan_interleaved, scan_singly, walk
 from .literal_filter import GAVE_UP, INTERLEAVED_STEP_COST, SINGLE_STEP_COST, choose, group_tables, scan_windows
@@ -15,8 +14,6 @@ from .literal_filter import GAVE_UP, INTERLEAVED_STEP_COST, SINGLE_STEP_COST, ch
 _TILE_BYTES = 256 * 1024  # Stays in the core's cache while several windows pass over it.
 _SAMPLE_VALUES = 16
 _VALUE_COST = 100  # Of starting on a value, in the units of the literal filter's costs.
-
-_rank = leaf(rank)
 
 
 @kernel
@@ -59,22 +56,3 @@ def _single_cost(values: Values, first: int, last: int, table: UInt32s) -> float
         if size > 4096:
             break
     return cost / max(size, 1)
-
-
-@kernel
-def scan_needles(values: Values, first: int, last: int, needles: Needles, limit: int) -> UInt32s:
-    data, offsets, rows = values
-    out = np.empty(min(last - first, limit + 1), np.uint32)
-    found = 0
-    for index in range(first, last):
-        start = signed(offsets[index])
-        length = signed(offsets[index + 1]) - start - 1
-        if not needles.shortest <= length <= needles.longest:
-            continue
-        below, equal = _rank(data, start, length, needles.data, needles.offsets)
-        if equal or (needles.ranged and below == 1):
-            out[found] = rows[index]
-            found += 1
-            if found > limit:
-                break
-    return out[:found].copy()

@@ -30,6 +30,7 @@ def parse_class(reader: Reader) -> Bounds:
             spans.append((_point(token), _point(token)))
         index += 1
     listed = union(spans)
+    reader.has_wide_set |= any(high >= 0x80 for _, high in listed)
     bounds = Bounds.joined([*sets, folded(listed) if reader.caseless else Bounds.exactly(listed)])
     if has_negated_set and len(tokens) > 1:
         # PCRE 8 loses track of wide characters in such a class: [^\W\p{Lu}] matches some that \W matches.

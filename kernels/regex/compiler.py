@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ..signatures import probes_for
 from . import literals, nfa, widen
 from .determinize import MATCH, START, determinize
+from .effort import Effort
 from .parse import parse
 from .program import Dfa, Program, Windows
 from .tree import Node, UnsupportedPattern
@@ -22,6 +23,11 @@ _CACHED_PATTERNS = 128  # At worst 1 MiB for each program; usually a few kilobyt
 class Compiled(NamedTuple):
     programs: tuple[Program, ...]  # None at all if the pattern rules out no value.
     widened: bool  # False if the programs match just what a correct regex engine matches.
+    effort: Effort | None
+
+    def is_exact(self, length: int) -> bool:
+        """Whether PCRE too matches all that the programs do, among values of at most ``length`` bytes."""
+        return not self.widened and self.effort is not None and self.effort.is_safe(length)
 
 
 @functools.lru_cache(maxsize=_CACHED_PATTERNS)
@@ -29,7 +35,7 @@ def compile_pattern(pattern: str, options: str) -> Compiled:
     """Raises UnsupportedPattern."""
     if len(pattern) > MAX_PATTERN_CHARS:
         raise UnsupportedPattern(f"more than {MAX_PATTERN_CHARS:,} characters")
-    tree, widened = parse(pattern, options)
+    tree, widened, effort = parse(pattern, options)
     programs = []
     for condition in widen.conditions(tree)[:_MAX_PROGRAMS]:
         for attempt in widen.ever_wider(condition):
@@ -41,7 +47,7 @@ def compile_pattern(pattern: str, options: str) -> Compiled:
             if program:
                 programs.append(program)
             break
-    return Compiled(tuple(programs), widened)
+    return Compiled(tuple(programs), widened, effort)
 
 
 def _program(tree: Node) -> Program | None:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from . import named_sets
 from .brackets import parse_class
 from .charset import ALL, Bounds, complement
+from .effort import Effort
 from .folding import folded
 from .reader import Reader
 from .tree import (
@@ -19,9 +20,11 @@ from .tree import (
     EMPTY,
     Anchor,
     Chars,
+    Choice,
     Lookaround,
     Node,
     Repeat,
+    Sequence,
     UnsupportedPattern,
     choice,
     repeat,
@@ -40,6 +43,7 @@ _SPACE_ONLY_IN_PCRE2 = "\x85\u200e\u200f\u2028\u2029"
 class Parsed(NamedTuple):
     tree: Node
     widened: bool
+    effort: Effort | None  # None if PCRE may differ from a correct engine, however short the value.
 
 
 def parse(pattern: str, options: str) -> Parsed:
@@ -51,11 +55,26 @@ def parse(pattern: str, options: str) -> Parsed:
     tree = choice(parser.branches(depth=0))
     if not parser.at_end():
         raise UnsupportedPattern("an unmatched )")
-    return Parsed(tree, parser.widened)
+    suspect = parser.repeats_oddly or (parser.has_wide_set and parser.repeats) or pattern.startswith("(*")
+    return Parsed(tree, parser.widened, None if suspect else Effort(tree, parser.groups, parser.repeats_a_group))
+
+
+def _may_be_empty(node: Node) -> bool:
+    match node:
+        case Sequence(items):
+            return all(map(_may_be_empty, items))
+        case Choice(branches):
+            return any(map(_may_be_empty, branches))
+        case Repeat(item, least, _):
+            return least == 0 or _may_be_empty(item)
+    return not isinstance(node, Chars)
 
 
 class _Parser(Reader):
     widened = False
+    groups = 0
+    repeats = repeats_a_group = False
+    repeats_oddly = False  # Zero times, or what may be empty. PCRE has special cases for both.
 
     def branches(self, depth: int) -> list[Node]:
         if depth > MAX_NESTING:
@@ -67,7 +86,7 @@ class _Parser(Reader):
 
     def _branch(self, depth: int) -> Node:
         items: list[Node] = []
-        repeatable = False
+        repeatable, groups = False, self.groups  # Before the last atom.
         while True:
             self._skip_space()
             if self.at_end() or self.sees(("|", ")")):
@@ -75,14 +94,19 @@ class _Parser(Reader):
             if counts := self._quantifier():
                 if not repeatable:
                     raise UnsupportedPattern("a quantifier with nothing to repeat")
+                self.repeats = True
+                self.repeats_a_group |= self.groups > groups
+                self.repeats_oddly |= counts[1] == 0 or _may_be_empty(items[-1])
                 items[-1] = repeat(items[-1], *counts)
                 repeatable = False
             elif self.sees("(?") and (found := self.match(r"\(\?([imsxJU]*)(?:-([imsxJU]*))?\)")):
                 self._set_options(found[1], found[2])
                 repeatable = False
-            elif atoms := self._atoms(depth):
-                items.extend(atoms)
-                repeatable = True
+            else:
+                before = self.groups
+                if atoms := self._atoms(depth):
+                    items.extend(atoms)
+                    repeatable, groups = True, before
 
     def _skip_space(self) -> None:
         if "x" in self.options:
@@ -167,6 +191,7 @@ class _Parser(Reader):
 
     def _group(self, depth: int) -> Node:
         """Read from just after ``(`` to just after ``)``."""
+        self.groups += 1
         if self.sees("*"):
             # These verbs only stop PCRE from trying further. Others, such as (*ACCEPT), add matches.
             if not self.match(r"\*(?:COMMIT|PRUNE|SKIP|THEN|FAIL|F|MARK|(?=:))(?::[^)]*)?\)"):

@@ -15,6 +15,8 @@ class Reader:
         self.position = 0
         self.options = frozenset(options)
         self.unicode = False  # Set by (*UCP).
+        # PCRE 8 makes some repeats possessive that it should not, when they stand next to such a set.
+        self.has_wide_set = False
 
     @property
     def caseless(self) -> bool:
@@ -58,8 +60,10 @@ class Reader:
     def escaped_set(self) -> Bounds | None:
         r"""After a backslash: ``\d``, ``\p{...}`` and the like, if that is what comes next."""
         if found := self.match(r"[dDsSwWhHvV]"):
+            self.has_wide_set |= found[0] in "hHvV"
             return named_sets.shorthand(found[0], self.unicode)
         if found := self.match(r"([pP])(?:\{(\^?)([\w&=:]+)\}|([A-Za-z]))"):
+            self.has_wide_set = True
             bounds = named_sets.unicode_property(found[3] or found[4], self.caseless)
             return bounds.negated() if (found[1] == "P") != bool(found[2]) else bounds
         return None

@@ -76,6 +76,9 @@ def serve(
         Path | None, _option("tls-client-ca", "FILE", "Require client certificates signed by these.")
     ] = None,
     metrics: Annotated[str | None, _option("metrics", "HOST:PORT", "Serve /metrics, /healthz and /readyz.")] = None,
+    min_scan: Annotated[
+        int, _option("min-scan", "N", "Forward what mongod answers in the time of scanning N documents. 0 tries all.")
+    ] = 1000,
     verify: Annotated[float, _option("verify", "FRACTION", "Repeat this share of served finds on mongod.")] = 0,
     drain_seconds: Annotated[float, _option("drain-seconds", "N", "How long requests get to finish on SIGTERM.")] = 30,
     log_format: Annotated[Format, _option("log-format", "text|json", "The form of log lines.")] = Format.TEXT,
@@ -90,6 +93,7 @@ def serve(
 
     start_logging(log_format, log_level, log_queries)
     values.within(verify, 0, 1, "--verify")
+    values.within(min_scan, 0, 1_000_000_000, "--min-scan")
     values.within(max_connections, 1, 1_000_000, "--max-connections")
     values.within(drain_seconds, 0, 3600, "--drain-seconds")
     data_home = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
@@ -108,6 +112,7 @@ def serve(
         caches=tuple(map(values.cache, cache or ())),
         max_memory=values.size(max_memory, "--max-memory") if max_memory else machine.memory() // 2,
         metrics=values.address(metrics, "--metrics") if metrics else None,
+        min_scan=min_scan,
         verify=verify,
         log_queries=log_queries,
         drain_seconds=drain_seconds,

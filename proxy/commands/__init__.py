@@ -1,1 +1,1 @@
-"""The commands that the proxy answers or rewrites."""
+"""The proxy's own commands, and the rights that they need."""

@@ -6,7 +6,7 @@ The proxy keeps no table of users or roles, so a right ends here when it ends in
 from collections.abc import Container, Mapping
 from typing import Any
 
-from ...cache.rawbson.elements import document_of, elements_of
+from ...cache.rawbson.elements import document_of, elements_of, fields
 from ..mirror.definitions import Namespace
 from ..relay.link import Link
 from ..wire.messages import Message
@@ -54,6 +54,15 @@ async def require_set_parameter(request: Message, link: Link) -> Message:
     """The right to tune the server. The probe names no parameter."""
     need = "the right to setParameter on the cluster, and this user is not authorized"
     return await _probe(request, link, {"setParameter": 1, "$db": "admin"}, need, _NO_PARAMETER)
+
+
+async def users_of(request: Message, link: Link) -> bytes:
+    """Who is logged in, in a form that can be compared."""
+    if not link.logged_in:
+        return b""
+    reply = await link.probe(elements_of({"connectionStatus": 1, "apiStrict": False, "apiVersion": "1"}), request)
+    users = fields(reply.fields[b"authInfo"].value)[b"authenticatedUsers"]
+    return b"".join(sorted(user.value for user in users.children()))
 
 
 def _right(action: str, namespace: Namespace) -> str:

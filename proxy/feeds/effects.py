@@ -45,6 +45,14 @@ def is_plain_write(request: Message) -> bool:
     return not request.flags and request.wire is request.frame and request.command()[0] in DOCUMENT_WRITES
 
 
+def only_deletes(request: Message) -> bool:
+    name = request.command()[0]
+    try:
+        return name == b"delete" or (name in FIND_AND_MODIFY and b"update" not in request.fields)
+    except kinds.MalformedBson:
+        return False
+
+
 def targets(request: Message) -> list[Target]:
     """Where a command that ``may_write`` may do so."""
     name, value = request.command()
@@ -146,8 +154,7 @@ def _id_in(document: bytes) -> bytes | None:
         return document[4:5] + document[9:21]
     for element in elements(document):
         if element.name == b"_id":
-            is_operator = element.kind == kinds.DOCUMENT and element.value[5:6] == b"$"
-            return None if is_operator or element.kind in _NOT_AN_ID else element.typed_value()
+            return None if element.has_operators() or element.kind in _NOT_AN_ID else element.typed_value()
     return None
 
 

@@ -70,6 +70,7 @@ def changes_by_namespace(events: Iterable[Event]) -> dict[str, Changes]:
     for event in events:
         for namespace in event.namespaces:
             changes = grouped.get(namespace) or grouped.setdefault(namespace, Changes())
+            changes.time = timestamp(event.time)
             if event.operation in _DOCUMENT_EVENTS and event.id:
                 changes.ids.add(event.id)
             elif event.operation in _ALTERING_EVENTS:

@@ -3,6 +3,9 @@
 A write through the proxy whose ``_id``s are known makes them *pending*: candidates for every find until the
 write is applied. Any other raises a *barrier* that finds wait for. Besides that, a cache answers only if it
 has caught up with a heartbeat that is less than a second old.
+
+A deleted document is only a false candidate, so a delete raises no barrier. It does keep the cache from being
+*exact*, which it must be to answer with no fetch.
 """
 
 import asyncio
@@ -12,6 +15,7 @@ from collections.abc import Callable, Collection, Coroutine, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from bson import ObjectId
 from pymongo.errors import PyMongoError
 
 from ...cache.forward import Forward, Reason
@@ -40,16 +44,20 @@ class Unseen:
 
     applied: int = 0
     barrier: int = 0
-    uncommitted: int = 0  # The latest barrier from a write that did not wait for a majority.
+    uncommitted: int = 0  # The latest barrier from a write that may not have waited for a majority.
+    deletion: int = 0  # The latest whose documents are not pending.
     untimed: int = 0  # Writes whose replies gave no time, so that a find must ask mongod for one.
     timed: int = 0  # Those of them that the barrier now covers.
     pending: dict[bytes, int] = field(default_factory=dict)
 
-    def note(self, ids: Collection[bytes] | None, when: int) -> None:
+    def note(self, ids: Collection[bytes] | None, when: int, only_deletes: bool = False) -> None:
         if when <= self.applied:
             return
-        if ids is None or len(self.pending) + len(ids) > MAX_PENDING:
-            self.barrier = max(self.barrier, when)
+        if ids is None or len(self.pending) + len(ids) > (MAX_PENDING // 2 if only_deletes else MAX_PENDING):
+            if only_deletes:
+                self.deletion = max(self.deletion, when)
+            else:
+                self.barrier = max(self.barrier, when)
             return
         for id_ in ids:
             self.pending[id_] = max(when, self.pending.get(id_, 0))
@@ -85,6 +93,10 @@ class Feed(ABC):
         """See ``Origin``."""
 
     @abstractmethod
+    def has_seen(self, process: ObjectId) -> bool:
+        """Whether it has followed this mongod process. A new one may have come up with other data."""
+
+    @abstractmethod
     def read_concern(self) -> Mapping[str, Any]:
         """See ``Origin``."""
 
@@ -101,10 +113,26 @@ class Feed(ABC):
         age = time.monotonic() - self._fresh_at
         return age if age > 2 * _HEARTBEAT_SECONDS else 0
 
-    async def pending_ids(self, mirror: Mirror, after: int) -> list[bytes]:
+    def is_exact(self, mirror: Mirror) -> bool:
+        """After ``pending_ids``: whether the cache holds, but for those, just what the collection once did."""
+        unseen, store, traits = self._unseen[mirror], mirror.store, mirror.traits
+        if not store or not traits or traits.capped or traits.collated or store.snapshot.rows.has_odd_ids:
+            return False
+        return not mirror.has_leftovers and max(unseen.deletion, mirror.read_until) <= unseen.applied
+
+    def is_current(self, mirror: Mirror) -> bool:
+        """Whether the cache is exact, with nothing pending and nothing to wait for."""
+        unseen = self._unseen.get(mirror)
+        if not unseen or unseen.pending or unseen.barrier > unseen.applied or unseen.untimed > unseen.timed:
+            return False
+        fresh = time.monotonic() - self._fresh_at <= MAX_LAG_SECONDS
+        return fresh and mirror.definition.consistency is not Consistency.STRICT and self.is_exact(mirror)
+
+    async def pending_ids(self, mirror: Mirror, after: int, patient: bool) -> list[bytes]:
         """Wait until the cache and the returned ``_id``s hold all that a find must see. Raises Forward.
 
-        ``after`` is the find's ``afterClusterTime``. Take the snapshot before awaiting anything else.
+        ``after`` is the find's ``afterClusterTime``. A ``patient`` one waits for deletions too.
+        Take the snapshot before awaiting anything else.
         """
         documents = mirror.ready_store().snapshot.documents
         consistency, unseen = mirror.definition.consistency, self._unseen[mirror]
@@ -113,6 +141,8 @@ class Feed(ABC):
         if not self.sees_every_write and (after or consistency is Consistency.STRICT):
             raise Forward(Reason.BEHIND, "a standalone mongod cannot say what was written round the proxy")
         needed = after if consistency is Consistency.EVENTUAL else max(after, unseen.barrier)
+        if patient:
+            needed = max(needed, unseen.deletion, mirror.read_until)
         if (
             consistency is Consistency.SESSION
             and unseen.uncommitted > unseen.applied

@@ -2,7 +2,7 @@
 
 A write by filter is preceded by a read of the ``_id``s that the filter selects. That list is complete only
 if no other write runs in between, so such a write takes an exclusive turn. No write waits long: one that runs
-out of patience goes in anyway, and the exclusive turns that it overlaps are no longer ``alone``.
+out of patience goes in anyway, and the turns that it overlaps are no longer alone.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ PATIENCE_SECONDS = 1.0
 @dataclass(eq=False)
 class Turn:
     exclusive: bool
-    alone: bool = True
+    number: int = 0  # In the order of admission, if it found no other inside.
     admitted: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -28,6 +28,7 @@ class Gate:
         self._inside: set[Turn] = set()
         self._exclusive_inside: set[Turn] = set()
         self._waiting: deque[Turn] = deque()
+        self._admissions = 0
 
     @contextlib.asynccontextmanager
     async def turn(self, exclusive: bool) -> AsyncIterator[Turn]:
@@ -51,8 +52,13 @@ class Gate:
         if self._waiting or self._exclusive_inside:
             return None
         turn = Turn(exclusive=False)
+        self._admissions += 1
         self._inside.add(turn)
         return turn
+
+    def is_alone(self, turn: Turn) -> bool:
+        """Whether no other has overlapped it so far."""
+        return turn.number == self._admissions
 
     def leave(self, turn: Turn) -> None:
         self._inside.discard(turn)
@@ -65,9 +71,8 @@ class Gate:
 
     def _admit(self, turn: Turn) -> None:
         self._waiting.remove(turn)
-        turn.alone = not self._inside
-        for other in self._exclusive_inside:
-            other.alone = False
+        self._admissions += 1
+        turn.number = 0 if self._inside else self._admissions
         self._inside.add(turn)
         if turn.exclusive:
             self._exclusive_inside.add(turn)

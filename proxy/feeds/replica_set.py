@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
+from bson import ObjectId
 from pymongo.errors import PyMongoError
 
 from ...cache.rawbson.kinds import MalformedBson
@@ -51,6 +52,9 @@ class ReplicaSetFeed(Feed):
             if stream.failure:
                 raise PyMongoError(f"the change stream cannot be read: {summary(stream.failure)}")
 
+    def has_seen(self, process: ObjectId) -> bool:
+        return process in self._stream.processes
+
     def read_concern(self) -> Mapping[str, Any]:
         """Majority, as the stream is, so that a rollback never reaches a cache."""
         return {"level": "majority", "afterClusterTime": timestamp(max(self._stream.newest, 1))}
@@ -71,13 +75,13 @@ class ReplicaSetFeed(Feed):
         """A write that changed nothing counts too: it may repeat one whose reply was lost."""
         timed = reply_end[-len(_TIME_TAG) - 9 : -9] == _TIME_TAG  # mongod ends its replies with the time.
         when = int.from_bytes(reply_end[-9:-1], "little") if timed else 0
-        for mirror in affected():
+        for mirror in [] if _awaits_commit(request) else affected():
             if request.command()[0] in _UNREPORTED:
                 mirror.reload("change streams do not report applyOps")
             elif when:
                 unseen = self._unseen[mirror]
-                unseen.note(_changed_ids(request, mirror), when)
-                if unseen.barrier == when and _skips_majority(request):
+                unseen.note(_changed_ids(request, mirror), when, effects.only_deletes(request))
+                if unseen.barrier == when and _has_numeric_w(request):
                     unseen.uncommitted = when
             else:
                 self._unseen[mirror].untimed += 1
@@ -103,7 +107,16 @@ class ReplicaSetFeed(Feed):
             mirror.changed.send()
 
 
-def _skips_majority(request: Message) -> bool:
+def _awaits_commit(request: Message) -> bool:
+    """A transaction's writes count when it commits, so that a read has all of them or none."""
+    try:
+        inside = b"\x08autocommit\0" in request.frame and b"autocommit" in request.fields
+    except MalformedBson:
+        return False
+    return inside and request.command()[0] in effects.DOCUMENT_WRITES
+
+
+def _has_numeric_w(request: Message) -> bool:
     try:
         concern = request.fields.get(b"writeConcern")
         return bool(concern and any(part.name == b"w" and part.number() is not None for part in concern.children()))
@@ -112,12 +125,12 @@ def _skips_majority(request: Message) -> bool:
 
 
 def _changed_ids(request: Message, mirror: Mirror) -> list[bytes] | None:
-    """None unless the write names them all. A deleted document is only a false candidate, so it is left out."""
+    """None unless the write names them all."""
     try:
         statements = list(itertools.islice(effects.statements(request, mirror.fields), _MAX_STATEMENTS + 1))
     except MalformedBson:
         return None
-    ids = [statement.id for statement in statements if statement.effect is effects.Effect.CHANGES]
+    ids = [statement.id for statement in statements if statement.effect is not effects.Effect.SPARES]
     if None in ids or len(statements) > _MAX_STATEMENTS or mirror.traits is None:
         return None
     return list(filter(None, ids))

@@ -47,6 +47,7 @@ class Selection:
         # findAndModify returns its document, with the _id unless a projection takes it away.
         self._reported = request.command()[0] in effects.FIND_AND_MODIFY and b"fields" not in request.fields
         self._unread = bool(self._unnamed) and not self._reported
+        self._idle = False  # The reply shows that it wrote nothing.
 
     @classmethod
     async def of(cls, request: Message, cached: Set[bytes]) -> "Selection":
@@ -62,6 +63,11 @@ class Selection:
     def exclusive(self) -> bool:
         """Whether its read holds only if no other write overlaps it."""
         return self._changes and bool(self._unnamed) and not self._reported
+
+    def may_miss_deletions(self, alone: bool) -> bool:
+        """After ``finish``. A delete by filter holds back no other write, which may add to what it selects."""
+        by_filter = not self._changes and bool(self._unnamed) and not self._reported
+        return by_filter and not self._idle and (self._unread or not alone)
 
     async def read_ahead(self, link: Link) -> None:
         """Run the filters just before the write, as the client, so that it can make mongod do nothing new."""
@@ -108,6 +114,7 @@ class Selection:
             return
         succeeded = reply.number(b"ok") == 1 and effects.reports_results(self._request)
         if succeeded and reply.number(b"n") == 0 and b"writeErrors" not in reply.fields:
+            self._idle = True
             return
         if self._unread and (self._changes or any(statement.many for statement in self._unnamed)):
             self.complete = False  # A single delete is let go: it leaves only a false candidate.

@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from typing import Any
 from weakref import WeakValueDictionary
 
+from bson import ObjectId
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
 from ..mirror.mirror import Changes, Mirror
@@ -50,6 +51,9 @@ class StandaloneFeed(Feed):
         while self._unsettled:
             await asyncio.wait(self._unsettled)
         await self._heartbeat()
+
+    def has_seen(self, process: ObjectId) -> bool:
+        return bool(process == self._process)
 
     def read_concern(self) -> Mapping[str, Any]:
         return {"level": "local"}
@@ -110,8 +114,9 @@ class StandaloneFeed(Feed):
                 selection = selections.get(mirror) or Selection(request, mirror.fields)
                 selection.finish(reply)
                 # A restart means that some write which takes no turn, such as $merge, overlapped this one.
-                disturbed = selection.exclusive and not (turn.alone and restarts.get(mirror) == mirror.restarts)
-                if disturbed or not selection.complete:
+                alone = gate.is_alone(turn) and restarts.get(mirror) == mirror.restarts
+                mirror.has_leftovers |= selection.may_miss_deletions(alone)
+                if (selection.exclusive and not alone) or not selection.complete:
                     mirror.reload("the documents that a write touched could not be told")
                 elif selection.ids:
                     self._note(mirror, Changes(selection.ids, altered=mirror.traits is None))

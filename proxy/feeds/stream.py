@@ -46,7 +46,7 @@ class ChangeStream:
         self._hurry = Signal()
         self._urgent_until = 0.0
         self._refusals = 0  # Since progress was last made.
-        self._processes: set[Any] = set()
+        self.processes: set[Any] = set()
 
     def hurry(self) -> None:
         """A read is waiting."""
@@ -98,7 +98,7 @@ class ChangeStream:
         """Follow until the set of caches changes."""
         now = await self.cluster_time()
         primary = self._deployment.primary()
-        if self.progress and primary and self._deployment.processes().get(primary) not in self._processes:
+        if self.progress and primary and self._deployment.processes().get(primary) not in self.processes:
             # It may have been restored from a backup, or written to as a standalone. No event would say so.
             self._start_over("mongod restarted")
         self.progress = self.progress or now
@@ -123,7 +123,7 @@ class ChangeStream:
         reached = events.token_time(cursor.state[b"postBatchResumeToken"])
         whole = reached - 1 if arrived else reached
         self.newest = max(self.newest, reached)
-        self._processes = set(self._deployment.processes().values()) or self._processes
+        self.processes = set(self._deployment.processes().values()) or self.processes
 
         held += [event for event in arrived if event.time > self.progress]
         if held and held[0].time <= whole:

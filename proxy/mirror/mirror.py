@@ -1,6 +1,6 @@
 """One cache: loading it, applying changes to it, and starting again when that fails.
 
-A feed says only *which* documents changed. The mirror reads their present values back, so changes can be
+A feed says only *which* documents changed. The mirror reads their values back, so changes can be
 merged, repeated or applied late, and a large update costs no more than its cached fields.
 """
 
@@ -16,7 +16,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from pymongo.errors import ConnectionFailure, PyMongoError
+from bson import Timestamp
+from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
 from ...cache.documents.store import DocumentStore
 from ...cache.documents.traits import Traits
@@ -49,14 +50,18 @@ class Changes:
     ids: set[bytes] = field(default_factory=set)
     altered: bool = False  # The collection's options or indexes.
     replaced: bool = False  # The whole collection.
+    time: Timestamp | None = None  # On a replica set, that of the last one.
 
     def absorb(self, other: "Changes") -> None:
         self.ids |= other.ids
         self.altered |= other.altered
+        self.time = other.time or self.time
 
 
 class Origin(Protocol):
     """What a mirror needs of its feed."""
+
+    sees_every_write: bool
 
     async def follow(self, mirror: "Mirror") -> None:
         """Return once every change that a load could miss from now on will reach ``mirror.apply``."""
@@ -87,6 +92,8 @@ class Mirror:
         self.store: DocumentStore | None = None  # Set only when ready.
         self.traits: Traits | None = None  # None while the collection does not exist.
         self.over_budget = False  # That is the problem.
+        self.read_until = 0  # Some values were read this late. Until the feed is as far, they are of mixed times.
+        self.has_leftovers = False  # It may hold documents whose deletion no feed will report.
         self.loaded = self.expected = self.loads = self.restarts = 0
         self.served = self.verified = self.mismatches = 0
         self.forwarded = Counter[Reason]()
@@ -187,11 +194,12 @@ class Mirror:
         started = time.monotonic()
         self.loaded = 0
         await self._origin.follow(self)
-        self._backlog = Changes()
-        self.traits = await self.source.describe()
+        self._backlog, self.has_leftovers = Changes(), False
+        await self._describe()
         self.expected = await self.source.estimated_count() or 0
         store = self._workshop.new_store(self.definition)
         await self._put_all(store, self.source.everything(self._origin.read_concern()))
+        self.read_until = self.source.operation_time
         await self._write(store.finish_loading)
         await self._apply_backlog(store)  # Most of it, and the first publication, without holding up the feed.
         self._check_headroom()
@@ -234,16 +242,28 @@ class Mirror:
         changes, self._backlog = self._backlog, Changes()
         try:
             if changes.altered:
-                self.traits = await self.source.describe()
+                await self._describe()
             for ids in id_groups(list(changes.ids)):
-                batches = [batch async for batch in self.source.by_id(ids, self._origin.read_concern())]
-                await self._write(store.replace, ids, batches)
+                await self._write(store.replace, ids, await self._read_back(ids, changes.time))
         except ConnectionFailure:
             self._backlog.absorb(changes)  # What was applied must not be published without the rest.
             raise
         await self._write(store.publish)
         if store.needs_compaction():
             self._garbage.set()
+
+    async def _read_back(self, ids: list[bytes], at: Timestamp | None) -> list[bytes]:
+        """As they were ``at`` the changes, if mongod still knows, so that no part of a later transaction shows."""
+        if at:
+            with contextlib.suppress(OperationFailure):
+                return [batch async for batch in self.source.by_id(ids, {"level": "snapshot", "atClusterTime": at})]
+        batches = [batch async for batch in self.source.by_id(ids, self._origin.read_concern())]
+        self.read_until = self.source.operation_time
+        return batches
+
+    async def _describe(self) -> None:
+        self.traits = await self.source.describe()
+        self.has_leftovers |= bool(self.traits and self.traits.expires and not self._origin.sees_every_write)
 
     async def _compact_forever(self, store: DocumentStore) -> None:
         while True:

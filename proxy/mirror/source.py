@@ -10,10 +10,10 @@ from bson.raw_bson import RawBSONDocument
 from pymongo.errors import OperationFailure
 
 from ...cache.documents.paths import projection
-from ...cache.documents.rows import id_array
 from ...cache.documents.traits import Traits
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements
+from ...cache.rawbson.typed import TypedValues
 from ..upstream.cursor import raw_cursor
 from ..upstream.deployment import Deployment
 from ..wire.errors import Code, CommandError
@@ -68,6 +68,9 @@ class Source:
         self._namespace = definition.namespace
         self._projection = projection(definition.fields)
         self._collection = deployment.client[self._namespace.database][self._namespace.collection]
+        # From a replica set's last reply with cached values: its time, and the elements in which it said so.
+        self.operation_time = 0
+        self.times = b""
 
     async def describe(self) -> Traits | None:
         """None if the collection does not exist. Raises CommandError if it cannot be cached."""
@@ -90,7 +93,7 @@ class Source:
                     Code.IllegalOperation,
                     f"{name} is clustered, so mongod would scan it to fetch by _id. Cache an ordinary collection",
                 )
-            return Traits.of(options, await self._listed({"listIndexes": self._namespace.collection}))
+            return Traits.of(entry, await self._listed({"listIndexes": self._namespace.collection}))
         return None
 
     async def _listed(self, command: Mapping[str, Any]) -> list[Mapping[str, Any]]:
@@ -117,12 +120,12 @@ class Source:
 
     def by_id(self, ids: Sequence[bytes], read_concern: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
         """Those of one of ``id_groups`` that exist."""
-        filter_ = RawBSONDocument(id_filter(id_array(ids)))
+        filter_ = RawBSONDocument(id_filter(TypedValues.of(ids).array()))
         return self._batches({"filter": filter_, "readConcern": read_concern, "batchSize": len(ids) + 1})
 
     async def matching(self, filter_: bytes, among: Sequence[bytes] | None = None) -> list[bytes]:
         """The ``_id``s that mongod finds by itself."""
-        filter_ = filter_ if among is None else restricted(filter_, id_array(among))
+        filter_ = filter_ if among is None else restricted(filter_, TypedValues.of(among).array())
         options = {"filter": RawBSONDocument(filter_), "projection": {"_id": 1}, "batchSize": _FIRST_BATCH_DOCUMENTS}
         return [id_ async for batch in self._batches(options) for id_ in await asyncio.to_thread(ids_in, batch)]
 
@@ -135,3 +138,6 @@ class Source:
                 count = max(1, min(4 * count, count * _BATCH_BYTES // len(batch)))
                 batch = await cursor.more(batchSize=count)
                 yield batch
+            if "readConcern" in options and (time := cursor.reply.get(b"operationTime")):
+                self.operation_time = time.timestamp() or 0
+                self.times = cursor.reply[b"$clusterTime"].encoded() + time.encoded()

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...cache.documents.paths import Path
-from ...cache.documents.plan import AllOf, AnyOf, Clause, Matches, plan_filter
+from ...cache.documents.plan import AllOf, AnyOf, Clause, Matches, Not, plan_filter
 from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, elements
-from ..commands.query import Query
 from ..mirror.definitions import Namespace
+from ..reads.query import Query
 from ..wire.errors import CommandError
 from ..wire.messages import Message
 
@@ -83,7 +83,8 @@ def _value_shape(element: Element) -> Any:
 
 def _fields_to_cache(filter_: bytes) -> list[str]:
     try:
-        return sorted({field.decode() for field in _needed(plan_filter(filter_, _EveryField(), _ONLY_THE_ID_INDEX))})
+        plan = plan_filter(filter_, _EveryField(), _ONLY_THE_ID_INDEX)
+        return [] if plan.indexed else sorted({field.decode() for field in _needed(plan.clause)})
     except (Forward, kinds.MalformedBson):
         return []
 
@@ -94,5 +95,5 @@ def _needed(clause: Clause) -> Iterator[bytes]:
         regexes = [part for part in clause.clauses if isinstance(part, Matches)] if isinstance(clause, AllOf) else []
         for part in regexes or clause.clauses:
             yield from _needed(part)
-    else:
+    elif not isinstance(clause, Not):  # It seldom narrows.
         yield clause.field

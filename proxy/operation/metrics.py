@@ -56,7 +56,7 @@ class _State(Collector):
             ("served_total", "Reads answered with a cache's help.", "served"),
             ("cache_loads_total", "Finished loads of a cache.", "loads"),
             ("verified_total", "Served finds repeated on mongod.", "verified"),
-            ("verify_mismatches_total", "Of those, the ones for which the cache missed a document.", "mismatches"),
+            ("verify_mismatches_total", "Of those, the ones for which the cache was wrong.", "mismatches"),
         ):
             yield _family(name, help_, ["ns"], (([mirror.name], getattr(mirror, attribute)) for mirror in mirrors))
         forwarded = (([m.name, reason.value], count) for m in mirrors for reason, count in m.forwarded.items())

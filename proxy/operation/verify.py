@@ -1,13 +1,15 @@
-"""``--verify``: repeating a sample of served finds on mongod, to see whether a cache missed a document.
+"""``--verify``: repeating a sample of served reads on mongod, to see whether a cache is wrong about a document.
 
-A write between the two runs also makes a difference, so a document counts as missed only if it matches both
-before and after each of several fresh searches that leave it out.
+A write between the two runs also makes a difference, so a document counts only if mongod contradicts the cache
+both before and after each of several fresh searches.
 """
 
 import asyncio
+import itertools
 import logging
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+from typing import NamedTuple
 
 from bson import json_util
 from bson.errors import BSONError
@@ -15,7 +17,6 @@ from bson.raw_bson import RawBSONDocument
 from pymongo.errors import PyMongoError
 
 from ...cache.forward import Forward
-from ...cache.rawbson.elements import elements
 from ..feeds.feed import MAX_LAG_SECONDS
 from ..mirror.mirror import Mirror
 from ..waiting import cancel
@@ -25,8 +26,19 @@ _MAX_SUSPECTS = 100
 
 log = logging.getLogger(__name__)
 
-Search = Callable[[], Awaitable[bytes]]
-"""Searches the cache again, and gives the candidates' ``_id``s as a BSON array."""
+
+class Claim(NamedTuple):
+    """A search's result, as ``_id``s."""
+
+    possible: set[bytes]
+    sure: set[bytes]
+
+    def contradicted_by(self, matching: Iterable[bytes]) -> set[bytes]:
+        found = set(matching)
+        return (found - self.possible) | (self.sure - found)
+
+
+Search = Callable[[], Awaitable[Claim]]
 
 
 class Verifier:
@@ -37,28 +49,34 @@ class Verifier:
         self._log_queries = log_queries
         self._task: asyncio.Task[None] | None = None
 
-    def offer(self, mirror: Mirror, filter_: bytes, candidates: bytes, search: Search) -> None:
-        if random.random() < self._fraction and (self._task is None or self._task.done()):
-            self._task = asyncio.create_task(self._check(mirror, filter_, candidates, search))
+    def wants_one(self) -> bool:
+        return random.random() < self._fraction and (self._task is None or self._task.done())
+
+    def check(self, mirror: Mirror, filter_: bytes, search: Search) -> None:
+        self._task = asyncio.create_task(self._check(mirror, filter_, search))
 
     def close(self) -> None:
         if self._task:
             cancel(self._task)
 
-    async def _check(self, mirror: Mirror, filter_: bytes, candidates: bytes, search: Search) -> None:
+    async def _check(self, mirror: Mirror, filter_: bytes, search: Search) -> None:
         try:
-            missed = await asyncio.to_thread(_absent, await mirror.source.matching(filter_), candidates)
+            claim = await search()
+            wrong = await asyncio.to_thread(claim.contradicted_by, await mirror.source.matching(filter_))
             for _ in range(_CONFIRMATIONS):
-                if missed:
+                if suspects := list(itertools.islice(wrong, _MAX_SUSPECTS)):
                     await asyncio.sleep(MAX_LAG_SECONDS)
-                    missed = await asyncio.to_thread(_absent, missed[:_MAX_SUSPECTS], await search())
-                    missed = await mirror.source.matching(filter_, among=missed)
+                    before = await mirror.source.matching(filter_, among=suspects)
+                    claim, after = await search(), await mirror.source.matching(filter_, among=suspects)
+                    wrong = claim.contradicted_by(before).intersection(suspects, claim.contradicted_by(after))
         except (Forward, PyMongoError):
             return
         mirror.verified += 1
-        if missed:
+        if wrong:
             mirror.mismatches += 1
-            log.error("Cache %r missed documents that mongod finds%s", mirror.name, self._described(filter_))
+            log.error(
+                "Cache %r and mongod disagree about which documents match%s", mirror.name, self._described(filter_)
+            )
             mirror.reload("verification failed")
 
     def _described(self, filter_: bytes) -> str:
@@ -68,8 +86,3 @@ class Verifier:
             return f" for {json_util.dumps(RawBSONDocument(filter_))[:2000]}"
         except BSONError:
             return f" for the BSON {filter_[:1000].hex()}"
-
-
-def _absent(ids: list[bytes], candidates: bytes) -> list[bytes]:
-    present = {element.typed_value() for element in elements(candidates)}
-    return [id_ for id_ in ids if id_ not in present]

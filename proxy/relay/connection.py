@@ -40,8 +40,8 @@ class Handler(NamedTuple):
     duty: Duty = Duty.READ
 
 
-Route = Callable[[Message, Link], Handler | None]
-"""Chooses the handler for a request, or None to relay it."""
+Route = Callable[[Message, Link], Handler | bool]
+"""Chooses the handler for a request. Or it returns True if it has answered it, and False to have it relayed."""
 
 
 @dataclass
@@ -159,10 +159,11 @@ class Connection(asyncio.Protocol):
         if opcode == OP_MSG:
             request = Message(frame, wire)
             link.muted = bool(request.flags & MORE_TO_COME)
-            if handler := self._clients.route(request, link):
-                self._start(handler)
-            else:
+            handler = self._clients.route(request, link)
+            if handler is False:
                 link.relay(request)
+            elif handler is not True:
+                self._start(handler)
         elif opcode == OP_QUERY:
             link.muted = False
             self._start(Handler(relay_legacy_query(frame, link), Duty.WATCH))

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from bson import ObjectId
+
 from ...cache.rawbson.elements import Element, array_of, document_of, elements, fields
 from ..wire import compression, messages
 from ..wire.errors import Code, CommandError
@@ -51,6 +53,8 @@ def _greeting(hello: bytes, link: Link) -> Iterator[Element]:
 
 
 def _posed(reply: bytes, link: Link) -> bytes:
-    if link.connection_id is None and (identity := fields(reply).get(b"connectionId")):
+    if link.connection_id is None and (identity := (parts := fields(reply)).get(b"connectionId")):
         link.connection_id = int(identity.number() or 0)
+        if version := parts.get(b"topologyVersion"):
+            link.process = ObjectId(fields(version.value)[b"processId"].value)
     return link.pose().applied_to(reply)

@@ -10,11 +10,14 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from typing import cast
 
+import bson
+
 from ...cache.rawbson.elements import Element, document_of
 from ..upstream.deployment import Address
 from ..wire import compression
+from ..wire.errors import CommandError
 from ..wire.frames import INT32, Framer, ProtocolError, declared_length
-from ..wire.messages import MORE_TO_COME, Message, message_frame, opcode_of
+from ..wire.messages import MORE_TO_COME, Message, message_frame, opcode_of, reply_frame
 from .pose import Pose
 
 # What a command of the proxy's own takes over from the client's request.
@@ -29,6 +32,7 @@ class Link(asyncio.Protocol):
         self.pose = pose
         self.address: Address | None = None  # mongod's.
         self.connection_id: int | None = None  # mongod's name for this connection, from the handshake.
+        self.process: bson.ObjectId | None = None  # And for its own process.
         self.logged_in = False  # The client has tried to, at least.
         self.unguarded = False  # mongod let it read without logging in.
         self.muted = False  # The client wants no reply to its present request.
@@ -80,11 +84,11 @@ class Link(asyncio.Protocol):
         return await self._next_message()
 
     async def ask(self, body: bytes, instead_of: Message) -> Message:
-        """Run another command in place of a client's request. The reply can stand as the answer to it."""
-        frame = message_frame(body, instead_of.request_id)
-        if instead_of.wire is not instead_of.frame:  # mongod compresses its reply if the request was compressed.
-            frame = await compression.deflate(frame, compression.compressor_of(instead_of.wire))
-        self._send(frame)
+        """Run another command in place of a client's request. The reply can stand as the answer to it.
+
+        mongod compresses its reply if the request was compressed.
+        """
+        self._send(await _compressed_like(instead_of, message_frame(body, instead_of.request_id)))
         return await self._next_message()
 
     async def probe(self, command: Sequence[Element], request: Message) -> Message:
@@ -105,6 +109,13 @@ class Link(asyncio.Protocol):
     def answer(self, frame: bytes) -> None:
         if not self.muted and not self._client.is_closing():
             self._client.write(frame)
+
+    async def reply(self, body: bytes, request: Message) -> None:
+        """Answer with a body of the proxy's own, compressed if the request was."""
+        self.answer(await _compressed_like(request, reply_frame(body, request.request_id)))
+
+    def fail(self, error: CommandError, request: Message) -> None:
+        self.answer(reply_frame(bson.encode(error.reply()), request.request_id))
 
     def _send(self, frame: bytes) -> None:
         if self._transport and not self._transport.is_closing():
@@ -173,3 +184,9 @@ class Link(asyncio.Protocol):
     def _wake(self) -> None:
         if self._arrival and not self._arrival.done():
             self._arrival.set_result(None)
+
+
+async def _compressed_like(request: Message, frame: bytes) -> bytes:
+    if request.wire is request.frame:
+        return frame
+    return await compression.deflate(frame, compression.compressor_of(request.wire))

@@ -22,7 +22,8 @@ class RawCursor:
         self._session = session
         self._id = 0
         self._collection = ""
-        self.state: dict[bytes, Element] = {}  # The ``cursor`` field of the last reply.
+        self.reply: dict[bytes, Element] = {}  # The last one,
+        self.state: dict[bytes, Element] = {}  # and its ``cursor`` field.
 
     @property
     def alive(self) -> bool:
@@ -30,8 +31,8 @@ class RawCursor:
 
     async def run(self, command: Mapping[str, Any]) -> bytes:
         """A batch, as a BSON array."""
-        reply = await self._deployment.command(self._database, command, self._session)
-        self.state = fields(fields(reply)[b"cursor"].value)
+        self.reply = fields(await self._deployment.command(self._database, command, self._session))
+        self.state = fields(self.reply[b"cursor"].value)
         self._id = int(self.state[b"id"].number() or 0)
         self._collection = (self.state[b"ns"].string() or b"").decode().partition(".")[2]
         return (self.state.get(b"firstBatch") or self.state[b"nextBatch"]).value

@@ -18,6 +18,7 @@ class Code(IntEnum):
     CommandNotSupported = 115
     ExceededMemoryLimit = 146
     CommandNotSupportedOnView = 166
+    QueryPlanKilled = 175
     OperationNotSupportedInTransaction = 263
     MechanismUnavailable = 334
     IDLUnknownField = 40415

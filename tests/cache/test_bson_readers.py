@@ -71,5 +71,5 @@ def test_the_compiled_reader_takes_a_batch_or_refuses_it(cpu, batch):
         count = store.put(batch)
         store.publish()
         assert store.snapshot.documents <= count
-        ids = store.snapshot.rows.id_array(np.arange(count, dtype=np.uint32), [], 1 << 20)
+        ids = store.snapshot.rows.ids_of(np.arange(count, dtype=np.uint32)).array()
         assert all(element.value in batch for element in elements(ids))

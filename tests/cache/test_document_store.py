@@ -44,8 +44,8 @@ def loaded(placement, values, /, **limits):
 def search(snapshot, placement, condition, limit=10**6):
     """The candidates' _ids, and how many buckets were read."""
     plan = plan_filter(bson.encode({"s": condition}), {b"s"}, Traits())
-    rows, buckets = find_candidates(snapshot, plan, placement, limit)
-    return sorted(bson.decode(snapshot.rows.id_array(rows, [], 1 << 30)).values()), buckets
+    found, buckets = find_candidates(snapshot, plan.clause, placement, limit)
+    return sorted(bson.decode(snapshot.rows.ids_of(found.rows).array()).values()), buckets
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -98,6 +98,31 @@ class Pair:
         assert entries
         return sum(entry["docsExamined"] for entry in entries)
 
+    def agree(self, read, served=True):
+        """Assert that ``read(collection)`` has one result or error both ways, and return that."""
+
+        def result(collection):
+            try:
+                return read(collection)
+            except OperationFailure as error:
+                return error.details["errmsg"]
+
+        before = self.status()["served"]
+        expected = result(self.direct)
+        assert result(self.proxied) == expected
+        assert served is None or self.status()["served"] - before == served
+        return expected
+
+    def await_exact(self, filter_):
+        """Until a count needs no fetch: the stream has then passed the load and every write."""
+        count = {"count": self.name, "query": filter_}
+
+        def is_exact():
+            explained = self.proxied.database.command("explain", count)
+            return explained["hotfield"].get("covered") and not explained["executionStats"]["totalKeysExamined"]
+
+        eventually(is_exact)
+
     def discard(self):
         if self.status():
             self.proxied.database.command("cacheDrop", self.name)

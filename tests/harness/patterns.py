@@ -100,8 +100,8 @@ INVALID = [
     *["a(*UCP)", "(*NOTEMPTY)a", "(?x)a b#c", "a" * 40_000, "[ab]" * 2000, "(" * 300 + ")" * 300],
 ]
 
-_ALPHABET = f"aabbkKsS1_ -.\n\n\ré\xa0É{KELVIN}{LONG_S}中😀"
-texts = st.text(st.sampled_from(_ALPHABET), max_size=8)
+ALPHABET = f"aabbkKsS1_ -.\n\n\ré\xa0É{KELVIN}{LONG_S}中😀"
+texts = st.text(st.sampled_from(ALPHABET), max_size=8)
 options = st.sampled_from(["", "", "i", "m", "s", "x", "im", "is", "imsx"])
 
 _ATOMS = [

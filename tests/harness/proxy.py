@@ -32,7 +32,8 @@ class Faults(logging.Handler):
 
 class ThreadedProxy:
     def __init__(self, upstream, **settings):
-        defaults = {"listen": Address("127.0.0.1", 0), "devices": "cpu", "drain_seconds": 1}
+        # Test collections stand for large ones, so they are not forwarded for being small.
+        defaults = {"listen": Address("127.0.0.1", 0), "devices": "cpu", "drain_seconds": 1, "min_scan": 0}
         settings = Settings(**defaults | settings, upstream=upstream)
         started = Future()
         self._thread = threading.Thread(target=lambda: uvloop.run(self._serve(settings, started)), daemon=True)
@@ -74,7 +75,7 @@ def hotfield(*arguments, **environment):
 
 
 def _environment(more):
-    return {**os.environ, "HOTFIELD_DEVICES": "cpu", "HOTFIELD_LISTEN": "127.0.0.1:0", **more}
+    return {**os.environ, "HOTFIELD_DEVICES": "cpu", "HOTFIELD_LISTEN": "127.0.0.1:0", "HOTFIELD_MIN_SCAN": "0", **more}
 
 
 class ProxyProcess:

@@ -37,7 +37,7 @@ def candidates(device, pattern, options, values, bucket=None):
     """The values that the cache would keep, and whether the pattern is meant to be exact."""
     kept = set(range(len(values)))
     try:
-        programs, widened = compile_pattern(pattern, options)
+        programs, widened, _ = compile_pattern(pattern, options)
     except UnsupportedPattern:
         return kept, False
     for program in programs:

@@ -118,6 +118,11 @@ class Client:
         values = {id_: [value] if isinstance(value, str) else value for id_, value in self._model.items()}
         expected = sorted(id_ for id_, texts in values.items() if any(re.search(pattern, text) for text in texts))
         assert [document["_id"] for document in found] == expected, condition
+        if self._rng.random() < 0.3:
+            assert persistently(lambda: self._proxied.count_documents({"s": condition})) == len(found), condition
+            listed = persistently(lambda: self._proxied.find({"s": condition}, {"s": 1}).sort("_id").to_list())
+            assert listed == [{"_id": document["_id"], "s": document["s"]} for document in found], condition
+            self.operations += 2
         if self._rng.random() < 0.2:
             assert found == persistently(lambda: self._direct.find({"s": condition}).sort("_id").to_list())
         self.operations += 1

@@ -5,13 +5,13 @@ import contextlib
 import pytest
 from bson import Regex
 from pymongo import MongoClient
-from pymongo.errors import OperationFailure
+from pymongo.errors import CursorNotFound, OperationFailure
 
 from harness.mongod import Mongod, replica_set
 from harness.proxy import ThreadedProxy, hotfield
 from harness.waiting import eventually
 from harness.wire import WireClient, body, op_msg, op_query
-from hotfield.proxy.commands import reads
+from hotfield.proxy.reads import searcher
 from hotfield.proxy.startup import StartupError
 
 SECRET = {"s": Regex("secret")}
@@ -59,8 +59,8 @@ def proxy(server):
 
 @pytest.fixture
 def scans(monkeypatch):
-    started, real = [], reads.find_candidates
-    monkeypatch.setattr(reads, "find_candidates", lambda *arguments: started.append(1) or real(*arguments))
+    started, real = [], searcher.find_candidates
+    monkeypatch.setattr(searcher, "find_candidates", lambda *arguments: started.append(1) or real(*arguments))
     return started
 
 
@@ -101,6 +101,31 @@ def test_no_scan_runs_for_a_client_that_may_not_find(proxy, scans, user):
             assert "$in" not in denied(lambda: client.shop.items.find_one(SECRET))
         denied(lambda: client.shop.items.find(SECRET).explain())
     assert scans == []
+
+
+@pytest.mark.parametrize("user", [None, "stranger"])
+def test_answers_with_no_fetch_need_the_right_too(proxy, user):
+    with MongoClient(uri(proxy.port, user) if user else proxy.uri) as client:
+        for _ in range(2):
+            denied(lambda: client.shop.items.find_one({"s": "secret"}, {"s": 1}))
+            denied(lambda: client.shop.items.count_documents(SECRET))
+
+
+def test_a_cursor_is_its_users_and_ends_with_their_right(server, proxy):
+    server.root.admin.command("createUser", "guest", pwd="hunter2", roles=USERS["reader"])
+    with MongoClient(uri(proxy.port, "guest")) as guest, MongoClient(uri(proxy.port, "reader")) as reader:
+        find = {"find": "items", "filter": {"s": Regex("secret|plain")}, "projection": {"s": 1}, "batchSize": 0}
+        with guest.start_session() as own, reader.start_session() as other:
+            other.session_id.update(own.session_id)
+            cursor_id = guest.shop.command(find, session=own)["cursor"]["id"]
+            more = {"getMore": cursor_id, "collection": "items", "batchSize": 1}
+            with pytest.raises(CursorNotFound):
+                reader.shop.command(more, session=other)
+            assert reader.shop.command("killCursors", "items", cursors=[cursor_id])["cursorsKilled"] == []
+            assert guest.shop.command(more, session=own)["cursor"]["nextBatch"] == [{"_id": 1, "s": "secret"}]
+            server.root.admin.command("updateUser", "guest", roles=[])
+            denied(lambda: guest.shop.command(more, session=own))
+            denied(lambda: guest.shop.items.find_one({"s": "secret"}, {"s": 1}))
 
 
 def test_our_commands_need_mongods_rights(proxy):

@@ -91,7 +91,7 @@ def test_cached_clauses_combine_with_others(shop, filter_):
         ({}, {}, "noCachedClause"),
         ({"k": 1}, {}, "noCachedClause"),
         ({"$or": [X, {"k": 1}]}, {}, "noCachedClause"),
-        ({"s": {"$not": Regex("x")}}, {}, "noCachedClause"),
+        ({"s": {"$ne": None}}, {}, "noCachedClause"),
         ({**X, "_id": 397}, {}, "indexed"),
         ({**X, "_id": {"$gt": 300}}, {}, "indexed"),
         ({**X, "$text": {"$search": "t3"}}, {}, "operator"),
@@ -166,9 +166,10 @@ def test_a_filter_that_matches_much_is_forwarded(pair):
     assert pair.report(X)["reason"] == "tooManyCandidates"
 
 
-def test_ids_too_large_for_one_command_are_forwarded(pair):
+def test_ids_too_large_for_one_command_are_fetched_in_parts(pair):
     pair.load(({"_id": f"{n}{'-' * 500_000}", "s": "x"} for n in range(40)), "s")
-    assert len(pair.same(X, served=False, projection={"_id": 0})) == 40
+    assert len(pair.same(X, served=True, projection={"_id": 0})) == 40
+    assert len(pair.same(X, served=False, projection={"_id": 0}, skip=1)) == 39
 
 
 def test_a_long_in_list(pair):

@@ -12,9 +12,9 @@ from hotfield.cache.documents.plan import plan_filter
 from hotfield.cache.documents.traits import Traits
 from hotfield.cache.forward import Forward
 from hotfield.cache.rawbson.kinds import MalformedBson
-from hotfield.proxy.commands.query import COMMANDS as READS
-from hotfield.proxy.commands.query import Query
 from hotfield.proxy.feeds import effects
+from hotfield.proxy.reads.query import COMMANDS as READS
+from hotfield.proxy.reads.query import Query
 from hotfield.proxy.wire import compression
 from hotfield.proxy.wire.frames import Framer, ProtocolError
 from hotfield.proxy.wire.messages import Message

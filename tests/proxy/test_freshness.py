@@ -166,7 +166,7 @@ def test_one_id_updated_deleted_and_reinserted_while_the_stream_is_cut(pair, dir
     assert (pair.status()["documents"], pair.status()["loads"]) == (199 + reinsert, 1)
 
 
-NOTHING = {"served": True, "reason": "cached", "candidates": 0, "buckets": 0, "detail": ""}
+NOTHING = {"served": True, "reason": "cached", "covered": False, "candidates": 0, "buckets": 0, "detail": ""}
 
 
 @pytest.mark.parametrize("how", ["$out", "rename", "drop"])
@@ -221,5 +221,5 @@ def test_compaction_runs_in_the_background(pair):
     for n in range(30):
         pair.proxied.update_many({}, {"$set": {"s": f"{n} {'-' * 1000}"}})
         assert len(pair.same({"s": Regex(f"^{n} ")}, served=True, projection={"_id": 1})) == 200
-    # 6 MB were written and 200 kB are alive. The row table keeps the size of its busiest moment, at most 170 kB.
-    eventually(lambda: pair.status()["bytes"] < 600 * 1000)
+    # 6 MB were written and 200 kB are alive. The row table keeps the size of its busiest moment, some 250 kB.
+    eventually(lambda: pair.status()["bytes"] < 700 * 1000)

@@ -16,8 +16,8 @@ from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
 from harness.writes import NEW, fast, old_documents
 from hotfield.cache.documents.store import DocumentStore
-from hotfield.proxy.commands import reads
 from hotfield.proxy.mirror.mirror import Mirror
+from hotfield.proxy.reads import searcher
 
 
 def test_huge_documents_and_odd_bson_pass_through_the_feed(pair):
@@ -132,7 +132,7 @@ def test_a_fault_in_the_cache_costs_only_speed(pair, monkeypatch, faults):
 
     pair.load(old_documents(), "s")
     with monkeypatch.context() as patch:
-        patch.setattr(reads, "find_candidates", broken)
+        patch.setattr(searcher, "find_candidates", broken)
         assert pair.ids({"s": "old 1"}, served=False) == [1]
         patch.setattr(DocumentStore, "put", broken)
         pair.proxied.insert_one({"_id": "z", "s": "new"})

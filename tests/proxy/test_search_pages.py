@@ -10,7 +10,7 @@ import pytest
 from bson import Decimal128, Int64, Regex
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pymongo.errors import AutoReconnect, ExecutionTimeout, OperationFailure
+from pymongo.errors import AutoReconnect, ExecutionTimeout
 
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
@@ -34,20 +34,6 @@ def shop(direct, proxied):
     both.discard()
 
 
-def agree(pair, read, served=True):
-    def result(collection):
-        try:
-            return read(collection)
-        except OperationFailure as error:
-            return error.details["errmsg"]
-
-    before = pair.status()["served"]
-    expected = result(pair.direct)
-    assert result(pair.proxied) == expected
-    assert pair.status()["served"] - before == served
-    return expected
-
-
 @pytest.mark.parametrize(
     ("filter_", "served"),
     [
@@ -58,15 +44,15 @@ def agree(pair, read, served=True):
         ({"name": Regex("cr[eéèê]me", "i"), "price": {"$gt": 10, "$lte": 20.5}, "kind": {"$ne": 1}}, True),
         ({"name": {"$regex": "size ["}}, False),
         ({"name": Regex("^(?!drafts)")}, False),
-        ({"name": {"$not": Regex("^drafts")}}, False),
+        ({"name": {"$not": Regex("^drafts")}}, True),
     ],
     ids=repr,
 )
 def test_a_count_and_a_sorted_page(shop, filter_, served):
-    assert agree(shop, lambda c: c.count_documents(filter_), served)
-    assert agree(shop, lambda c: c.find(filter_).sort([("price", -1), ("_id", 1)]).skip(10).limit(10).to_list(), served)
-    assert agree(shop, lambda c: c.distinct("kind", filter_), served)
-    assert agree(shop, lambda c: c.database.command("count", c.name, query=filter_, skip=2, limit=50)["n"], served)
+    assert shop.agree(lambda c: c.count_documents(filter_), served)
+    assert shop.agree(lambda c: c.find(filter_).sort([("price", -1), ("_id", 1)]).skip(10).limit(10).to_list(), served)
+    assert shop.agree(lambda c: c.distinct("kind", filter_), served)
+    assert shop.agree(lambda c: c.database.command("count", c.name, query=filter_, skip=2, limit=50)["n"], served)
 
 
 def test_mongod_examines_only_the_candidates_of_each_command(shop):
@@ -90,17 +76,17 @@ def test_pipelines(shop):
         ([match, {"$nonsense": 1}], False),
         ([match, {"$project": {"x": {"$divide": [1, {"$subtract": ["$kind", "$kind"]}]}}}], False),
     ]:
-        assert agree(shop, lambda c, stages=stages: c.aggregate(stages, batchSize=4).to_list(), served)
-    assert agree(shop, lambda c: c.estimated_document_count(), served=False) == 900
+        assert shop.agree(lambda c, stages=stages: c.aggregate(stages, batchSize=4).to_list(), served)
+    assert shop.agree(lambda c: c.estimated_document_count(), served=False) == 900
 
 
 def test_indexes_that_would_change_a_rewritten_answer(pair):
     pair.direct.create_index([("_id", 1), ("s", 1), ("k", 1)])
     pair.direct.create_index("t")
     pair.load([{"s": "x", "k": 1, "t": "a"}, {"s": "x", "t": "ab"}], "s")
-    assert agree(pair, lambda c: c.distinct("k", {"s": "x"}), served=False) == [1]
+    assert pair.agree(lambda c: c.distinct("k", {"s": "x"}), served=False) == [1]
     stages = [{"$match": {"s": "x"}}, {"$addFields": {"z": 1}}, {"$match": {"$expr": True, "t": Regex("^ab{0,1}")}}]
-    assert len(agree(pair, lambda c: c.aggregate(stages).to_list(), served=False)) == 1
+    assert len(pair.agree(lambda c: c.aggregate(stages).to_list(), served=False)) == 1
 
 
 def test_a_covering_index_does_not_turn_missing_into_null(pair):
@@ -120,7 +106,7 @@ _values = st.recursive(
     max_leaves=5,
 )
 _operands = _scalars | st.just(Regex("x"))
-_bounds = st.dictionaries(st.sampled_from(["$gt", "$gte", "$lt", "$lte"]), _scalars, min_size=1, max_size=2)
+_bounds = st.dictionaries(st.sampled_from(["$gt", "$gte", "$lt", "$lte", "$ne"]), _scalars, min_size=1, max_size=2)
 _conditions = st.recursive(
     _bounds | st.dictionaries(st.sampled_from(["$in", "$nin", "$all"]), st.lists(_operands, max_size=2), min_size=1),
     lambda inner: (
@@ -155,9 +141,10 @@ def test_random_operators_over_random_values(pair):
     @given(_filters)
     def check(filter_):
         pair.same(filter_, projection={"_id": 1})
+        pair.agree(lambda c: c.count_documents(filter_), served=None)
 
     check()
-    assert pair.status()["served"] > 150
+    assert pair.status()["served"] > 500
 
 
 def test_two_wide_bounds_make_one_narrow_range(pair):

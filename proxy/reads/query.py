@@ -1,7 +1,7 @@
 """A read command: whether it survives the rewrite to a fetch by ``_id``, and that rewrite."""
 
 import itertools
-import math
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 from ...cache.documents.plan import check_unindexed
@@ -10,11 +10,6 @@ from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements, elements_of, fields
 from ..mirror.source import all_of, restricted
-
-MAX_CANDIDATES = 200_000
-MAX_ID_BYTES = 8 << 20
-_ALWAYS_FEW_ENOUGH = 1000
-_FETCH_COST = 12  # mongod fetches one document by _id in the time that it scans this many.
 
 
 class _Command(NamedTuple):
@@ -70,32 +65,34 @@ class Query:
         first, *rest = elements(command)
         self.name = first.name
         self._command = COMMANDS[self.name]
-        self._options = {self.name: first}
+        self.options = {self.name: first}
         for option in rest:
-            if option.name in self._options:
+            if option.name in self.options:
                 raise _refusal("an option twice")
             if option.name in self._command.options or option.name == self._command.filter:
-                self._options[option.name] = option
+                self.options[option.name] = option
             elif self.name != b"find" or option not in _OFF:
                 raise _refusal(f"the option {option.name[:40].decode(errors='replace')!r}")
         self._later_filters: list[bytes] = []
+        self.later_stages: list[Element] = []
         if self.name == b"aggregate":
             self._read_pipeline()
         else:
-            self.filter = _document(self._options.get(self._command.filter))
-            self._sort = list(fields(_document(self._options.get(b"sort"))))
-            limit = _count(self._options.get(b"limit"))
-            self._wanted = limit and limit + _count(self._options.get(b"skip"))
+            self.filter = _document(self.options.get(self._command.filter))
+            self.sort = list(fields(_document(self.options.get(b"sort"))))
+            limit = _count(self.options.get(b"limit"))
+            # mongod may stop after this many matches, unless it is 0.
+            self.wanted = limit and limit + _count(self.options.get(b"skip"))
         if b"$meta\0" in command:
             raise _refusal("$meta, which can show the index that was used")
-        if b"$natural" in self._sort:
+        if b"$natural" in self.sort:
             raise _refusal("a $natural sort")
         self.after_cluster_time = self._read_concern()
         self.time_limit = self._time_limit()
 
     def _read_pipeline(self) -> None:
         """Take the leading ``$match`` stages as the filter, and a sort and limit that mongod could stop early by."""
-        pipeline = self._options.get(b"pipeline")
+        pipeline = self.options.get(b"pipeline")
         self._stages = pipeline.children() if pipeline and pipeline.kind == kinds.ARRAY else []
         parts = [stage.children() if stage.kind == kinds.DOCUMENT else [] for stage in self._stages]
         if not parts or any(len(part) != 1 for part in parts) or parts[0][0].name != b"$match":
@@ -105,15 +102,16 @@ class Query:
         while stages and stages[0].name == b"$match":
             matches.append(_document(stages.pop(0)))
         self.filter = matches[0] if len(matches) == 1 else all_of(matches)
-        self._sort = list(fields(_document(stages.pop(0)))) if stages and stages[0].name == b"$sort" else []
+        self.later_stages = list(stages)
+        self.sort = list(fields(_document(stages.pop(0)))) if stages and stages[0].name == b"$sort" else []
         movable = itertools.takewhile(lambda stage: stage.name in _STREAMING_STAGES or stage.name == b"$sort", stages)
         self._later_filters = [_document(stage) for stage in movable if stage.name == b"$match"]
-        self._wanted = skipped = 0
+        self.wanted = skipped = 0
         for stage in stages:
             if stage.name == b"$skip":
                 skipped += _count(stage)
             elif stage.name not in _STREAMING_STAGES:
-                self._wanted = skipped + _count(stage) if stage.name == b"$limit" else 0
+                self.wanted = skipped + _count(stage) if stage.name == b"$limit" else 0
                 break
 
     def check_against(self, traits: Traits) -> None:
@@ -122,23 +120,27 @@ class Query:
             raise Forward(Reason.INDEXED, "distinct takes no hint, and mongod might fetch by another index than _id's")
         for filter_ in self._later_filters:
             check_unindexed(filter_, traits)
-        if traits.capped and not self._sort and self.name in (b"find", b"aggregate"):
+        if traits.capped and not self.sort and self.name in (b"find", b"aggregate"):
             raise Forward(Reason.COLLECTION, "a capped collection promises the order of insertion")
 
-    def candidate_limit(self, documents: int, traits: Traits) -> int:
-        """Beyond this many candidates, mongod is faster on its own."""
-        limit = documents // _FETCH_COST
-        if self._wanted and (not self._sort or traits.leads_an_index(self._sort[0])):
-            # mongod stops early: with m matches it reads about documents * wanted / m.
-            limit = min(limit, math.isqrt(documents * self._wanted))
-        return min(max(limit, _ALWAYS_FEW_ENOUGH), MAX_CANDIDATES)
+    @property
+    def can_stream(self) -> bool:
+        """Whether its answer is just those of several fetches, one after another."""
+        whole = (b"skip", b"limit", b"singleBatch", b"noCursorTimeout", b"let")
+        return self.name == b"find" and not self.sort and not any(name in self.options for name in whole)
 
-    def restricted_to(self, ids: bytes, seconds_spent: float) -> bytes:
-        """The same command over only the documents in a BSON array of ``_id``s, in the time that is left."""
-        options = dict(self._options)
+    def restricted_to(
+        self, ids: bytes, seconds_spent: float, without: Container[bytes] = (), adding: Iterable[Element] = ()
+    ) -> bytes:
+        """The same command over only the documents in a BSON array of ``_id``s, in the time that is left.
+
+        It is ``without`` the options of those names, and the stages.
+        """
+        options = {name: option for name, option in self.options.items() if name not in without}
+        options.update((option.name, option) for option in adding)
         name = self._command.filter
         if self.name == b"aggregate":
-            first, *rest = self._stages
+            first, *rest = (stage for stage in self._stages if stage.children()[0].name[1:] not in without)
             (match,) = first.children()
             stage = document_of([match._replace(value=restricted(match.value, ids))])
             options[name] = Element(kinds.ARRAY, name, array_of([first._replace(value=stage), *rest]))
@@ -153,14 +155,14 @@ class Query:
 
     def _time_limit(self) -> float | None:
         """In seconds."""
-        given = self._options[b"maxTimeMS"].number() if b"maxTimeMS" in self._options else 0
+        given = self.options[b"maxTimeMS"].number() if b"maxTimeMS" in self.options else 0
         if given is None or not 0 <= given < 2**31 or given != int(given):
             raise _refusal("a maxTimeMS that is not a whole number in range")
         return given / 1000 or None
 
     def _read_concern(self) -> int:
         after = 0
-        for part in elements(_document(self._options.get(b"readConcern"))):
+        for part in elements(_document(self.options.get(b"readConcern"))):
             if part.name == b"afterClusterTime":
                 after = max(after, part.timestamp() or 0)
             elif part.name != b"level" or part.string() not in _READ_CONCERNS:

@@ -1,5 +1,6 @@
 """``explain``: mongod's account of the command that it would really run, plus a ``hotfield`` field."""
 
+import time
 from typing import Any
 
 from ...cache.forward import Forward, Reason
@@ -8,8 +9,9 @@ from ...cache.rawbson.elements import document_of, elements, elements_of
 from ..catalog import Catalog
 from ..relay.link import Link
 from ..wire.messages import Message
+from .fetch import Call, command_for
 from .query import COMMANDS
-from .reads import Reads, fetch
+from .serving import Reads
 
 
 async def explain(request: Message, link: Link, catalog: Catalog, reads: Reads) -> None:
@@ -21,13 +23,7 @@ async def explain(request: Message, link: Link, catalog: Catalog, reads: Reads) 
     if reply.number(b"ok") != 1:
         link.answer(reply.wire)
         return
-    report = {
-        "hotfield": {
-            **outcome,
-            "candidates": outcome.get("candidates", 0),
-            "buckets": outcome.get("buckets", 0),
-        }
-    }
+    report = {"hotfield": {**outcome, **{name: outcome.get(name, 0) for name in ("candidates", "buckets")}}}
     link.answer(reply.with_body(document_of([*elements(reply.body), *elements_of(report)])))
 
 
@@ -41,15 +37,17 @@ async def _explain_served(
     mirror = catalog.mirror_for(request, first.string())
     if mirror is None:
         raise Forward(Reason.NO_CACHE, "the collection has no cache; cacheCreate makes one")
-    query = reads.screen(request, explained.value, mirror)
-    found = await reads.search(request, link, mirror, query)
-    command = explained._replace(value=query.restricted_to(found.ids, seconds_spent=0))
-    reply = await fetch(document_of([command, *options]), request, link)
-    detail = "mongod fetches only the candidates"
+    call, read = Call(request, link, time.perf_counter()), reads.screen(request, explained.value, mirror)
+    read.query.time_limit = None
+    found = await reads.search(call, read)
+    command = explained._replace(value=command_for(read.query, found, found.ids, seconds_spent=0))
+    reply = await call.fetch(document_of([command, *options]))
+    is_covered = bool(found.documents or found.counted or (found.counted == 0 and not found.candidates))
     return reply, {
         "served": True,
         "reason": "cached",
-        "detail": detail,
+        "detail": "mongod fetches only the candidates" + (" that the cache is not sure of" if is_covered else ""),
+        "covered": is_covered,
         "candidates": found.candidates,
         "buckets": found.buckets,
     }

@@ -1,0 +1,133 @@
+"""A column: one field's values in buckets, and for each row the way back to its value.
+
+A row's *place* is a bucket's tag and an index in that bucket. Places are rewritten when buckets split or are
+purged, under the eyes of older snapshots, so a place counts only if the bucket has that very row there.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...kernels import buckets
+from ...kernels.addresses import uint32s_at
+from ...kernels.buckets import Bucket, Lineage
+from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
+from ...kernels.memory import allocate, resized
+from ..rawbson import kinds
+from .encoding import encode
+from .forms import KIND_MASK, MISSING, UNKEPT
+from .partition import Alive, BucketLimits, Partition
+from .paths import DOCUMENT_INDEX, Path
+
+# The columns of a cell: one row's value, as it lies in a bucket.
+FORM, ADDRESS, LENGTH = range(3)
+
+_INDEX_BITS = (BucketLimits().values - 1).bit_length()
+
+
+@dataclass(frozen=True)
+class Column:
+    path: Path
+    text: Partition
+    keys: Partition
+    # These three cover every value that the column has ever had.
+    several: bool  # Some document has more than one.
+    longest: int  # Of the text, in bytes.
+    marks: frozenset[bytes]  # The keys that stand in for values.
+    forms: NDArray[Any]
+    places: UInt32s
+    directory: Int64s  # By tag: the bucket's addresses.
+
+    @functools.cached_property
+    def text_bytes(self) -> int:
+        return sum(bucket.size for bucket in self.text.buckets)
+
+    def cells(self, rows: UInt32s, out: Int64s) -> bool:
+        """Fill ``out`` with a cell for each row. False if the column cannot give back all their values."""
+        out[:, FORM] = self.forms[rows]
+        return _find_cells(rows, self.places, self.directory, out)
+
+
+class ColumnWriter:
+    def __init__(self, path: Path, limits: BucketLimits, ranked: bool) -> None:
+        """A form needs a second byte only if it is ``ranked`` among other columns."""
+        self.path = path
+        self.parts = [Partition(), Partition()]  # Text and keys.
+        self._limits = limits
+        self._several, self._longest, self._marks = False, 0, frozenset[bytes]()
+        self._forms = allocate(0, np.uint16 if ranked else np.uint8)
+        self._places = allocate(0, np.uint32)
+        self._placed: dict[Lineage, tuple[int, int]] = {}  # A bucket's tag, and how many of its values have places.
+
+    @property
+    def nbytes(self) -> int:
+        return self._forms.nbytes + self._places.nbytes + sum(bucket.nbytes for bucket in self.buckets())
+
+    def buckets(self) -> Iterator[Bucket]:
+        return (bucket for part in self.parts for bucket in part.buckets)
+
+    def fit(self, capacity: int) -> None:
+        """Have room for as many rows as the row table."""
+        if capacity != len(self._forms):
+            kept = min(capacity, len(self._forms))
+            self._forms, self._places = resized(self._forms, kept, capacity), resized(self._places, kept, capacity)
+
+    def detach_forms(self) -> None:
+        """Before rows are reused, whose old forms running searches may still read."""
+        self._forms = resized(self._forms, len(self._forms), len(self._forms))
+
+    def put(self, batch: Bytes, located: Int64s, rows: UInt32s, forms: Int64s, alive: Alive, spare: float) -> None:
+        self._forms[rows] = forms
+        self._several |= bool((located[1:, DOCUMENT_INDEX] == located[:-1, DOCUMENT_INDEX]).any())
+        text, keys = encode(batch, located, rows)
+        self._longest = max(self._longest, int(np.diff(text.offsets).max(initial=1)) - 1)
+        marks = keys.data[keys.offsets[:-1][np.diff(keys.offsets) == 2]]
+        self._marks |= {bytes([tag]) for tag in set(marks.tolist())}
+        for index, values in enumerate((text, keys)):
+            self.parts[index] = self.parts[index].appended(values, alive, self._limits, spare)
+
+    def publish(self) -> Column:
+        filled = [bucket for bucket in self.buckets() if bucket.count]
+        placed = {bucket.lineage: self._placed[bucket.lineage] for bucket in filled if bucket.lineage in self._placed}
+        taken = {tag for tag, _ in placed.values()}
+        free = (tag for tag in itertools.count() if tag not in taken)
+        directory = np.zeros((max([len(filled) - 1, *taken]) + 1, buckets.ADDRESS_COLUMNS), np.int64)
+        for bucket in filled:
+            tag, done = placed.get(bucket.lineage) or (next(free), 0)
+            if done < bucket.count:
+                _record_places(bucket.values.rows, done, bucket.count, tag, self._places)
+            placed[bucket.lineage], directory[tag] = (tag, bucket.count), bucket.addresses
+        self._placed = placed
+        text, keys = self.parts
+        return Column(
+            self.path, text, keys, self._several, self._longest, self._marks, self._forms, self._places, directory
+        )
+
+
+@kernel
+def _record_places(rows: UInt32s, first: int, last: int, tag: int, places: UInt32s) -> None:
+    for index in range(first, last):
+        places[rows[index]] = tag << _INDEX_BITS | index
+
+
+@kernel
+def _find_cells(rows: UInt32s, places: UInt32s, directory: Int64s, cells: Int64s) -> bool:
+    for at in range(len(rows)):
+        kind, place = cells[at, FORM] & KIND_MASK, signed(places[rows[at]])
+        cells[at, ADDRESS] = cells[at, LENGTH] = 0
+        if kind in (MISSING, kinds.NULL):
+            continue
+        tag, index = place >> _INDEX_BITS, place & (1 << _INDEX_BITS) - 1
+        if kind == UNKEPT or tag >= len(directory) or index >= directory[tag, buckets.COUNT]:
+            return False
+        if uint32s_at(directory[tag, buckets.ROWS], index + 1)[index] != rows[at]:
+            return False
+        offsets = uint32s_at(directory[tag, buckets.OFFSETS], index + 2)
+        cells[at, ADDRESS] = directory[tag, buckets.DATA] + signed(offsets[index])
+        cells[at, LENGTH] = signed(offsets[index + 1]) - signed(offsets[index]) - 1
+    return True

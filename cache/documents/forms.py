@@ -1,0 +1,81 @@
+"""What a column's buckets forget about a value, and a reply must keep: its BSON type and where it stood.
+
+A *form* is the type byte, how many documents along the path exist, and the field's rank among the cached ones.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...kernels.jit import Bytes, Int64s, kernel, leaf, signed
+from ..rawbson import kinds
+from ..rawbson.walk import element_at, little_endian, same_bytes
+from .encoding import is_whole
+from .paths import END, START, Path
+
+KIND_MASK = 0x1F
+DEPTH_SHIFT, DEPTH_MASK = 5, 7
+RANK_SHIFT = 8
+
+MISSING = 0
+UNKEPT = KIND_MASK  # Only mongod can give this value: an array, a document, a decimal and so on.
+
+_KEPT = np.isin(
+    np.arange(256),
+    [
+        *(kinds.STRING, kinds.SYMBOL, kinds.INT32, kinds.INT64, kinds.DOUBLE, kinds.NULL),
+        *(kinds.OBJECT_ID, kinds.DATE, kinds.BOOLEAN, kinds.BINARY),
+    ],
+)
+
+
+def forms_of(batch: Bytes, documents: Int64s, paths: Sequence[Path]) -> list[Int64s]:
+    """For each path, the form in each document."""
+    forms, positions = zip(*(_outline(batch, documents, path) for path in paths), strict=True)
+    if len(paths) == 1:
+        return list(forms)
+    ranks = np.argsort(np.argsort(positions, axis=0), axis=0)
+    return list(forms | ranks << RANK_SHIFT)
+
+
+@kernel
+def _outline(batch: Bytes, documents: Int64s, path: Path) -> tuple[Int64s, Int64s]:
+    """Forms with no rank, and where each value starts, or else the innermost document on the way to it."""
+    forms, positions = np.empty(len(documents), np.int64), np.empty(len(documents), np.int64)
+    last = len(path.positions) - 1
+    for index in range(len(documents)):
+        start, end, depth = documents[index, START], documents[index, END], 0
+        usual = path.is_exact and last <= DEPTH_MASK and little_endian(batch, start + 5, 4) == 0x64695F  # _id leads.
+        kind = kinds.DOCUMENT if usual else kinds.ARRAY
+        while kind == kinds.DOCUMENT:
+            positions[index] = start
+            kind, start, end = _child(batch, start, end, path, depth)
+            if depth == last:
+                break
+            depth += kind == kinds.DOCUMENT
+            kind = kind if kind in (kinds.DOCUMENT, kinds.ARRAY) else MISSING
+        if kind != MISSING:
+            positions[index] = start
+            kind = kind if _survives(batch, kind, start, end) else UNKEPT
+        forms[index] = kind | depth << DEPTH_SHIFT
+    return forms, positions
+
+
+@leaf
+def _child(batch: Bytes, start: int, end: int, path: Path, part: int) -> tuple[int, int, int]:
+    at, name, name_end = start + 4, signed(path.offsets[part]), signed(path.offsets[part + 1]) - 1
+    while at < end - 1:
+        kind, value, after = element_at(batch, at, end - 1)
+        if same_bytes(batch, at + 1, value - 1, path.names, name, name_end):
+            return kind, value, after
+        at = after
+    return MISSING, start, end
+
+
+@leaf
+def _survives(batch: Bytes, kind: int, start: int, end: int) -> bool:
+    """Whether a value's key gives back its very bytes. All zeros share a key, and so do all NaNs."""
+    if kind == kinds.DOUBLE:
+        bits = little_endian(batch, start, 8)
+        return bits == 0 or 0 < bits & 0x7FFFFFFFFFFFFFFF <= 0x7FF0000000000000
+    return bool(batch[start] <= 1 if kind == kinds.BOOLEAN else _KEPT[kind] and is_whole(batch, kind, start, end))

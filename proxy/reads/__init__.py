@@ -1,0 +1,1 @@
+"""Reads that a cache serves: find, count, distinct and aggregate."""

@@ -1,0 +1,100 @@
+"""What mongod would answer sooner is forwarded before any search, and the rest is still served."""
+
+import pytest
+from bson import Regex
+
+from harness.oracle import Pair
+from harness.proxy import ThreadedProxy
+from hotfield.proxy.reads import planner, searcher
+
+
+@pytest.fixture(scope="module")
+def clients(mongod, direct):
+    with ThreadedProxy(mongod.uri, min_scan=planner.MIN_SCAN) as proxy, proxy.client() as proxied:
+        yield direct, proxied
+
+
+@pytest.fixture(scope="module")
+def logs(clients):
+    pair = Pair(*clients)
+    for field in ("state", "user", "shard"):
+        pair.direct.create_index(field)
+    documents = (
+        {"s": f"{'early' if n < 200 else 'late' if n > 19_800 else 'GET'} /page/{n}", "code": 200 + n % 4}
+        | {"state": "old" if n % 10 else "new", "user": n % 2000, "shard": n % 2, "other": n}
+        for n in range(20_000)
+    )
+    pair.load(documents, "s", "code", "state", "user").await_exact({"code": 200})
+    yield pair
+    pair.discard()
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    started, real = [], searcher.find_candidates
+    monkeypatch.setattr(searcher, "find_candidates", lambda *arguments: started.append(1) or real(*arguments))
+    monkeypatch.setattr(planner, "_SAMPLING_SECONDS", 10)
+    return started
+
+
+RARE = Regex("/777$")
+
+
+@pytest.mark.parametrize(
+    ("filter_", "options", "reason"),
+    [
+        ({"s": Regex("get", "i")}, {"limit": 1}, "mongodIsFaster"),
+        ({"s": Regex(r"/\d*77$")}, {"limit": 10}, "mongodIsFaster"),
+        ({"s": Regex("early")}, {"limit": 10}, "mongodIsFaster"),
+        ({"s": Regex("^(?!drafts)")}, {"limit": 10}, "mongodIsFaster"),
+        ({"s": Regex("(?=.*page)(?=.*1)"), "code": {"$gte": 202}}, {"limit": 5}, "mongodIsFaster"),
+        ({"code": 201}, {"limit": 20, "sort": {"user": 1}}, "mongodIsFaster"),
+        ({"s": Regex("page")}, {}, "tooManyCandidates"),
+        ({"s": {"$not": Regex("^drafts")}}, {"projection": {"s": 1}}, "tooManyCandidates"),
+        ({"code": {"$ne": 200}, "other": 5}, {"limit": 1}, "tooManyCandidates"),
+        ({"user": 777, "s": RARE}, {}, "indexed"),
+        ({"state": "old", "user": 777, "s": RARE}, {}, "indexed"),
+        ({"state": "old", "shard": 1, "s": RARE}, {}, "indexed"),
+    ],
+    ids=repr,
+)
+def test_forwarded_with_no_search(logs, searches, filter_, options, reason):
+    report = logs.report(filter_, **options)
+    assert (report["served"], report["reason"], searches) == (False, reason, [])
+    assert report["detail"]
+
+
+@pytest.mark.parametrize(
+    ("filter_", "options"),
+    [
+        ({"s": Regex("/17777$")}, {"limit": 1}),
+        ({"s": Regex("late")}, {"limit": 10}),
+        ({"s": Regex("early")}, {}),
+        ({"s": Regex("early"), "other": {"$gt": 150}}, {"limit": 10}),
+        ({"s": Regex("page")}, {"limit": 10, "sort": [("s", -1)], "projection": {"s": 1}}),
+        ({"state": "old", "s": RARE}, {}),
+    ],
+    ids=repr,
+)
+def test_served(logs, searches, filter_, options):
+    assert logs.same(filter_, served=True, **options)
+
+
+def test_a_count_of_most_rows_is_served(logs):
+    assert logs.agree(lambda c: c.count_documents({"s": Regex("page")})) == 20_000
+
+
+def test_a_small_collection_is_forwarded_unless_its_text_is_long(clients):
+    for length, reason in ((10, "mongodIsFaster"), (20_000, "cached")):
+        pair = Pair(*clients).load(({"s": f"{n} " + "x" * length} for n in range(100)), "s")
+        assert pair.report({"s": Regex("77 ")})["reason"] == reason
+        pair.discard()
+
+
+def test_the_sample_follows_writes(clients):
+    pair = Pair(*clients).load([{"s": "old"}] * 3000, "s")
+    assert pair.report({"s": Regex("new")}, limit=1)["served"]
+    pair.proxied.update_many({}, {"$set": {"s": "new"}})
+    pair.await_exact({"s": "new"})
+    assert pair.report({"s": Regex("new")}, limit=1)["reason"] == "mongodIsFaster"
+    pair.discard()

@@ -12,6 +12,9 @@ import numpy as np
 
 from hotfield.proxy.cli.corpus import standard_library_lines
 
+TEAM_SIZE = 50
+_TEAMS = 1000
+
 
 def regex(pattern, options=""):
     return {"s": {"$regex": pattern, "$options": options}}
@@ -26,6 +29,17 @@ def random_letters(count, length, seed=0):
 
 def random_word(length):
     return "".join(random.choices(string.ascii_lowercase, k=length))
+
+
+def user(number):
+    """Teams are scattered over the collection, as they would be had their members joined at random."""
+    scattered = number * 2_654_435_761 % 2**32
+    identity = {"email": f"{scattered:x}@example.test", "login": f"u{scattered}", "name": f"User {number}"}
+    return identity | {
+        "age": 18 + number % 60,
+        "team": number % _TEAMS + number // (_TEAMS * TEAM_SIZE) * _TEAMS,
+        "about": "-" * 200,
+    }
 
 
 def class_pattern():

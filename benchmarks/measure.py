@@ -40,8 +40,11 @@ def timed(work):
 
 
 def fill(collection, values):
+    fill_with(collection, ({"s": value} for value in values))
+
+
+def fill_with(collection, documents):
     """Two batches at a time, so that mongod stores one while the next is encoded."""
-    documents = ({"s": value} for value in values)
     with ThreadPoolExecutor(2) as pool:
         sending = deque()
         while batch := list(itertools.islice(documents, 50_000)):
@@ -55,11 +58,11 @@ def fill(collection, values):
 
 def compare_reads(pair, make_read, runs):
     """Median times, direct and proxied. Each run has a new read, and the answers must agree."""
-    times = ([], [])
+    times, collections = ([], []), [side.with_options(RAW) for side in (pair.direct, pair.proxied)]
     for _ in range(runs):
         read, answers = make_read(), []
-        for side, collection in zip(times, (pair.direct, pair.proxied), strict=True):
-            elapsed, answer = timed(functools.partial(read, collection.with_options(RAW)))
+        for side, collection in zip(times, collections, strict=True):
+            elapsed, answer = timed(functools.partial(read, collection))
             side.append(elapsed)
             answers.append(answer)
         assert answers[0] == answers[1]

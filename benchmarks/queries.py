@@ -1,5 +1,6 @@
 """Queries through PyMongo, direct and proxied, and what it costs to be able to serve them."""
 
+import itertools
 import statistics
 
 import datasets
@@ -30,11 +31,11 @@ def random_strings(bench):
             yield Result(name, *compare_finds(pair, make_filter, runs), at_least=75, charted=ngrams)
     page = compare_reads(pair, lambda: _count_and_page(datasets.regex(datasets.random_word(5))), runs)
     yield Result(f"{size}: count and a sorted page of ten", *page, at_least=100, charted=True)
+    common = compare_reads(pair, lambda: _count(datasets.regex(datasets.random_word(2))), runs)
+    yield Result(f"{size}: count of two letters, which a sixth match", *common)
     stored = datasets.random_letters(count, LETTERS)
     yield Result(f"{size}: equality, no index", *compare_finds(pair, lambda: {"s": next(stored)}, runs))
     assert pair.status()["forwarded"] == 0
-    common = compare_reads(pair, lambda: _first_match(datasets.regex(datasets.random_word(2))), 50)
-    yield Result(f"{size}: find_one of two letters", *common, at_least=0.6)
     yield ping_during(bench, lambda: [_heavy_scan(pair) for _ in range(60)], "scans")
     yield _forwarding("forwarded find_one, cached collection", pair)
     pair.proxied.database.command("cacheDrop", pair.name)
@@ -47,8 +48,8 @@ def _count_and_page(filter_):
     return lambda c: (c.count_documents(filter_), [bytes(d.raw) for d in c.find(filter_).sort("s").limit(10)])
 
 
-def _first_match(filter_):
-    return lambda collection: collection.find_one(filter_) is not None
+def _count(filter_):
+    return lambda collection: collection.count_documents(filter_)
 
 
 def _heavy_scan(pair):
@@ -84,19 +85,32 @@ def _forwarding(work, pair):
 
 
 def large(bench):
-    count, runs = 5 * bench.options.documents, bench.options.runs
-    for letters, cases in (
-        (LETTERS, [(work, make, ngrams) for ngrams in (True, False) for work, make in LITERALS.items()]),
-        (8, [("four letters", lambda: datasets.regex(datasets.random_word(4)), True)]),
-    ):
-        pair = bench.pair()
-        fill(pair.direct, datasets.random_letters(count, letters))
-        for work, make_filter, ngrams in cases:
-            pair.cache("s", ngrams=ngrams)
-            name = f"{_millions(count)} x {letters}: {work}{'' if ngrams else ', no n-gram filter'}"
-            target = 1000 if ngrams and letters == LETTERS else 200
-            yield Result(name, *compare_finds(pair, make_filter, runs), at_least=target, charted=ngrams)
-        pair.discard()
+    count, runs, pair = 5 * bench.options.documents, bench.options.runs, bench.pair()
+    values, costs = datasets.random_letters(count, LETTERS), {}
+    for size, more in ((count // 10, count // 10), (count, count - count // 10)):
+        fill(pair.direct, itertools.islice(values, more))
+        for ngrams in (True, False):
+            suffix = "" if ngrams else ", no n-gram filter"
+            costs["memory" + suffix, size] = pair.cache("s", ngrams=ngrams)["bytes"] / size
+            for work, make_filter in LITERALS.items():
+                times = compare_finds(pair, make_filter, runs)
+                costs["time" + suffix, size] = times[1] * 1e6 / size
+                if size == count:
+                    name = f"{_millions(count)} x {LETTERS}: {work}{suffix}"
+                    yield Result(name, *times, at_least=1000 if ngrams else 200, charted=ngrams)
+        pair.proxied.database.command("cacheDrop", pair.name)
+    for what in dict.fromkeys(what for what, _ in costs):
+        work, unit = (
+            f"{what}, for each document, at {_millions(count)} against {_millions(count // 10)}",
+            "ns" if "time" in what else "B",
+        )
+        yield Result(work, costs[what, count // 10], costs[what, count], unit, at_most=1.01)
+    pair.discard()
+    fill(pair.direct, datasets.random_letters(count, 8))
+    pair.cache("s")
+    times = compare_finds(pair, lambda: datasets.regex(datasets.random_word(4)), runs)
+    yield Result(f"{_millions(count)} x 8: four letters", *times, at_least=200, charted=True)
+    pair.discard()
 
 
 def real_text(bench):
@@ -109,12 +123,3 @@ def real_text(bench):
             times = compare_finds(pair, make_filter, bench.options.runs)
             yield Result(f"{name} ({len(values):,}): {work}", *times, charted=work == "word")
         pair.discard()
-
-
-def small(bench):
-    """Where the proxy loses: mongod answers in less time than a pattern takes to compile."""
-    pair = bench.pair()
-    fill(pair.direct, datasets.random_letters(100, 20))
-    pair.cache("s")
-    yield Result("100 documents: six letters", *compare_finds(pair, LITERALS["six letters"], 200), at_least=0.6)
-    pair.discard()

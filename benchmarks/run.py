@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import chart
+import close_races
 import psutil
 import queries
 import under_load
@@ -29,7 +30,7 @@ SUITES = {
     for suite in (
         # The large suite is last, because mongod stays busy for a while after it.
         *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
-        *(queries.small, queries.real_text, queries.random_strings, queries.large),
+        *(close_races.indexed, close_races.worst, queries.real_text, queries.random_strings, queries.large),
     )
 }
 

@@ -1,6 +1,7 @@
 """Where mongod is quick: a query that an index answers, and the worst queries that we can find for the proxy."""
 
 import random
+from string import ascii_lowercase
 
 import datasets
 from datasets import random_word, regex
@@ -74,16 +75,23 @@ _LARGE = {
     "first match of a negative lookahead": _page(lambda: regex(f"^(?!{random_word(6)})"), 1),
     "first match of a backreference": _page(lambda: regex(rf"{random_word(1)}(.)\1|{random_word(6)}"), 1),
     "first match of $not": _page(lambda: {"s": {"$not": _word(6)()["s"]}}, 1),
+    "all of a filter that matches a fifteenth": _all(
+        lambda: regex(f"^[{''.join(random.sample(ascii_lowercase, 2))}][a-w]")
+    ),
     "first batch of a filter that matches most": _first_batch(_word(1)),
     "first batch of a filter that matches a sixth": _first_batch(_word(2)),
 }
 
 
 def worst(bench):
-    for count, letters, cases in (*((count, 20, _SMALL) for count in (100, 1200, 2500, 5000)), (100_000, 128, _LARGE)):
+    for count, letters, cases in (*((count, 20, _SMALL) for count in (100, 2000, 5000)), (100_000, 128, _LARGE)):
         pair = bench.pair()
         fill(pair.direct, datasets.random_letters(count, letters))
         pair.cache("s")
         for work, make_read in cases.items():
-            yield Result(f"{count:,} x {letters}: {work}", *compare_reads(pair, make_read, _RUNS), at_least=0.6)
+            yield Result(
+                f"{count:,} x {letters}: {work}",
+                *compare_reads(pair, make_read, _RUNS // 10 if work.startswith("all") else _RUNS),
+                at_least=0.6,
+            )
         pair.discard()

@@ -49,7 +49,7 @@ class Column:
 
     def cells(self, rows: UInt32s, out: Int64s) -> bool:
         """Fill ``out`` with a cell for each row. False if the column cannot give back all their values."""
-        out[:, FORM] = self.forms[rows]
+        out[:, FORM] = self.forms.take(rows)
         return _find_cells(rows, self.places, self.directory, out)
 
 

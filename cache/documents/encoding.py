@@ -22,7 +22,7 @@ STORED_REGEX = bytes([kinds.REGEX])  # Matched by a regex that is spelt the same
 DECIMAL = bytes([kinds.DECIMAL])
 AMBIGUOUS = bytes([REPEATED])  # The document repeats a name, so its values may not be those that mongod sees.
 
-_LONGEST_NUMBER = 11
+LONGEST_NUMBER = 11
 _SIGN = -(1 << 63)
 
 
@@ -31,7 +31,7 @@ def encode(data: Bytes, located: Int64s, rows: UInt32s) -> tuple[Values, Values]
     """The text and the keys among ``located`` values. ``rows`` gives each document's row."""
     count, size = len(located), 0
     for index in range(count):
-        size += min(located[index, END] - located[index, START], MAX_VALUE_BYTES) + _LONGEST_NUMBER + 1
+        size += min(located[index, END] - located[index, START], MAX_VALUE_BYTES) + LONGEST_NUMBER + 1
     text = Values(np.empty(size, np.uint8), np.zeros(count + 1, np.uint32), np.empty(count, np.uint32))
     keys = Values(np.empty(size, np.uint8), np.zeros(count + 1, np.uint32), np.empty(count, np.uint32))
     texts = key_count = 0
@@ -45,13 +45,20 @@ def encode(data: Bytes, located: Int64s, rows: UInt32s) -> tuple[Values, Values]
             texts = _close(text, texts, at + length, row)
             continue
         at = signed(keys.offsets[key_count])
-        after = _write_key(data, kinds.STRING if is_string else kind, start, end, keys.data, at)
+        after = write_key(data, kinds.STRING if is_string else kind, start, end, keys.data, at)
         if after > at:
             key_count = _close(keys, key_count, after, row)
     return (
         Values(text.data, text.offsets[: texts + 1], text.rows[:texts]),
         Values(keys.data, keys.offsets[: key_count + 1], keys.rows[:key_count]),
     )
+
+
+@kernel
+def key_of(kind: int, value: Bytes) -> Bytes:
+    """Of a value that is not text."""
+    key = np.empty(len(value) + LONGEST_NUMBER, np.uint8)
+    return key[: write_key(value, kind, 0, len(value), key, 0)]
 
 
 @leaf
@@ -63,7 +70,7 @@ def _close(values: Values, count: int, end: int, row: int) -> int:
 
 
 @leaf
-def _write_key(data: Bytes, kind: int, start: int, end: int, out: Bytes, at: int) -> int:
+def write_key(data: Bytes, kind: int, start: int, end: int, out: Bytes, at: int) -> int:
     """Returns where the key ends: at ``at`` if the value has none."""
     out[at] = kind
     if kind in (kinds.INT32, kinds.INT64, kinds.DOUBLE):

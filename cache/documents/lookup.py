@@ -18,16 +18,20 @@ _KINDS = frozenset(
 
 
 def rows_equal_to(snapshot: Snapshot, field: bytes, value: Element, limit: int) -> UInt32s | None:
-    """Just the rows that match, or None if there are more than ``limit`` or any is in doubt."""
+    """Just the rows that match, or None if there are more than ``limit`` or any is in doubt.
+
+    ``value`` is short enough to be kept whole.
+    """
     column = snapshot.columns.get(field)
     if not column or value.kind not in _KINDS or not column.path.is_exact or encoding.AMBIGUOUS in column.marks:
         return None
-    if value.kind == kinds.STRING and value.value[4:].isascii() and value.value[-1] == 0:
+    if value.kind == kinds.STRING:
         partition, needle = column.text, value.value[4:-1]
+        if value.value[-1] or not (needle.isascii() or operands.encoded([value])[0]):
+            return None
     else:
-        text, keys = operands.encoded([value])
-        partition, needle = (column.text, text[0]) if text else (column.keys, keys[0])
-        if keys and (len(needle) == 1 or (needle[0] == encoding.NUMBER and encoding.DECIMAL in column.marks)):
+        partition, needle = column.keys, encoding.key_of(value.kind, np.frombuffer(value.value, np.uint8)).tobytes()
+        if needle[0] == encoding.NUMBER and encoding.DECIMAL in column.marks:
             return None
     buckets = partition.holding([needle])
     if len(buckets) > _MOST_BUCKETS:

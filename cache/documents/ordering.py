@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from ...kernels.addresses import address_of, bytes_at
-from ...kernels.buckets import Values
+from ...kernels.addresses import bytes_at
 from ...kernels.jit import Bytes, Int64s, kernel, leaf, signed
 from ..rawbson import kinds
 from ..rawbson.typed import TypedValues, typed_end
 from .column import ADDRESS, FORM, LENGTH
-from .encoding import encode
+from .encoding import LONGEST_NUMBER, write_key
 from .forms import KIND_MASK
-from .paths import DOCUMENT_INDEX, END, KIND, START
 
 _TEXT_CLASS = 2
 _CLASSES = np.zeros(KIND_MASK + 1, np.int64)  # Missing and null are one, and come first.
@@ -27,28 +25,28 @@ def ordered(keys: Int64s, directions: list[int], ids: TypedValues, id_direction:
     count = len(ids.starts)
     if count < 2:
         return np.arange(min(count, wanted))
-    text, others = encode(ids.data, _located(*ids), np.arange(count, dtype=np.uint32))
-    if len(text.rows) + len(others.rows) < count or (np.diff(others.offsets) == 2).any():
+    cells, room = np.empty((len(keys) + 1, count, 3), np.int64), np.empty(ids.size() + LONGEST_NUMBER * count, np.uint8)
+    cells[:-1] = keys
+    if not _fill_id_cells(*ids, cells[-1], room):
         return None
-    cells = np.concatenate([keys, np.empty((1, count, 3), np.int64)])
-    _fill(cells[-1], text, kinds.STRING)
-    _fill(cells[-1], others, others.data[others.offsets[:-1]])
     return _merge_sort(cells, np.array([*directions, id_direction]), min(wanted, count))
 
 
-def _fill(cells: Int64s, values: Values, forms: int | Bytes) -> None:
-    cells[values.rows, FORM] = forms
-    cells[values.rows, ADDRESS] = values.offsets[:-1].astype(np.int64) + address_of(values.data)
-    cells[values.rows, LENGTH] = np.diff(values.offsets) - 1
-
-
 @kernel
-def _located(data: Bytes, starts: Int64s) -> Int64s:
-    located = np.empty((len(starts), 4), np.int64)
+def _fill_id_cells(ids: Bytes, starts: Int64s, cells: Int64s, room: Bytes) -> bool:
+    """Their keys are written in ``room``."""
+    at = 0
     for index in range(len(starts)):
-        located[index, DOCUMENT_INDEX], located[index, KIND] = index, data[starts[index]]
-        located[index, START], located[index, END] = starts[index] + 1, typed_end(data, starts[index])
-    return located
+        kind, start, end = signed(ids[starts[index]]), starts[index] + 1, typed_end(ids, starts[index])
+        if kind in (kinds.STRING, kinds.SYMBOL):
+            address, length = signed(ids.ctypes.data) + start + 4, end - start - 5
+        else:
+            address, length = signed(room.ctypes.data) + at, write_key(ids, kind, start, end, room, at) - at
+            if length < 2:
+                return False
+            at += length
+        cells[index, FORM], cells[index, ADDRESS], cells[index, LENGTH] = kind, address, length
+    return True
 
 
 @leaf

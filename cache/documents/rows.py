@@ -39,7 +39,7 @@ class Rows(NamedTuple):
     has_odd_ids: bool  # Then a deleted document may have kept its row.
 
     def alive(self, rows: UInt32s) -> Flags:
-        return self.died[rows] > self.version
+        return self.died.take(rows) > self.version
 
     def living(self) -> UInt32s:
         alive = self.died[: self.used] > self.version
@@ -47,7 +47,7 @@ class Rows(NamedTuple):
         return np.flatnonzero(alive).astype(np.uint32)
 
     def ids_of(self, rows: UInt32s) -> TypedValues:
-        return TypedValues(self.ids, self.starts[rows])
+        return TypedValues(self.ids, self.starts.take(rows))
 
     def without(self, rows: UInt32s, ids: TypedValues) -> UInt32s:
         """Those of ``rows`` that have none of ``ids``."""

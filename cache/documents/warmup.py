@@ -6,11 +6,13 @@ from ...kernels.regex.folding import case_groups
 from ..placement import Placement
 from ..rawbson.elements import elements_of
 from .listing import Listing
+from .lookup import rows_equal_to
 from .partition import BucketLimits
 from .plan import plan_filter
 from .search import find_candidates
 from .store import DocumentStore
 from .traits import Traits
+from .trial import hits
 
 
 def warm_up(placement: Placement) -> None:
@@ -24,8 +26,9 @@ def warm_up(placement: Placement) -> None:
     list(store.compaction())
     snapshot, filter_ = store.snapshot, {"a": {"$in": [1, 3, bson.Regex("2|4")], "$ne": 3}}
     plan = plan_filter(bson.encode(filter_), snapshot.columns, Traits())
-    snapshot.samples.head.selected(plan.clause, 1)
+    hits(snapshot.samples.head, plan.clause, 1, 1)
     rows = find_candidates(snapshot, plan.clause, placement, 10, thorough=True)[0].rows
+    rows_equal_to(snapshot, b"b", first_id, 1)
     ids = snapshot.rows.ids_of(rows[:1])
     ids.joined(ids).cut(1, 1000)[0].array()
     Listing([b"b"], True, [(b"b", 1)]).documents(snapshot, snapshot.rows.without(rows, ids), 0, 0, 1000)

@@ -11,6 +11,7 @@ from .kinds import FIXED_SIZES, PREFIXED_SIZES, MalformedBson
 
 _INT32 = struct.Struct("<i")
 _NUMBERS = {kinds.INT32: _INT32, kinds.INT64: struct.Struct("<q"), kinds.DOUBLE: struct.Struct("<d")}
+_new = tuple.__new__  # A named tuple's own constructor would be a third of the time to read an element.
 
 
 class Element(NamedTuple):
@@ -47,30 +48,46 @@ class Element(NamedTuple):
 
 def elements(document: bytes) -> Iterator[Element]:
     """Raises MalformedBson on reaching the fault."""
-    last = len(document) - 1
-    if last < 4 or document[last] or _INT32.unpack_from(document)[0] != len(document):
-        raise MalformedBson("a document of the wrong length")
-    at = 4
+    at, last = 4, _last_of(document)
     while at < last:
         kind = document[at]
         start = document.index(0, at + 1) + 1
-        size = FIXED_SIZES.get(kind)
-        end = start + size if size is not None else _variable_end(document, kind, start)
-        if end > last:
-            raise MalformedBson("a value that runs past the end of its document")
-        yield Element(kind, document[at + 1 : start - 1], document[start:end])
+        end = _end_of(document, kind, start)
+        yield _new(Element, (kind, document[at + 1 : start - 1], document[start:end]))
         at = end
 
 
-def _variable_end(document: bytes, kind: int, start: int) -> int:
-    if kind in PREFIXED_SIZES and start + 4 <= len(document):
+def spans(document: bytes) -> list[tuple[bytes, int, int, int]]:
+    """Each element's name, where it starts, and where its value starts and ends. Raises MalformedBson."""
+    found, at, last = [], 4, _last_of(document)
+    while at < last:
+        start = document.index(0, at + 1) + 1
+        end = _end_of(document, document[at], start)
+        found.append((document[at + 1 : start - 1], at, start, end))
+        at = end
+    return found
+
+
+def _last_of(document: bytes) -> int:
+    last = len(document) - 1
+    if last < 4 or document[last] or _INT32.unpack_from(document)[0] != len(document):
+        raise MalformedBson("a document of the wrong length")
+    return last
+
+
+def _end_of(document: bytes, kind: int, start: int) -> int:
+    end = size = len(document)
+    if kind in PREFIXED_SIZES and start + 4 <= size:
         extra, least = PREFIXED_SIZES[kind]
         length: int = _INT32.unpack_from(document, start)[0]
-        if length >= least:
-            return start + length + extra
-    elif kind == kinds.REGEX and (options := document.find(0, start) + 1) and options < len(document):
-        return document.index(0, options) + 1
-    raise MalformedBson(f"a value of type {kind:#04x} that cannot be read")
+        end = start + length + extra if length >= least else size
+    elif kind in FIXED_SIZES:
+        end = start + FIXED_SIZES[kind]
+    elif kind == kinds.REGEX and (options := document.find(0, start) + 1) and options < size:
+        end = document.index(0, options) + 1
+    if end >= size:
+        raise MalformedBson(f"a value of type {kind:#04x} that cannot be read, or runs past the end of its document")
+    return end
 
 
 def fields(document: bytes) -> dict[bytes, Element]:

@@ -22,6 +22,9 @@ class TypedValues(NamedTuple):
         packed = Values.pack(values)
         return cls(packed.data, packed.offsets[:-1].astype(np.int64))
 
+    def size(self) -> int:
+        return _size(self.data, self.starts)
+
     def array(self) -> bytes:
         return framed(_elements(self.data, self.starts).tobytes())
 
@@ -35,7 +38,7 @@ class TypedValues(NamedTuple):
 
     def joined(self, more: "TypedValues") -> "TypedValues":
         """A copy of both lists that holds nothing else."""
-        data = np.empty(_size(*self) + _size(*more), np.uint8)
+        data = np.empty(self.size() + more.size(), np.uint8)
         starts = np.empty(len(self.starts) + len(more.starts), np.int64)
         copy_values(*more, data, copy_values(*self, data, 0, starts), starts[len(self.starts) :])
         return TypedValues(data, starts)

@@ -78,7 +78,7 @@ def serve(
     metrics: Annotated[str | None, _option("metrics", "HOST:PORT", "Serve /metrics, /healthz and /readyz.")] = None,
     min_scan: Annotated[
         int, _option("min-scan", "N", "Forward what mongod answers in the time of scanning N documents. 0 tries all.")
-    ] = 1000,
+    ] = 2000,
     verify: Annotated[float, _option("verify", "FRACTION", "Repeat this share of served finds on mongod.")] = 0,
     drain_seconds: Annotated[float, _option("drain-seconds", "N", "How long requests get to finish on SIGTERM.")] = 30,
     log_format: Annotated[Format, _option("log-format", "text|json", "The form of log lines.")] = Format.TEXT,

@@ -1,31 +1,32 @@
 """Deciding, before any pattern is compiled, whether mongod would answer a read sooner by itself.
 
-Costs are in the time that mongod takes to scan one short document, about a microsecond.
+Costs are in the time that mongod takes to scan one short document, under a microsecond.
 """
 
-import contextlib
 import math
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...cache.documents.plan import Clause, Plan, fields_of, plan_filter
-from ...cache.documents.sample import Sample, Unsampled
+from ...cache.documents.sample import Sample
 from ...cache.documents.search import EVERY_ROW
 from ...cache.documents.store import Snapshot
 from ...cache.documents.traits import Traits
+from ...cache.documents.trial import MOST_HITS, Untried, hits
 from ...cache.forward import Forward, Reason
-from .covered import Count, Page
-from .query import Query
+from .covered import Page
+from .shapes import Shape
 
-MIN_SCAN = 1000
+MIN_SCAN = 2000
 _FETCH_COST = 12
-_TEXT_BYTES_PER_UNIT = 512
+_TEXT_BYTES_PER_UNIT = 200
 _FEW_CANDIDATES = 1000
-_EARLY_STOP_SCANS = 4  # A search that only finds that mongod is faster costs about this many ``min_scan``s.
-_WIDE_INDEX_SCANS = 10
+_EARLY_STOP_SCANS = 3  # A search that only finds that mongod is faster costs about this many ``min_scan``s.
+_WIDE_INDEX_SCANS = 4
 _ENOUGH_HITS = 8
-_FIRST_STAGE = 16
+_FIRST_STAGE = 32
+_SHARE_SAMPLE = 512
 _SAMPLING_SECONDS = 0.0004  # No further stage starts after this, since the event loop waits.
 
 
@@ -41,10 +42,11 @@ class Planner:
         """With a ``min_scan`` of 0 no sample is tried, and only a search can show that mongod is faster."""
         self._min_scan = min_scan
 
-    def choose(self, query: Query, own: Count | Page | None, snapshot: Snapshot, traits: Traits) -> Choice:
-        """``own`` is how the cache could answer by itself. Raises Forward."""
+    def choose(self, shape: Shape, filter_: bytes, snapshot: Snapshot, traits: Traits) -> Choice:
+        """Raises Forward."""
+        query, own, _ = shape
         query.check_against(traits)
-        plan = plan_filter(query.filter, snapshot.columns, traits)
+        plan = plan_filter(filter_, snapshot.columns, traits)
         scanned = self._reach_of_index(plan, snapshot) if plan.indexed else snapshot.documents
         stops_early = query.wanted and (not query.sort or traits.leads_an_index(query.sort[0]))
         # With m matches, mongod then reads about scanned * wanted / m documents.
@@ -69,38 +71,41 @@ class Planner:
         """How many documents mongod would still read. Raises Forward unless the sample shows that to be many."""
         if plan.by_index and self._min_scan:
             sample = snapshot.samples.spread
-            for count, hits in _stages(plan.by_index, sample, sample.size):
-                reach = snapshot.documents * hits // count
-                if hits >= _ENOUGH_HITS and reach >= _WIDE_INDEX_SCANS * self._min_scan:
+            for count, found in _stages(plan.by_index, sample, sample.size, MOST_HITS):
+                reach = snapshot.documents * found // count
+                if found >= _ENOUGH_HITS and reach >= _WIDE_INDEX_SCANS * self._min_scan:
                     return reach
         raise Forward(Reason.INDEXED, "mongod has an index for this filter")
 
 
 def _cost_per_document(clause: Clause, snapshot: Snapshot) -> float:
     text = sum(snapshot.columns[field].text_bytes for field in set(fields_of(clause)))
-    return max(1, text / _TEXT_BYTES_PER_UNIT / max(snapshot.documents, 1))
+    return 1 + text / _TEXT_BYTES_PER_UNIT / max(snapshot.documents, 1)
 
 
 def _check_early_stop(clause: Clause, sample: Sample, wanted: int, most_scanned: float) -> None:
     enough = min(wanted, _ENOUGH_HITS)
-    for count, hits in _stages(clause, sample, math.ceil(most_scanned * enough / wanted)):
-        if hits >= enough and count * wanted / hits <= most_scanned:
-            raise Forward(Reason.QUICK, f"{hits} of {count} sampled documents match, so mongod soon reaches the limit")
+    for count, found in _stages(clause, sample, int(most_scanned * enough / wanted), enough):
+        if found >= enough:
+            raise Forward(Reason.QUICK, f"{found} or more of {count} sampled documents match: mongod soon has enough")
 
 
 def _check_share(clause: Clause, snapshot: Snapshot, limit: int) -> None:
     share = limit / max(snapshot.documents, 1)
-    for count, hits in _stages(clause, snapshot.samples.spread, 4 * _FIRST_STAGE if share < 1 else 0):
-        if hits >= max(2 * share * count + 3, _ENOUGH_HITS):  # By a margin that chance seldom gives.
-            raise Forward(Reason.TOO_MANY_CANDIDATES, f"{hits} of {count} sampled documents may match")
-        if not hits:
+    for count, found in _stages(clause, snapshot.samples.spread, _SHARE_SAMPLE if share < 1 else 0, MOST_HITS):
+        expected = share * count
+        if found >= max(expected + 2.5 * math.sqrt(expected), _ENOUGH_HITS):  # By more than chance would give.
+            raise Forward(Reason.TOO_MANY_CANDIDATES, f"{found} or more of {count} sampled documents may match")
+        if not found or (found < expected and count > _FIRST_STAGE):
             return
 
 
-def _stages(clause: Clause, sample: Sample, most: int) -> Iterator[tuple[int, int]]:
+def _stages(clause: Clause, sample: Sample, most: int, enough: int) -> Iterator[tuple[int, int]]:
     """Ever more of the sample's first ``most`` documents: how many, and how many of them are candidates."""
     deadline, count, most = time.thread_time() + _SAMPLING_SECONDS, 0, min(most, sample.size)
-    with contextlib.suppress(Unsampled):
+    try:
         while count < most and (count <= _FIRST_STAGE or time.thread_time() < deadline):
             count = min(max(4 * count, _FIRST_STAGE), most)
-            yield count, int(sample.selected(clause, count).sum())
+            yield count, hits(sample, clause, count, enough)
+    except Untried:
+        return

@@ -26,6 +26,7 @@ from ..operation.verify import Claim
 from .covered import Count, Page
 from .planner import Choice, Planner
 from .query import Query
+from .shapes import Shape
 
 MAX_IDS = 200_000  # In one command.
 MAX_ID_BYTES = 8 << 20
@@ -63,17 +64,11 @@ class _Scene(NamedTuple):
 class Searcher:
     def __init__(self, catalog: Catalog, planner: Planner) -> None:
         self._catalog = catalog
-        self._planner = planner
+        self.planner = planner
         self._threads = ThreadPoolExecutor(_SEARCH_THREADS, thread_name_prefix="search")
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
-
-    def choose(self, read: Read, snapshot: Snapshot, traits: Traits) -> Choice:
-        """Raises Forward."""
-        if read.choice is None or read.choice.traits != traits:
-            read.choice = self._planner.choose(read.query, read.own, snapshot, traits)
-        return read.choice
 
     async def find(self, read: Read, room: int) -> Found:
         """``room`` is how many bytes of documents a cursor could hold. Raises Forward."""
@@ -130,7 +125,11 @@ class Searcher:
 
     def _find(self, read: Read, scene: _Scene, room: int, stop: threading.Event) -> Found:
         snapshot, pending = scene.snapshot, TypedValues.of(scene.pending)
-        choice, rows = self.choose(read, snapshot, scene.traits), snapshot.rows
+        choice, rows = read.choice, snapshot.rows
+        if choice is None or choice.traits != scene.traits:
+            choice = read.choice = self.planner.choose(
+                Shape(read.query, read.own), read.query.filter, snapshot, scene.traits
+            )
         comparable = not (rows.has_odd_ids or scene.traits.collated or any_odd(*pending))
         own = read.own if scene.is_exact and comparable else None
         divisible = comparable and (isinstance(read.own, Count) or read.query.can_stream)

@@ -26,6 +26,7 @@ from .fetch import Call, command_for, succeeded
 from .lookups import Lookup, lookup_in
 from .query import Query
 from .searcher import Found, Read, Searcher, next_ids
+from .shapes import Shape, shape_of
 
 _INLINE_BYTES = 4096  # A longer command is planned off the event loop.
 
@@ -49,26 +50,42 @@ class Reads:
         if not mirror or (short and not mirror.mention.search(request.frame)):
             self._watch_forwarded(call, mirror, Reason.NO_CACHED_CLAUSE if mirror else Reason.NO_CACHE)
             return False
-        if short and not link.logged_in and (lookup := lookup_in(request, mirror)):
-            if not link.unguarded:
-                return self._serve_first_lookup(call, mirror, lookup)
-            if self._look_up(call, mirror, lookup):
-                return True
-        return self._plan(call, mirror) or False
+        return self._route(call, mirror, may_look_up=not (link.logged_in or request.flags))
+
+    def _route(self, call: Call, mirror: Mirror, may_look_up: bool) -> Work | bool:
+        command = call.request.body
+        try:
+            shaped = self._shaped(call.request, command, mirror)
+            if shaped and may_look_up and (lookup := lookup_in(*shaped)):
+                if not call.link.unguarded:
+                    return self._probe_and_route(call, mirror)
+                if self._look_up(call, mirror, lookup):
+                    return True
+            read = self._planned(command, shaped, mirror)
+        except (Forward, MalformedBson) as error:
+            self._watch_forwarded(call, mirror, error.reason if isinstance(error, Forward) else Reason.REFUSED)
+            return False
+        call.request.verified()
+        return self._serve(call, read)
 
     def screen(self, request: Message, command: bytes, mirror: Mirror) -> Read:
-        """Raises Forward."""
-        if request.sequences or request.flags & (MORE_TO_COME | EXHAUST_ALLOWED):
-            raise Forward(Reason.OPTION, "the command has document sequences or unusual flags")
-        store = mirror.ready_store()
+        """For ``explain``. Raises Forward."""
         try:
-            query = Query(command)
-            read = Read(mirror, query, covered(query, mirror.fields))
-            if mirror.traits and len(command) <= _INLINE_BYTES:
-                self._searcher.choose(read, store.snapshot, mirror.traits)
+            return self._planned(command, self._shaped(request, command, mirror), mirror)
         except MalformedBson as error:
             raise Forward(Reason.REFUSED, "the command is not valid BSON") from error
-        return read
+
+    def _shaped(self, request: Message, command: bytes, mirror: Mirror) -> tuple[Shape, bytes] | None:
+        if request.sequences or request.flags & (MORE_TO_COME | EXHAUST_ALLOWED):
+            raise Forward(Reason.OPTION, "the command has document sequences or unusual flags")
+        mirror.ready_store()
+        return shape_of(command, mirror.fields) if len(command) <= _INLINE_BYTES else None
+
+    def _planned(self, command: bytes, shaped: tuple[Shape, bytes] | None, mirror: Mirror) -> Read:
+        snapshot, traits = mirror.ready_store().snapshot, mirror.traits
+        choice = self._searcher.planner.choose(*shaped, snapshot, traits) if shaped and traits else None
+        query = Query(command)
+        return Read(mirror, query, shaped[0].own if shaped else covered(query, mirror.fields), choice)
 
     async def search(self, call: Call, read: Read) -> Found:
         """Raises Forward, or TimeoutError when the read's time is up."""
@@ -76,35 +93,23 @@ class Reads:
         async with asyncio.timeout(read.query.time_limit and read.query.time_limit - call.seconds):
             return await self._searcher.find(read, self.cursors.room)
 
-    def _plan(self, call: Call, mirror: Mirror) -> Work | None:
-        try:
-            read = self.screen(call.request, call.request.body, mirror)
-        except Forward as forward:
-            self._watch_forwarded(call, mirror, forward.reason)
-            return None
-        call.request.verified()
-        return self._serve(call, read)
-
     def _look_up(self, call: Call, mirror: Mirror, lookup: Lookup) -> bool:
-        try:
-            self._check_server(call.link)
-            body = lookup.reply(mirror) if self._catalog.feed.is_current(mirror) else None
-        except Forward:
-            return False
+        self._check_server(call.link)
+        body = lookup.reply(mirror) if self._catalog.feed.is_current(mirror) else None
         if body:
             call.link.answer(reply_frame(body, call.request.request_id))
             self._note_served(call, mirror, None)
         return bool(body)
 
-    async def _serve_first_lookup(self, call: Call, mirror: Mirror, lookup: Lookup) -> None:
+    async def _probe_and_route(self, call: Call, mirror: Mirror) -> None:
+        """A connection's first lookup finds out whether mongod lets it read."""
         with contextlib.suppress(Forward):
             await self._authorize(call, mirror)
-            if self._look_up(call, mirror, lookup):
-                return
-        if work := self._plan(call, mirror):
-            await work
-        else:
+        work = self._route(call, mirror, may_look_up=call.link.unguarded)
+        if work is False:
             call.link.relay(call.request)
+        elif work is not True:
+            await work
 
     async def _serve(self, call: Call, read: Read) -> None:
         try:

@@ -1,0 +1,54 @@
+"""What follows from a read apart from its filter. An application sends few such shapes, so each is worked out once."""
+
+import functools
+from typing import NamedTuple
+
+from ...cache.forward import Forward, Reason
+from ...cache.rawbson import kinds
+from ...cache.rawbson.elements import elements_of, framed, spans
+from .covered import PAGING, Count, Page, covered
+from .query import COMMANDS, Query
+
+_CHANGING = (b"lsid", b"$clusterTime", b"comment")
+_SESSION_START = b"\x03lsid\0\x1e\0\0\0\x05id\0\x10\0\0\0\x04"
+_CHECKED_HERE = frozenset({b"find", b"$db", b"projection", b"sort", b"maxTimeMS", *PAGING})
+_MODES = ("primary", "primaryPreferred", "secondary", "secondaryPreferred", "nearest")
+_ACCEPTED = frozenset(
+    [
+        *(elements_of({"$readPreference": {"mode": mode}})[0] for mode in _MODES),
+        *(elements_of({"readConcern": level})[0] for level in ({}, {"level": "local"}, {"level": "majority"})),
+        *elements_of({"apiVersion": "1", "apiStrict": True, "apiDeprecationErrors": True}),
+        *elements_of({"apiStrict": False, "apiDeprecationErrors": False}),
+    ]
+)
+
+
+class Shape(NamedTuple):
+    query: Query  # It may lack the filter, and so cannot be run.
+    own: Count | Page | None  # How the cache could answer by itself.
+    is_valid: bool = False  # mongod surely accepts it.
+
+
+def shape_of(command: bytes, cached: frozenset[bytes]) -> tuple[Shape, bytes]:
+    """A short command's shape, and its filter. Raises Forward or MalformedBson."""
+    (name, _, _, end), *options = spans(command)
+    kept, filter_, taken = [command[4:end]], None, {name}
+    for option, at, start, end in options:
+        if option in taken:
+            raise Forward(Reason.OPTION, "the command has an option twice")
+        if option == COMMANDS[name].filter and command[at] == kinds.DOCUMENT and name != b"aggregate":
+            filter_ = command[start:end]
+        elif option not in _CHANGING or (option == b"lsid" and not command.startswith(_SESSION_START, at)):
+            kept.append(command[at:end])
+        taken.add(option)
+    shape = _shape(framed(b"".join(kept)), cached)
+    return shape, filter_ or shape.query.filter
+
+
+@functools.lru_cache(maxsize=1024)
+def _shape(command: bytes, cached: frozenset[bytes]) -> Shape:
+    query = Query(command)
+    own, options = covered(query, cached), query.options
+    known = all(name in _CHECKED_HERE or option in _ACCEPTED for name, option in options.items())
+    versioned = b"apiVersion" in options or not (b"apiStrict" in options or b"apiDeprecationErrors" in options)
+    return Shape(query, own, isinstance(own, Page) and known and versioned and len(options) == len(spans(command)))

@@ -37,7 +37,7 @@ class Partition:
 
     def holding(self, values: Iterable[bytes]) -> list[Bucket]:
         """The buckets that may hold one of ``values``."""
-        return self._between((value[:HASH_BYTES],) * 2 for value in values)
+        return self._between([(value[:HASH_BYTES],) * 2 for value in values])
 
     def starting_with(self, prefixes: Iterable[bytes]) -> list[Bucket]:
         """The buckets that may hold text that starts with one of ``prefixes``."""

@@ -138,6 +138,8 @@ def check_unindexed(filter_: bytes, traits: Traits) -> None:
 
 
 def _all_of(parts: list[_Part], is_whole: bool = True) -> _Part:
+    if len(parts) == 1 and is_whole:
+        return parts[0]
     clauses: list[Clause] = []
     for clause, _ in parts:
         if isinstance(clause, AllOf):
@@ -159,6 +161,8 @@ def _none_of(parts: list[_Part]) -> _Part:
 
 
 def _any_of(parts: list[_Part]) -> _Part:
+    if len(parts) == 1:
+        return parts[0]
     clauses = [part.clause for part in parts if part.clause]
     clause = clauses[0] if len(clauses) == 1 else AnyOf(tuple(clauses))
     return _Part(clause if len(clauses) == len(parts) else None, all(part.indexed for part in parts))
@@ -191,7 +195,7 @@ class _Planner:
 
     def filter(self, document: bytes, depth: int, prefix: bytes = b"") -> _Part:
         """Inside ``$elemMatch``, ``prefix`` is the array's path."""
-        conditions = (element for element in elements(document) if element.name != b"$comment")
+        conditions = [element for element in elements(document) if element.name != b"$comment"]
         return _all_of([self._condition(element, _deeper(depth), prefix) for element in conditions])
 
     def _condition(self, element: Element, depth: int, prefix: bytes) -> _Part:

@@ -1,6 +1,7 @@
 """What follows from a read apart from its filter. An application sends few such shapes, so each is worked out once."""
 
 import functools
+import re
 from typing import NamedTuple
 
 from ...cache.forward import Forward, Reason
@@ -9,6 +10,7 @@ from ...cache.rawbson.elements import elements_of, framed, spans
 from .covered import PAGING, Count, Page, covered
 from .query import COMMANDS, Query
 
+_FILTER_SECOND = re.compile(rb".{4}\x02find\x00.{4}[^\x00]*\x00\x03filter\x00", re.DOTALL)
 _CHANGING = (b"lsid", b"$clusterTime", b"comment")
 _SESSION_START = b"\x03lsid\0\x1e\0\0\0\x05id\0\x10\0\0\0\x04"
 _CHECKED_HERE = frozenset({b"find", b"$db", b"projection", b"sort", b"maxTimeMS", *PAGING})
@@ -31,6 +33,24 @@ class Shape(NamedTuple):
 
 def shape_of(command: bytes, cached: frozenset[bytes]) -> tuple[Shape, bytes]:
     """A short command's shape, and its filter. Raises Forward or MalformedBson."""
+    if usual := _FILTER_SECOND.match(command):
+        start = usual.end()
+        end = start + int.from_bytes(command[start : start + 4], "little")
+        if start + 5 <= end < len(command) and (shape := _shape_around(command[4:start], command[end:-1], cached)):
+            return shape, command[start:end]
+    return _split(command, cached)
+
+
+@functools.lru_cache(maxsize=1024)
+def _shape_around(before: bytes, after: bytes, cached: frozenset[bytes]) -> Shape | None:
+    """Until the session or the cluster time changes, this spares even a walk over the options."""
+    command = framed(before + framed(b"") + after)
+    return (
+        _split(command, cached)[0] if [start for _, _, start, _ in spans(command)[1:2]] == [4 + len(before)] else None
+    )
+
+
+def _split(command: bytes, cached: frozenset[bytes]) -> tuple[Shape, bytes]:
     (name, _, _, end), *options = spans(command)
     kept, filter_, taken = [command[4:end]], None, {name}
     for option, at, start, end in options:

@@ -53,6 +53,7 @@ class Deployment:
         self, client: AsyncMongoClient[dict[str, Any]], hello: Mapping[str, Any], tls_context: ssl.SSLContext | None
     ) -> None:
         self.client = client
+        self._primary: tuple[object, Address | None] = None, None  # With the topology that it was found in.
         self.replica_set: str | None = hello.get("setName")
         self.uncacheable: str | None = None  # Why no cache can be kept here.
         self._tls = tls_context
@@ -109,9 +110,11 @@ class Deployment:
     def primary(self) -> Address | None:
         """The server that clients are relayed to, if one is known just now."""
         topology = self.client.topology_description
-        direct = topology.topology_type == TOPOLOGY_TYPE.Single
-        servers = [server.address for server in topology.known_servers if direct or server.is_writable]
-        return Address(*min((host, port or 0) for host, port in servers)) if servers else None
+        if topology is not self._primary[0]:
+            direct = topology.topology_type == TOPOLOGY_TYPE.Single
+            servers = [server.address for server in topology.known_servers if direct or server.is_writable]
+            self._primary = topology, Address(*min((host, port or 0) for host, port in servers)) if servers else None
+        return self._primary[1]
 
     def processes(self) -> dict[Address, Any]:
         """The running process behind each member that answers."""

@@ -10,9 +10,10 @@ over the same arrays, so a scan of the shorter one needs no lock.
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .addresses import address_of
 from .fingerprints import fingerprint
@@ -24,8 +25,8 @@ SEPARATOR = 0xFF
 # Readable bytes after the last value: one SIMD load, made at the far end of a literal window.
 PADDING = 128
 
-ADDRESS_COLUMNS = 8
-DATA, OFFSETS, ROWS, WORDS, COUNT, SIZE, WIDTH, TILES = range(ADDRESS_COLUMNS)
+ADDRESS_COLUMNS = 9
+DATA, OFFSETS, ROWS, HISTOGRAM, WORDS, COUNT, SIZE, WIDTH, TILES = range(ADDRESS_COLUMNS)
 
 
 class Values(NamedTuple):
@@ -75,20 +76,8 @@ class Bucket:
     def addresses(self) -> Int64s:
         """The bucket as a kernel reads it among others."""
         words, width, tiles = self.signatures
-        data, offsets, rows = self.values
-        return np.array(
-            [
-                address_of(data),
-                address_of(offsets),
-                address_of(rows),
-                address_of(words),
-                self.count,
-                self.size,
-                width,
-                tiles,
-            ],
-            np.int64,
-        )
+        arrays: list[NDArray[Any]] = [self.values.data, self.values.offsets, self.values.rows, self.histogram, words]
+        return np.array([*map(address_of, arrays), self.count, self.size, width, tiles], np.int64)
 
     def appended(self, source: Values, chosen: Int64s, spare: float) -> "Bucket":
         """Add the ``chosen`` values of ``source``. Arrays that must grow get the fraction ``spare`` extra.

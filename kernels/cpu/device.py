@@ -1,10 +1,13 @@
 """CPU cores as a device. They read the host's buckets in place."""
 
 import contextlib
+import itertools
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
+from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from ..buckets import Bucket, Lineage
 from ..devices.interface import Search
 from ..jit import UInt32s
 from ..needles import Needles
+from ..regex.program import Program
 from .dfa import by_byte
 from .lookup import scan_equal, scan_range
 from .scan import scan_regex
@@ -23,7 +27,7 @@ _LARGEST_SLICE = 8 << 20
 _SLICES_PER_THREAD = 8
 _TURN_SECONDS = 0.003  # Then a scan goes to the back of the queue, so that a heavy one starves no other.
 _SIGNED_SAVING = 64  # About how much less a scan reads with the n-gram filter.
-_SIGNED = -1  # In place of a slice's first value: the whole bucket, through its n-gram filter.
+_SIGNED_PER_SLICE = 16  # Buckets.
 
 
 class CpuDevice:
@@ -65,23 +69,27 @@ class _Job:
         self._found = 0  # Threads may lose each other's additions, which only delays stopping.
         size = sum(bucket.size for bucket in buckets)
         self._slice_bytes = min(max(size // (threads * _SLICES_PER_THREAD), _SMALLEST_SLICE), _LARGEST_SLICE)
-        self.slices: deque[tuple[Bucket, int, int]] = deque()
+        self.slices: deque[Callable[[], UInt32s]] = deque()
         self.work = 0
         has_grams = not isinstance(search, Needles) and len(search.grams) > 0
+        signed: list[Bucket] = []
         for bucket in buckets:
             if has_grams and bucket.signatures.tiles:
-                self.slices.append((bucket, _SIGNED, bucket.count))
+                signed.append(bucket)
                 self.work += bucket.size // _SIGNED_SAVING
             elif isinstance(search, Needles) and not search.ranged:
-                self.slices.append((bucket, 0, bucket.count))
+                self.slices.append(partial(self._scan, bucket, 0, bucket.count))
                 self.work += bucket.prints.nbytes
             else:
                 self._add_slices(bucket)
                 self.work += bucket.size
+        step = min(len(signed) // (2 * threads) + 1, _SIGNED_PER_SLICE)
+        self.slices += [partial(self._scan_signed, signed[at : at + step]) for at in range(0, len(signed), step)]
 
     def _add_slices(self, bucket: Bucket) -> None:
         step = bucket.count // (bucket.size // self._slice_bytes + 1) + 1
-        self.slices += [(bucket, at, min(at + step, bucket.count)) for at in range(0, bucket.count, step)]
+        starts = range(0, bucket.count, step)
+        self.slices += [partial(self._scan, bucket, at, min(at + step, bucket.count)) for at in starts]
 
     def take_turn(self, part: Future[UInt32s], found: list[UInt32s]) -> None:
         """Scan slices until there are none, and then give ``part`` its result. Cancelling it stops this."""
@@ -98,21 +106,25 @@ class _Job:
 
     def _scan_a_slice(self, found: list[UInt32s]) -> bool:
         try:
-            bucket, first, last = self.slices.popleft()
+            scan = self.slices.popleft()
         except IndexError:
             return False
-        search = self._search
-        if isinstance(search, Needles) and search.ranged:
-            rows = scan_range(*bucket.values, first, last, search.data, search.offsets, self._limit)
-        elif isinstance(search, Needles):
-            rows = scan_equal(*bucket.values, bucket.prints, first, last, search.data, search.offsets, self._limit)
-        elif first == _SIGNED:
-            useful, rows = scan_signed(*bucket.values, *bucket.signatures, last, search.grams, self._table)
-            if not useful:
-                self._add_slices(bucket)
-        else:
-            rows = scan_regex(bucket.values, first, last, bucket.histogram, self._table, search.windows, self._limit)
-        if len(rows):
+        if len(rows := scan()):
             found.append(rows)
             self._found += len(rows)
         return True
+
+    def _scan(self, bucket: Bucket, first: int, last: int) -> UInt32s:
+        search = self._search
+        if not isinstance(search, Needles):
+            return scan_regex(bucket.values, first, last, bucket.histogram, self._table, search.windows, self._limit)
+        if search.ranged:
+            return scan_range(*bucket.values, first, last, search.data, search.offsets, self._limit)
+        return scan_equal(*bucket.values, bucket.prints, first, last, search.data, search.offsets, self._limit)
+
+    def _scan_signed(self, buckets: list[Bucket]) -> UInt32s:
+        search, addresses = cast(Program, self._search), np.array([bucket.addresses for bucket in buckets])
+        useful, rows = scan_signed(addresses, search.grams, self._table, search.windows)
+        for bucket in itertools.compress(buckets, ~useful):
+            self._add_slices(bucket)
+        return rows

@@ -15,7 +15,7 @@ from ..regex.literals import MAX_WINDOW
 from ..regex.program import Windows
 from ..signatures import CASE_BIT
 from .dfa import walk
-from .simd import PLACES, WIDTH, Probe, can_shuffle, in_groups, lowest_bit, passing
+from .simd import PLACES, WIDTH, Probe, can_shuffle, equalling, in_groups, lowest_bit, passing
 
 PROBES = 4
 GAVE_UP = -1
@@ -106,6 +106,13 @@ def _probe(probes: Bytes, position: int) -> Probe:
 def _next_hits(data: Bytes, position: int, end: int, probes: tuple[Probe, ...]) -> tuple[int, int]:
     """The hot loop, on its own so that the probes stay in registers. There are enough for three."""
     rarest, last = probes[:3], probes[3:]
+    if probes[0][3] | probes[1][3] | probes[2][3] | probes[3][3] == 0:
+        ignored = probes[0][1] | probes[1][1] | probes[2][1] | probes[3][1]
+        while position < end:
+            hits = equalling(data, position, rarest, ignored)
+            if hits and (hits := hits & equalling(data, position, last, ignored)):
+                return position, hits
+            position += WIDTH
     while position < end:
         hits = passing(data, position, rarest)
         if hits and (hits := hits & passing(data, position, last)):

@@ -1,11 +1,15 @@
-"""The scan of a bucket's signed tiles: the n-gram filter first, and the DFA on the values that pass it."""
+"""The scan of signed buckets: the n-gram filter first, and the DFA on the values that pass it."""
 
 import numpy as np
 
-from ..buckets import Values
-from ..jit import Bytes, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from .. import buckets
+from ..addresses import bytes_at, int64s_at, uint32s_at
+from ..buckets import PADDING, Values
+from ..jit import Flags, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from ..regex.program import Windows
 from ..signatures import END_OF_WINDOW, TILE_VALUES, TILE_WORDS, bit_of
-from .dfa import LANES, scan_interleaved, walk
+from .dfa import walk
+from .scan import scan_regex
 from .simd import lowest_bit, prefetch
 
 _LEAST_SAVING = 24  # If more than one value in this many passes, reading all the text in order is faster.
@@ -16,36 +20,44 @@ _bit_of = leaf(bit_of)
 
 
 @kernel
-def scan_signed(
-    data: Bytes,
-    offsets: UInt32s,
-    rows: UInt32s,
-    words: Int64s,
-    width: int,
-    tiles: int,
-    last: int,
-    probes: Int64s,
-    table: UInt32s,
-) -> tuple[bool, UInt32s]:
-    """Whether the filter was worth using, and if so the matching rows among the first ``last`` values.
+def scan_signed(addresses: Int64s, probes: Int64s, table: UInt32s, windows: Windows) -> tuple[Flags, UInt32s]:
+    """For each bucket whether the filter was worth using, and the matching rows of those for which it was.
 
-    It takes bare arrays because it runs for only microseconds, and Numba is slow to look into tuples.
+    It takes several, because one takes only microseconds and each call costs a turn at the GIL.
     """
-    passed = np.empty(tiles * TILE_VALUES // _LEAST_SAVING + TILE_VALUES, np.uint32)
-    places = np.empty(len(probes), np.int64)
-    for index in range(len(probes)):
-        places[index] = _bit_of(probes[index], width) * TILE_WORDS if probes[index] >= 0 else probes[index]
-    count = _passing(words, width * TILE_WORDS, tiles, places, np.empty((3, TILE_WORDS), np.int64), passed)
-    found, values = 0, Values(data, offsets, rows)
-    for index in range(count):
-        prefetch(data, signed(offsets[passed[min(index + _VALUES_AHEAD, count - 1)]]))
-        if walk(values, signed(passed[index]), table)[0]:
-            passed[found] = rows[passed[index]]
+    room = 0
+    for bucket in addresses:
+        room += bucket[buckets.COUNT] // _LEAST_SAVING + TILE_VALUES * (1 + len(windows.lengths))
+    out, useful = np.empty(room, np.uint32), np.empty(len(addresses), np.bool_)
+    places, scratch = np.empty(len(probes), np.int64), np.empty((3, TILE_WORDS), np.int64)
+    found = 0
+    for number in range(len(addresses)):
+        bucket = addresses[number]
+        last, width, tiles = bucket[buckets.COUNT], bucket[buckets.WIDTH], bucket[buckets.TILES]
+        data, offsets = (
+            bytes_at(bucket[buckets.DATA], bucket[buckets.SIZE] + PADDING),
+            uint32s_at(bucket[buckets.OFFSETS], last + 1),
+        )
+        values = Values(data, offsets, uint32s_at(bucket[buckets.ROWS], last))
+        words = int64s_at(bucket[buckets.WORDS], tiles * width * TILE_WORDS)
+        for index in range(len(probes)):
+            places[index] = _bit_of(probes[index], width) * TILE_WORDS if probes[index] >= 0 else probes[index]
+        passed = out[found : found + last // _LEAST_SAVING + TILE_VALUES]
+        count = _passing(words, width * TILE_WORDS, tiles, places, scratch, passed)
+        useful[number] = count >= 0 and last - tiles * TILE_VALUES <= TILE_VALUES
+        if not useful[number]:
+            continue
+        for index in range(count):
+            prefetch(data, signed(offsets[passed[min(index + _VALUES_AHEAD, count - 1)]]))
+            prefetch(offsets, signed(passed[min(index + 2 * _VALUES_AHEAD, count - 1)]))
+            if walk(values, signed(passed[index]), table)[0]:
+                out[found] = values.rows[passed[index]]
+                found += 1
+        histogram = int64s_at(bucket[buckets.HISTOGRAM], 256)
+        for row in scan_regex(values, tiles * TILE_VALUES, last, histogram, table, windows, room):
+            out[found] = row
             found += 1
-    if count >= 0:
-        lanes = np.empty((3, LANES), np.int64)
-        found = scan_interleaved(values, tiles * TILE_VALUES, last, table, lanes, passed, found)
-    return count >= 0, passed[:found].copy()
+    return useful, out[:found].copy()
 
 
 @leaf

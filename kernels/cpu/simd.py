@@ -61,6 +61,21 @@ def _passing(_typing: Any, data: Any, _position: Any, probes: Any) -> Any:
     return types.int64(data, types.int64, probes), generate
 
 
+def _equalling(_typing: Any, data: Any, _position: Any, probes: Any, _ignored: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        base = _address(context, builder, data, arguments)
+        _emit_prefetch(builder, builder.gep(base, [_WORD(_PREFETCH_DISTANCE)]))
+        differing = ir.Constant(_VECTOR, None)
+        for index in range(len(probes)):
+            offset, byte = (builder.extract_value(arguments[2], [index, field]) for field in (0, 2))
+            text = builder.load(builder.bitcast(builder.gep(base, [offset]), _VECTOR.as_pointer()), align=1)
+            differing = builder.or_(differing, builder.xor(text, _splat(builder, byte)))
+        differing = builder.and_(differing, _splat(builder, builder.not_(arguments[3])))
+        return builder.bitcast(builder.icmp_unsigned("==", differing, ir.Constant(_VECTOR, None)), _WORD)
+
+    return types.int64(data, types.int64, probes, types.int64), generate
+
+
 def _has_byte_shuffle(context: Any) -> bool:
     return "+avx2" in context.codegen().magic_tuple()[2].split(",")
 
@@ -117,6 +132,9 @@ def _lowest_bit(_typing: Any, _word: Any) -> Any:
 
 passing = cast(Callable[[Bytes, int, tuple[Probe, ...]], int], intrinsic(_passing))
 """A bit for each of the WIDTH positions from the given one, set where all the probes are true."""
+
+equalling = cast(Callable[[Bytes, int, tuple[Probe, ...], int], int], intrinsic(_equalling))
+"""Like ``passing`` at half the work, for probes with no span. The last argument has the bits to ignore in all."""
 
 can_shuffle = cast(Callable[[], bool], intrinsic(_can_shuffle))
 """Whether the CPU has the table look-up that ``in_groups`` needs. Without it, every position is a hit."""

@@ -35,8 +35,8 @@ def test_the_ngram_filter_is_selective_enough_to_be_used(pattern, options):
     rng = random.Random(7)
     bucket = scans.bucket_of([bytes(rng.choices(range(97, 123), k=100)) for _ in range(20_000)])
     (program,) = compile_pattern(pattern, options).programs
-    useful, rows = scan_signed(*bucket.values, *bucket.signatures, bucket.count, program.grams, by_byte(program.dfa))
-    assert (useful, len(rows)) == (True, 0)
+    useful, rows = scan_signed(bucket.addresses[None], program.grams, by_byte(program.dfa), program.windows)
+    assert (useful.tolist(), len(rows)) == ([True], 0)
 
 
 def test_the_filter_hands_over_to_the_dfa_when_hits_are_dense(cpu):

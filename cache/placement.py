@@ -1,6 +1,7 @@
 """Which device holds each bucket, and scans that span devices."""
 
 import logging
+import math
 import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, wait
@@ -104,6 +105,26 @@ class Placement:
             before[lineage].release(lineage)
         return len(moved)
 
+    def abandon(self, device: Device, error: BaseException | None) -> None:
+        log.error("Device %s failed: %r", device.name, error)
+        if device in self.devices:
+            self.change_to([other for other in self.devices if other is not device])
+
+    def room(self) -> dict[Device, float]:
+        """The bytes that each device has free."""
+        with self._lock:
+            held = self._held()
+            return {
+                device: math.inf if device.capacity is None else device.capacity - held[device]
+                for device in self.devices
+            }
+
+    def reserve(self, device: Device, lineage: Lineage, size: int) -> None:
+        """For something other than a bucket, for as long as its lineage lives."""
+        with self._lock:
+            if device in self.devices:
+                self._homes[lineage] = _Home(device, size)
+
     def _held(self) -> dict[Device, int]:
         held = dict.fromkeys([*self.devices, self._host], 0)
         for home in self._homes.values():
@@ -159,8 +180,6 @@ class Placement:
                 part.cancel()
             raise
         except Exception as error:
-            log.error("Device %s failed: %r", device.name, error)
-            if device in self.devices:
-                self.change_to([other for other in self.devices if other is not device])
+            self.abandon(device, error)
             raise Forward(Reason.FAULT, f"device {device.name} failed") from error
         return np.concatenate(parts)

@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from .jit import Bytes, Int64s, UInt32s
+from .jit import Bytes, Floats, Int64s, UInt32s
 
 
 def address_of(array: NDArray[Any]) -> int:
@@ -37,3 +37,4 @@ def _viewer(element: Any) -> Any:
 bytes_at = cast(Callable[[int, int], Bytes], _viewer(types.uint8))
 uint32s_at = cast(Callable[[int, int], UInt32s], _viewer(types.uint32))
 int64s_at = cast(Callable[[int, int], Int64s], _viewer(types.int64))
+floats_at = cast(Callable[[int, int], Floats], _viewer(types.float64))

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,9 +16,10 @@ from ..kernels.devices.interface import DeviceError
 from ..kernels.devices.select import open_devices
 from ..kernels.memory import Budget
 from . import machine
-from .catalog import PRIVILEGES, Catalog
+from .catalog import Catalog
 from .commands.own import OwnCommands
-from .mirror.definitions import Definition
+from .graphs.lookups import GraphLookups
+from .mirror.definitions import PRIVILEGES, Definition
 from .operation.advice import Adviser
 from .operation.http import serving_http
 from .operation.metrics import Metrics
@@ -42,6 +43,7 @@ log = logging.getLogger(__name__)
 class Settings:
     listen: Address
     upstream: str | None = field(default=None, repr=False)  # None for an embedded mongod.
+    sources: Mapping[str, str] = field(default_factory=dict, repr=False)  # Other deployments' URIs, by name.
     data_dir: Path = Path()
     mongod: Path | None = None
     listening: ListenOptions = field(default_factory=ListenOptions)
@@ -78,9 +80,10 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         )
         deployment = await Deployment.open(upstream)
         stack.push_async_callback(deployment.close)
+        others = {name: await _open_source(name, uri, stack) for name, uri in settings.sources.items()}
         placement = await _prepare_devices(settings.devices)
         stack.callback(placement.close)
-        catalog = Catalog(deployment, placement, settings.bucket_limits, Budget(settings.max_memory))
+        catalog = Catalog(deployment, others, placement, settings.bucket_limits, Budget(settings.max_memory))
         stack.push_async_callback(catalog.close)
         await _start_caches(catalog, settings.caches)
 
@@ -89,7 +92,9 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         reads = Reads(catalog, searcher, metrics, adviser, verifier)
         stack.callback(searcher.close)
         stack.callback(verifier.close)
-        router = Router(catalog, reads, OwnCommands(catalog, adviser))
+        router = Router(
+            catalog, reads, OwnCommands(catalog, adviser, reads.cursors), GraphLookups(catalog, settings.min_scan)
+        )
         listener = Listener(deployment, router.route, settings.listening)
         metrics.watch(catalog, listener)
         if http_socket:
@@ -98,6 +103,14 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         stack.callback(listener.close)
         stack.push_async_callback(listener.drain, settings.drain_seconds)
         yield Proxy(address, metrics_address, upstream, catalog, listener)
+
+
+async def _open_source(name: str, uri: str, stack: contextlib.AsyncExitStack) -> Deployment:
+    deployment = await Deployment.open(uri, f"--source {name}")
+    stack.push_async_callback(deployment.close)
+    if not deployment.replica_set:
+        raise StartupError(f"--source {name} must be a replica set, since only a change stream can report its writes.")
+    return deployment
 
 
 def _not_ready(listener: Listener) -> str | None:

@@ -2,6 +2,8 @@
 
 from .catalog import Catalog
 from .commands.own import OwnCommands
+from .graphs.lookups import GraphLookups
+from .reads.cursors import COMMANDS as CURSOR_COMMANDS
 from .reads.explain import explain
 from .reads.query import COMMANDS as READS
 from .reads.serving import Reads
@@ -13,30 +15,35 @@ from .wire.messages import EXHAUST_ALLOWED, Message
 
 
 class Router:
-    def __init__(self, catalog: Catalog, reads: Reads, own: OwnCommands) -> None:
+    def __init__(self, catalog: Catalog, reads: Reads, own: OwnCommands, lookups: GraphLookups) -> None:
         self._catalog = catalog
         self._reads = reads
         self._own = own
+        self._lookups = lookups
+        self._writes = catalog.writes
 
     def route(self, request: Message, link: Link) -> Handler | bool:
         name, collection = request.command()
-        if name in READS and not (name == b"aggregate" and self._catalog.may_write(request, name)):
+        if name in READS and not (name == b"aggregate" and self._writes.may_write(request, name)):
+            if name == b"aggregate" and (lookup := self._lookups.route(request, link)):
+                return Handler(lookup)
             work = self._reads.route(request, link, self._catalog.mirror_for(request, collection))
             return work if isinstance(work, bool) else Handler(work)
-        if name in (b"getMore", b"killCursors") and (cursors := self._reads.cursors).is_named_by(request):
-            return Handler((cursors.get_more if name == b"getMore" else cursors.kill)(request.verified(), link))
+        if name in CURSOR_COMMANDS and self._reads.cursors.concerned_by(request):
+            return Handler(self._reads.cursors.handle(request.verified(), link))
         if name in hello.COMMANDS:
             return Handler(hello.relay_hello(request.verified(), link), Duty.WATCH)
         if name in hello.LOGINS:
             return Handler(_log_in(request, link))
         if name == b"explain":
-            return Handler(explain(request.verified(), link, self._catalog, self._reads))
+            return Handler(explain(request.verified(), link, self._catalog, self._reads, self._lookups))
         if name in self._own.handlers:
-            return Handler(self._own.run(request.verified(), link))
-        if self._catalog.may_write(request, name):
-            if self._catalog.watch_relayed(request, link):
+            writes = b"\x02into\0" in request.frame
+            return Handler(self._own.run(request.verified(), link), Duty.WRITE if writes else Duty.READ)
+        if self._writes.may_write(request, name):
+            if self._writes.watch_relayed(request, link):
                 return False
-            return Handler(self._catalog.relay_write(request.verified(), link), Duty.WRITE)
+            return Handler(self._writes.relay(request.verified(), link), Duty.WRITE)
         return Handler(_relay_series(request, link)) if request.flags & EXHAUST_ALLOWED else False
 
 

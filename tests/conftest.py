@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("harness")
 
+from harness.graphs import WireGraph  # noqa: E402
 from harness.mongod import Mongod, replica_set  # noqa: E402
 from harness.oracle import Pair  # noqa: E402
 from harness.proxy import Faults, ThreadedProxy  # noqa: E402
@@ -76,3 +77,17 @@ def pair(direct, proxied):
 def standalone(tmp_path_factory):
     with Mongod(tmp_path_factory.mktemp("standalone")) as server:
         yield server
+
+
+@pytest.fixture
+def new_graph(proxied):
+    """Makes graphs that are not created yet, and drops them afterwards."""
+    made = []
+
+    def make(*arguments, client=proxied, **options):
+        made.append(WireGraph(client, *arguments, **options))
+        return made[-1]
+
+    yield make
+    for graph in made:
+        graph.discard()

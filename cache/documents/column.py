@@ -20,9 +20,9 @@ from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
 from ...kernels.memory import allocate, resized
 from ..rawbson import kinds
 from .encoding import encode
-from .forms import KIND_MASK, MISSING, UNKEPT
+from .forms import KIND_MASK, UNKEPT
 from .partition import Alive, BucketLimits, Partition
-from .paths import DOCUMENT_INDEX, Path
+from .paths import DOCUMENT_INDEX, MISSING, Path
 
 # The columns of a cell: one row's value, as it lies in a bucket.
 FORM, ADDRESS, LENGTH = range(3)

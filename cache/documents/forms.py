@@ -7,17 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...kernels.jit import Bytes, Int64s, kernel, leaf, signed
+from ...kernels.jit import Bytes, Int64s, kernel, leaf
 from ..rawbson import kinds
-from ..rawbson.walk import element_at, little_endian, same_bytes
+from ..rawbson.walk import little_endian
 from .encoding import is_whole
-from .paths import END, START, Path
+from .paths import END, MISSING, START, Path, child
 
 KIND_MASK = 0x1F
 DEPTH_SHIFT, DEPTH_MASK = 5, 7
 RANK_SHIFT = 8
 
-MISSING = 0
 UNKEPT = KIND_MASK  # Only mongod can give this value: an array, a document, a decimal and so on.
 
 _KEPT = np.isin(
@@ -49,7 +48,7 @@ def _outline(batch: Bytes, documents: Int64s, path: Path) -> tuple[Int64s, Int64
         kind = kinds.DOCUMENT if usual else kinds.ARRAY
         while kind == kinds.DOCUMENT:
             positions[index] = start
-            kind, start, end = _child(batch, start, end, path, depth)
+            kind, start, end = child(batch, start, end, path, depth)
             if depth == last:
                 break
             depth += kind == kinds.DOCUMENT
@@ -59,17 +58,6 @@ def _outline(batch: Bytes, documents: Int64s, path: Path) -> tuple[Int64s, Int64
             kind = kind if _survives(batch, kind, start, end) else UNKEPT
         forms[index] = kind | depth << DEPTH_SHIFT
     return forms, positions
-
-
-@leaf
-def _child(batch: Bytes, start: int, end: int, path: Path, part: int) -> tuple[int, int, int]:
-    at, name, name_end = start + 4, signed(path.offsets[part]), signed(path.offsets[part + 1]) - 1
-    while at < end - 1:
-        kind, value, after = element_at(batch, at, end - 1)
-        if same_bytes(batch, at + 1, value - 1, path.names, name, name_end):
-            return kind, value, after
-        at = after
-    return MISSING, start, end
 
 
 @leaf

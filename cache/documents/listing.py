@@ -13,8 +13,9 @@ from ..rawbson.typed import TypedValues, typed_end
 from ..rawbson.walk import put_little_endian
 from .column import ADDRESS, FORM, LENGTH
 from .encoding import write_value
-from .forms import DEPTH_MASK, DEPTH_SHIFT, KIND_MASK, MISSING, RANK_SHIFT
+from .forms import DEPTH_MASK, DEPTH_SHIFT, KIND_MASK, RANK_SHIFT
 from .ordering import ordered
+from .paths import MISSING
 from .store import Snapshot
 
 _ID_NAME = 0x64695F
@@ -28,6 +29,7 @@ class Listing:
         self._fields, self._with_id = fields, with_id
         before_id = next((index for index, (name, _) in enumerate(sort) if name == b"_id"), len(sort))
         self._sort_fields = [name for name, _ in sort[:before_id]]
+        self._later_fields = [name for name, _ in sort[before_id + 1 :]]
         self._directions = [direction for _, direction in sort[:before_id]]
         self._id_direction = sort[before_id][1] if before_id < len(sort) else 1
         paths = [field.split(b".") for field in fields]
@@ -39,18 +41,26 @@ class Listing:
     def documents(
         self, snapshot: Snapshot, rows: UInt32s, skip: int, limit: int, most_bytes: int
     ) -> TypedValues | None:
-        """None if the cache cannot give them all, or they might pass ``most_bytes``. A ``limit`` of 0 is none."""
+        """None if the cache cannot give them all, or they or their sort keys might pass ``most_bytes``.
+
+        A ``limit`` of 0 is none.
+        """
+        # mongod may refuse to sort even one document, or by a key that decides nothing.
+        unused = self._later_fields if len(rows) > 1 else self._sort_fields + self._later_fields
+        if unused and _cells(snapshot, unused, rows) is None:
+            return None
         if len(rows) > 1:
-            keys, wanted = _cells(snapshot, self._sort_fields, rows), skip + limit if limit else len(rows)
-            if keys is None:
+            keys, ids = _cells(snapshot, self._sort_fields, rows), snapshot.rows.ids_of(rows)
+            if keys is None or ids.size() + (keys[..., LENGTH].sum() if len(keys) else 0) > most_bytes:
                 return None
-            order = ordered(keys, self._directions, snapshot.rows.ids_of(rows), self._id_direction, wanted)
+            order = ordered(keys, self._directions, ids, self._id_direction, skip + limit if limit else len(rows))
             if order is None:
                 return None
             rows = rows[order]
-        elif self._sort_fields and _cells(snapshot, self._sort_fields, rows) is None:
-            return None  # mongod may refuse to sort even one document.
-        rows = rows[skip:]
+        return self.in_order(snapshot, rows[skip:], most_bytes)
+
+    def in_order(self, snapshot: Snapshot, rows: UInt32s, most_bytes: int) -> TypedValues | None:
+        """Like ``documents``, for just these rows as they stand."""
         cells = _cells(snapshot, self._fields, rows)
         if cells is None:
             return None

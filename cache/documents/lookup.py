@@ -31,7 +31,9 @@ def rows_equal_to(snapshot: Snapshot, field: bytes, value: Element, limit: int) 
             return None
     else:
         partition, needle = column.keys, encoding.key_of(value.kind, np.frombuffer(value.value, np.uint8)).tobytes()
-        if needle[0] == encoding.NUMBER and encoding.DECIMAL in column.marks:
+        if (needle[0] == encoding.NUMBER and encoding.DECIMAL in column.marks) or (
+            value.kind == kinds.BOOLEAN and value.value[0] > 1
+        ):
             return None
     buckets = partition.holding([needle])
     if len(buckets) > _MOST_BUCKETS:

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...kernels.buckets import Values
-from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
+from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, leaf, signed
 from ..rawbson.kinds import ARRAY, DOCUMENT, MalformedBson
 from ..rawbson.walk import element_at, same_bytes
 
@@ -20,7 +20,7 @@ MAX_PARTS = 32
 
 # The columns of a located value.
 DOCUMENT_INDEX, KIND, START, END = range(4)
-REPEATED = 0  # A kind that no BSON value has.
+MISSING, REPEATED = 0, 0x7E  # Kinds that no BSON value has.
 
 _ID = np.frombuffer(b"_id", np.uint8)
 _ABSENT = secrets.token_hex(8)
@@ -101,6 +101,32 @@ def locate_ids(batch: Bytes, documents: Int64s) -> Int64s:
             at = end
         found[index, DOCUMENT_INDEX], found[index, KIND] = index, kind
         found[index, START], found[index, END] = start, end
+    return found
+
+
+@leaf
+def child(batch: Bytes, start: int, end: int, path: Path, part: int) -> tuple[int, int, int]:
+    at, name, name_end = start + 4, signed(path.offsets[part]), signed(path.offsets[part + 1]) - 1
+    while at < end - 1:
+        kind, value, after = element_at(batch, at, end - 1)
+        if same_bytes(batch, at + 1, value - 1, path.names, name, name_end):
+            return kind, value, after
+        at = after
+    return MISSING, start, end
+
+
+@kernel
+def locate_one_each(batch: Bytes, documents: Int64s, path: Path) -> Int64s:
+    """Each document's value at a path that passes through no array. Where it meets one, that is the value."""
+    found = documents.copy()
+    for index in range(len(documents)):
+        kind, start, end = DOCUMENT, documents[index, START], documents[index, END]
+        for part in range(len(path.positions)):
+            if kind == DOCUMENT:
+                kind, start, end = child(batch, start, end, path, part)
+            elif kind != ARRAY:
+                kind = MISSING
+        found[index, KIND], found[index, START], found[index, END] = kind, start, end
     return found
 
 

@@ -8,23 +8,22 @@ A write may name ``_id`` 1 as 1.0, so integers and doubles are compared by value
 by their bytes. That is mongod's equality too, unless they are *odd*: decimals, symbols, documents or NaN.
 """
 
-import secrets
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.buckets import copy_bytes
-from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, leaf, signed
 from ...kernels.memory import allocate, resized
 from ..rawbson import kinds
-from ..rawbson.typed import TypedValues, copy_values, typed_end
-from ..rawbson.walk import little_endian, same_bytes
+from ..rawbson.identity import SEED, slot_of
+from ..rawbson.typed import TypedValues, copy_values
+from ..rawbson.walk import little_endian
 from .paths import END, KIND, START
 
 ALIVE = 0xFFFFFFFF
 _SLOTS_PER_ROW = 1.4
-_SEED = secrets.randbits(62)  # So that chosen _ids cannot be made to collide.
 
 
 class Rows(NamedTuple):
@@ -51,7 +50,7 @@ class Rows(NamedTuple):
 
     def without(self, rows: UInt32s, ids: TypedValues) -> UInt32s:
         """Those of ``rows`` that have none of ``ids``."""
-        return rows[~_named(self.ids, self.starts[rows], *ids, _SEED)] if len(ids.starts) else rows
+        return rows[~_named(self.ids, self.starts[rows], *ids, SEED)] if len(ids.starts) else rows
 
 
 class RowTable:
@@ -94,13 +93,13 @@ class RowTable:
         self._died[rows] = ALIVE
         self._count, self._id_bytes = count, id_bytes
         self.live += len(rows)
-        self._count_killed(_link(rows, self._next(), self._slots, _SEED))
+        self._count_killed(_link(rows, self._next(), self._slots, SEED))
         return rows
 
     def remove(self, ids: Sequence[bytes]) -> None:
         packed = TypedValues.of(ids)
         self._has_odd_ids |= any_odd(*packed)
-        self._count_killed(_kill(*packed, self._next(), self._slots, _SEED))
+        self._count_killed(_kill(*packed, self._next(), self._slots, SEED))
 
     def publish(self) -> Rows:
         if self._killed:  # So versions never outnumber dead rows, and 32 bits are enough.
@@ -150,45 +149,7 @@ class RowTable:
 
     def _rehash(self) -> None:
         self._slots = allocate(int(len(self._starts) * _SLOTS_PER_ROW) + 1, np.uint32)
-        _link(np.flatnonzero(self._died == ALIVE).astype(np.uint32), self._next(), self._slots, _SEED)
-
-
-@leaf
-def _integer(data: Bytes, start: int) -> tuple[bool, int]:
-    """Whether an ``_id`` is a whole number, and which."""
-    if data[start] == kinds.INT32:
-        return True, little_endian(data, start + 1, 4) << 32 >> 32
-    if data[start] not in (kinds.INT64, kinds.DOUBLE):
-        return False, 0
-    word = little_endian(data, start + 1, 8)
-    if data[start] == kinds.INT64:
-        return True, word
-    value = np.int64(word).view(np.float64)
-    return (True, signed(value)) if -(2.0**63) <= value < 2.0**63 and value == np.floor(value) else (False, 0)
-
-
-@leaf
-def _slot_of(data: Bytes, start: int, ids: Bytes, starts: Int64s, slots: UInt32s, seed: int) -> int:
-    """The slot that holds the ``_id`` at ``start``, or the empty one where it would go."""
-    end, integer = typed_end(data, start), _integer(data, start)
-    digest = _mixed(_mixed(seed, integer[1]), 0)
-    for position in range(end if integer[0] else start, end):
-        digest = _mixed(digest, signed(data[unsigned(position)]))
-    slot = (digest & 0x7FFFFFFFFFFFFFFF) % len(slots)
-    while slots[slot]:
-        other = starts[signed(slots[slot]) - 1]
-        if _integer(ids, other) == integer and (
-            integer[0] or same_bytes(data, start, end, ids, other, typed_end(ids, other))
-        ):
-            break
-        slot = slot + 1 if slot + 1 < len(slots) else 0
-    return slot
-
-
-@leaf
-def _mixed(digest: int, word: int) -> int:
-    digest = (digest ^ word) * 0x2545F4914F6CDD1D
-    return digest ^ digest >> 29
+        _link(np.flatnonzero(self._died == ALIVE).astype(np.uint32), self._next(), self._slots, SEED)
 
 
 @kernel
@@ -206,10 +167,10 @@ def _named(data: Bytes, starts: Int64s, ids: Bytes, id_starts: Int64s, seed: int
     """For each of the first ``_id``s, whether it is among the second."""
     slots = np.zeros(8 * len(id_starts) + 1, np.uint32)
     for index in range(len(id_starts)):
-        slots[_slot_of(ids, id_starts[index], ids, id_starts, slots, seed)] = index + 1
+        slots[slot_of(ids, id_starts[index], ids, id_starts, slots, seed)] = index + 1
     named = np.empty(len(starts), np.bool_)
     for index in range(len(starts)):
-        named[index] = slots[_slot_of(data, starts[index], ids, id_starts, slots, seed)] != 0
+        named[index] = slots[slot_of(data, starts[index], ids, id_starts, slots, seed)] != 0
     return named
 
 
@@ -227,7 +188,7 @@ def _link(rows: UInt32s, table: Rows, slots: UInt32s, seed: int) -> int:
     """Point each row's ``_id`` at it. Returns how many earlier rows this killed."""
     killed = 0
     for row in rows:
-        slot = _slot_of(table.ids, table.starts[row], table.ids, table.starts, slots, seed)
+        slot = slot_of(table.ids, table.starts[row], table.ids, table.starts, slots, seed)
         killed += _kill_slot(table, slots, slot)
         slots[slot] = row + 1
     return killed
@@ -237,7 +198,7 @@ def _link(rows: UInt32s, table: Rows, slots: UInt32s, seed: int) -> int:
 def _kill(ids: Bytes, starts: Int64s, table: Rows, slots: UInt32s, seed: int) -> int:
     killed = 0
     for start in starts:
-        killed += _kill_slot(table, slots, _slot_of(ids, start, table.ids, table.starts, slots, seed))
+        killed += _kill_slot(table, slots, slot_of(ids, start, table.ids, table.starts, slots, seed))
     return killed
 
 

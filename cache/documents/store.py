@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...kernels.buckets import Bucket, Lineage
+from ...kernels.jit import Bytes, Int64s, UInt32s
 from ...kernels.memory import is_scarce
 from ..placement import Placement
 from .column import Column, ColumnWriter
@@ -54,6 +55,14 @@ class DocumentStore:
         self._unsampled = 0  # Documents written since.
         self.snapshot = self._snapshot()
 
+    @property
+    def documents(self) -> int:
+        return self.snapshot.documents
+
+    @property
+    def nbytes(self) -> int:
+        return self.snapshot.nbytes
+
     def put(self, batch: bytes) -> int:
         """Add or replace the documents in a BSON array, and return their number.
 
@@ -64,7 +73,7 @@ class DocumentStore:
             self._spare = _SPARE
         data = np.frombuffer(batch, np.uint8)
         documents = locate_elements(data)
-        rows = self._rows.add(data, locate_ids(data, documents), self._spare)
+        rows = self._add_rows(data, locate_ids(data, documents))
         columns = list(self._columns.values())
         located = [locate_values(data, documents, column.path) for column in columns]
         # One repeated name casts doubt on all of a document's columns, since it may have hidden another field.
@@ -77,6 +86,9 @@ class DocumentStore:
             column.put(data, marked, rows, forms, self._rows.alive, self._spare)
         self._unsampled += len(documents)
         return len(documents)
+
+    def _add_rows(self, batch: Bytes, ids: Int64s) -> UInt32s:
+        return self._rows.add(batch, ids, self._spare)
 
     def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None:
         """Put in what was read back for ``ids``. Those that the batches lack are deleted."""

@@ -10,6 +10,7 @@ import functools
 import operator
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import re2
@@ -19,22 +20,27 @@ from ...kernels.regex.parse import parse
 from ...kernels.regex.portable import portable
 from ...kernels.regex.tree import UnsupportedPattern
 from . import operands
-from .plan import AllOf, AnyOf, Bounded, Clause, EqualsAny, Matches, Not
+from .plan import AllOf, AnyOf, Bounded, Clause, EqualsAny, Matches, Not, fields_of
 from .sample import Sample, SampledColumn
 
 MOST_HITS = 64  # Of one pattern. Each costs some microseconds.
 _LONGEST_PATTERN = 200
-_MOST_OPERANDS = 64
+_MOST_OPERANDS = 16
+_MOST_SEARCHES = 8
+_LARGEST_PROGRAM = 300
+_MOST_STEPS = 2_000_000  # RE2's program size times the text's. At worst it takes each step, for some nanoseconds.
 
 _RE2_OPTIONS = re2.Options()
 _RE2_OPTIONS.never_nl = _RE2_OPTIONS.never_capture = True
 _RE2_OPTIONS.log_errors = False
-_RE2_OPTIONS.max_mem = 1 << 19
+_RE2_OPTIONS.max_mem = 1 << 18
 _LITERAL = re.compile(rb"[^\\^$.|?*+()\[\]{}\n]+")
 _ONLY_IN_PCRE = re.compile(rb"\(\?[^:]|\\[^bdswBDSW\W]|[*+?}]\+")
 
-Finder = Callable[[bytes, int, int], int]
-"""Where the first match between two positions of a text starts, or -1."""
+
+class _Finder(NamedTuple):
+    find: Callable[[bytes, int, int], int]  # Where the first match between two positions of a text starts, or -1.
+    most_bytes: int = 1 << 30
 
 
 class Untried(Exception):
@@ -42,7 +48,12 @@ class Untried(Exception):
 
 
 def hits(sample: Sample, clause: Clause, count: int, enough: int) -> int:
-    """How many of the first ``count`` documents are candidates, at the least. It may stop at ``enough``."""
+    """How many of the first ``count`` documents are candidates, at the least. It may stop at ``enough``.
+
+    Raises Untried.
+    """
+    if sum(1 for _ in fields_of(clause)) > _MOST_SEARCHES:
+        raise Untried
     return _selected(sample, clause, count, min(enough, MOST_HITS)).bit_count()
 
 
@@ -77,11 +88,13 @@ def _between(column: SampledColumn, low: bytes, high: bytes, count: int) -> int:
     return int.from_bytes(np.packbits(flags[:count], bitorder="little").tobytes(), "little")
 
 
-def _lines(column: SampledColumn, find: Finder, count: int, enough: int | None) -> int:
+def _lines(column: SampledColumn, finder: _Finder, count: int, enough: int | None) -> int:
     lines, starts, _, _ = column
     found, at, end = 0, starts[0], starts[count] - 1
+    if end > finder.most_bytes:
+        raise Untried
     for _ in range(enough or MOST_HITS):
-        if at > end or (at := find(lines, at, end)) < 0:
+        if at > end or (at := finder.find(lines, at, end)) < 0:
             return found
         document = bisect.bisect(starts, at) - 1
         found, at = found | 1 << document, starts[document + 1]
@@ -90,25 +103,32 @@ def _lines(column: SampledColumn, find: Finder, count: int, enough: int | None) 
     return found
 
 
-def _whole_line(value: bytes) -> Finder:
-    return lambda lines, at, end: lines.find(b"\n%b\n" % value, at - 1, end + 1) + 1 or -1
+def _whole_line(value: bytes) -> _Finder:
+    return _Finder(lambda lines, at, end: lines.find(b"\n%b\n" % value, at - 1, end + 1) + 1 or -1)
 
 
 @functools.lru_cache(maxsize=64)
-def _finders(pattern: bytes, options: bytes) -> list[Finder]:
+def _finders(pattern: bytes, options: bytes) -> list[_Finder]:
     """One for each pattern that the cache would search for."""
     if not options and _LITERAL.fullmatch(pattern):
-        return [lambda lines, at, end: lines.find(pattern, at, end)]
+        return [_Finder(lambda lines, at, end: lines.find(pattern, at, end))]
     if len(pattern) <= _LONGEST_PATTERN:
         with contextlib.suppress(re2.error, UnsupportedPattern, UnicodeDecodeError):
             if b"x" not in options and not _ONLY_IN_PCRE.search(pattern):
                 return [_re2_finder(b"(?i)" + pattern if b"i" in options else pattern)]
             tree = parse(pattern.decode(), options.decode()).tree
-            return [_re2_finder(portable(condition).encode()) for condition in widen.conditions(tree)]
+            return [
+                _re2_finder(portable(condition).encode()) for condition in widen.conditions(tree)[: _MOST_SEARCHES // 2]
+            ]
     raise Untried
 
 
 @functools.lru_cache(maxsize=16)
-def _re2_finder(pattern: bytes) -> Finder:
-    search = re2.compile(b"(?m)" + pattern, _RE2_OPTIONS).search
-    return lambda lines, at, end: found.start() if (found := search(lines, at, end)) else -1
+def _re2_finder(pattern: bytes) -> _Finder:
+    compiled = re2.compile(b"(?m)" + pattern, _RE2_OPTIONS)
+
+    def find(lines: bytes, at: int, end: int) -> int:
+        found = compiled.search(lines, at, end)
+        return int(found.start()) if found else -1
+
+    return _Finder(find, _MOST_STEPS // compiled.programsize if compiled.programsize <= _LARGEST_PROGRAM else 0)

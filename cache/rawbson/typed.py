@@ -80,17 +80,23 @@ def _fitting(data: Bytes, starts: Int64s, most_bytes: int) -> int:
 @kernel
 def _elements(data: Bytes, starts: Int64s) -> Bytes:
     out = np.empty(_size(data, starts) + _NAME_BYTES * len(starts), np.uint8)
-    at, digits, next_power = 0, 1, 10
+    at = 0
     for index in range(len(starts)):
-        if index == next_power:
-            digits, next_power = digits + 1, next_power * 10
-        start, rest = starts[index], index
-        out[at] = data[start]
-        for place in range(digits, 0, -1):
-            out[at + place] = ord("0") + rest % 10
-            rest //= 10
-        out[at + digits + 1] = 0
-        length = typed_end(data, start) - start - 1
-        copy_bytes(data, start + 1, out, at + digits + 2, length)
-        at += digits + 2 + length
+        out[at], length = data[starts[index]], typed_end(data, starts[index]) - starts[index] - 1
+        at = put_index(index, out, at + 1)
+        copy_bytes(data, starts[index] + 1, out, at, length)
+        at += length
     return out[:at]
+
+
+@leaf
+def put_index(index: int, out: Bytes, at: int) -> int:
+    """Write an array element's name, and return where it ends."""
+    digits, power = 1, 10
+    while index >= power:
+        digits, power = digits + 1, power * 10
+    for place in range(digits - 1, -1, -1):
+        out[at + place] = ord("0") + index % 10
+        index //= 10
+    out[at + digits] = 0
+    return at + digits + 1

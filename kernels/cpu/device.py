@@ -20,6 +20,7 @@ from .dfa import by_byte
 from .lookup import scan_equal, scan_range
 from .scan import scan_regex
 from .signed_scan import scan_signed
+from .traversal import CpuTraversal
 
 # Threads take slices from a queue. Small slices end evenly, and each costs a turn at the GIL.
 _SMALLEST_SLICE = 512 * 1024
@@ -53,6 +54,9 @@ class CpuDevice:
             else:
                 self._pool.submit(job.take_turn, part, [])
         return parts
+
+    def traverse(self, vertices: int) -> CpuTraversal:
+        return CpuTraversal(self._pool, vertices)
 
     def close(self) -> None:
         self._pool.shutdown()

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..needles import Needles
 from . import scan
 from .resident import Copy, ResidentBuckets
 from .runtime import cuda
+from .traversal import CudaTraversal, Gpu
 
 _BLOCKS_PER_MULTIPROCESSOR = 8
 _SHARE_OF_MEMORY = 0.85  # The rest is for results, and for buckets while they grow or split.
@@ -35,6 +37,10 @@ class CudaDevice:
         self._stream = cuda.stream()
         self._out = cuda.device_array(1, np.uint32)
         self.resident = ResidentBuckets()
+        self.lent = Gpu(self._thread, self._grid, cuda.stream(), WeakKeyDictionary())
+
+    def _grid(self, tasks: int) -> tuple[int, int, Any]:
+        return min(self._max_blocks, -(-tasks // self._block_threads)), self._block_threads, self._stream
 
     def load(self, buckets: Sequence[Bucket]) -> None:
         for bucket in buckets:  # If one fails, the next scan tries again and reports it.
@@ -45,6 +51,9 @@ class CudaDevice:
 
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
         return [self._thread.submit(self._scan, [b for b in buckets if b.count], search, limit)]
+
+    def traverse(self, vertices: int) -> CudaTraversal:
+        return CudaTraversal(self.lent, vertices)
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
@@ -61,8 +70,7 @@ class CudaDevice:
         for bucket in buckets:
             copy = self.resident.updated(bucket)
             copy.arrived.wait(stream)
-            blocks = min(self._max_blocks, -(-bucket.count // self._block_threads))
-            kernel[blocks, self._block_threads, stream, shared_bytes](*arguments(copy, bucket.count), out)
+            kernel[(*self._grid(bucket.count), shared_bytes)](*arguments(copy, bucket.count), out)
         found = min(room, int(self._fetch(out[:1])[0]))
         return self._fetch(out[1 : 1 + found]) if found else np.zeros(0, np.uint32)
 

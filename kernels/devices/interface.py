@@ -5,7 +5,8 @@ from concurrent.futures import Future
 from typing import Protocol
 
 from ..buckets import Bucket, Lineage
-from ..jit import UInt32s
+from ..graph.blocks import Block, Pull, Push
+from ..jit import Floats, UInt32s
 from ..needles import Needles
 from ..regex.program import Program
 
@@ -14,6 +15,23 @@ Search = Program | Needles
 
 class DeviceError(Exception):
     """A device cannot be used. The message says why, and what to do."""
+
+
+class Updates(Protocol):
+    """What a device is finding in one block."""
+
+    def wait(self) -> None:
+        """Until it has been computed."""
+
+    def fetch(self) -> tuple[UInt32s, Floats]:
+        """The vertices, and their distances if those were asked for."""
+
+
+class Traversal(Protocol):
+    """A device's share of one search. It reports a vertex again only with a shorter distance."""
+
+    def start(self, block: Block, resident: bool, job: Push | Pull) -> Updates:
+        """Return while the block, which has edges, is being computed. The device keeps a ``resident`` one."""
 
 
 class Device(Protocol):
@@ -34,5 +52,8 @@ class Device(Protocol):
         If the parts hold more than ``limit`` rows in all, some may be missing. Cancelling the parts
         stops the scan as soon as the device can.
         """
+
+    def traverse(self, vertices: int) -> Traversal:
+        """Begin a search of a graph with so many vertices."""
 
     def close(self) -> None: ...

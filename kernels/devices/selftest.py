@@ -1,10 +1,12 @@
 """The test that a device passes before it is given data. It also compiles every kernel ahead of use."""
 
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..buckets import Bucket, Values
+from ..graph.blocks import Block, Pull, Push
 from ..needles import Needles
 from ..regex.compiler import compile_pattern
 from ..signatures import TILE_VALUES
@@ -29,7 +31,7 @@ def _cases() -> Iterator[tuple[str, Search, Callable[[str], bool]]]:
 
 
 def self_test(device: Device) -> None:
-    """Raises DeviceError if ``device`` gets a scan wrong, before or after an append."""
+    """Raises DeviceError if ``device`` gets a scan wrong, before or after an append, or a traversal."""
     values = Values.pack(value.encode() for value in _VALUES)
     half = len(_VALUES) // 2
     bucket = Bucket.empty().appended(values, np.arange(half), spare=0)
@@ -38,4 +40,24 @@ def self_test(device: Device) -> None:
     for name, search, expected in _cases():
         found = {int(row) for part in device.scan([bucket], search, 1000) for row in part.result()}
         if found != {row for row, value in enumerate(_VALUES) if expected(value)}:
-            raise DeviceError(f"Device {device.name} failed its self-test ({name}). Leave it out of --devices.")
+            raise _failure(device, name)
+    _test_traversal(device)
+
+
+def _test_traversal(device: Device) -> None:
+    """On the edges 1-2, 1-3, 2-3 and 3-1."""
+    offsets, targets = np.array([0, 2, 3, 4], np.uint32), np.array([2, 3, 3, 1], np.uint32)
+    block = Block(range(1, 4), range(4), offsets, targets, np.array([1.0, 5.0, 0.5, 2.0]))
+    frontier, seen = np.array([1, 2], np.uint32), np.array([1 << 3], np.int64)
+    for name, job, expected in (
+        ("hops", Push(frontier, None), {2: None, 3: None}),
+        ("distances", Push(frontier, np.array([0.0, 1.0])), {2: 1.0, 3: 1.5}),
+        ("pulling", Pull(seen, seen | 1 << 2), {1: None}),
+    ):
+        vertices, distances = device.traverse(4).start(block, False, job).fetch()
+        if dict(itertools.zip_longest(vertices.tolist(), distances.tolist())) != expected:
+            raise _failure(device, name)
+
+
+def _failure(device: Device, name: str) -> DeviceError:
+    return DeviceError(f"Device {device.name} failed its self-test ({name}). Leave it out of --devices.")

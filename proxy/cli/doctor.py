@@ -12,9 +12,8 @@ from ...cache.rawbson.elements import document_of
 from ...kernels.devices.interface import DeviceError
 from ...kernels.devices.select import open_devices
 from .. import machine
-from ..catalog import PRIVILEGES
 from ..feeds.events import pipeline
-from ..mirror.definitions import STORED_IN, StoredDefinitions
+from ..mirror.definitions import PRIVILEGES, STORED_IN, Definition, StoredDefinitions
 from ..mirror.source import Source
 from ..relay.listener import ListenOptions
 from ..startup import StartupError
@@ -88,7 +87,7 @@ async def _upstream(deployment: Deployment) -> AsyncIterator[Finding]:
     else:
         yield Finding("note", "Writes that go round the proxy will not be seen, as they are in a replica set.")
     try:
-        stored = await StoredDefinitions(deployment).read()
+        stored = await StoredDefinitions(deployment, "documents").read(Definition.of)
     except PyMongoError:
         return
     for definition in stored:
@@ -98,7 +97,7 @@ async def _upstream(deployment: Deployment) -> AsyncIterator[Finding]:
 async def _open_stream(deployment: Deployment) -> None:
     now = (await deployment.client.admin.command("ping"))["operationTime"]
     async with raw_cursor(deployment, "admin") as cursor:
-        stages = pipeline([STORED_IN], now.time << 32 | now.inc)
+        stages = pipeline([str(STORED_IN)], now.time << 32 | now.inc)
         await cursor.run({"aggregate": 1, "pipeline": stages, "cursor": {"batchSize": 0}})
 
 

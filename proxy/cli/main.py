@@ -76,6 +76,9 @@ def serve(
         Path | None, _option("tls-client-ca", "FILE", "Require client certificates signed by these.")
     ] = None,
     metrics: Annotated[str | None, _option("metrics", "HOST:PORT", "Serve /metrics, /healthz and /readyz.")] = None,
+    source: Annotated[
+        list[str] | None, _option("source", "NAME=URI", "Another replica set that graphs may take edges from.")
+    ] = None,
     min_scan: Annotated[
         int, _option("min-scan", "N", "Forward what mongod answers in the time of scanning N documents. 0 tries all.")
     ] = 2000,
@@ -112,6 +115,7 @@ def serve(
         caches=tuple(map(values.cache, cache or ())),
         max_memory=values.size(max_memory, "--max-memory") if max_memory else machine.memory() // 2,
         metrics=values.address(metrics, "--metrics") if metrics else None,
+        sources=values.sources(source or []),
         min_scan=min_scan,
         verify=verify,
         log_queries=log_queries,

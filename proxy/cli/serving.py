@@ -14,7 +14,6 @@ import uvloop
 
 from ..app import Proxy, Settings, running
 from ..catalog import Catalog
-from ..mirror.mirror import Mirror, State
 from ..waiting import stop_if_cancelled
 from .terminal import err, printable, progress_bar
 
@@ -77,13 +76,13 @@ async def keep_serving(proxy: Proxy) -> None:
 
 async def show_loads(catalog: Catalog) -> None:
     """Until none is under way: bars on a terminal, and elsewhere a line now and then."""
-    if not _loading(catalog):
+    if not catalog.loading():
         return
     loop = asyncio.get_running_loop()
     next_line = loop.time() + 1
     with progress_bar() as bar:
         tasks = {}
-        while loading := _loading(catalog):
+        while loading := catalog.loading():
             for mirror in loading:
                 if mirror not in tasks:
                     tasks[mirror] = bar.add_task(f"Loading {printable(mirror.name)}")
@@ -100,7 +99,3 @@ async def show_loads(catalog: Catalog) -> None:
                         f"{mirror.expected:,}",
                     )
             await asyncio.sleep(_BAR_REFRESH_SECONDS)
-
-
-def _loading(catalog: Catalog) -> list[Mirror]:
-    return [mirror for mirror in catalog.mirrors.values() if mirror.state is State.LOADING]

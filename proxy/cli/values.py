@@ -40,6 +40,14 @@ def upstream(text: str | None) -> str | None:
     return text and text.strip()
 
 
+def sources(texts: list[str]) -> dict[str, str]:
+    named = [re.fullmatch(r"([\w-]+)=(\S+)", text.strip()) for text in texts]
+    uris = {found[1]: found[2] for found in named if found}
+    if len(uris) < len(texts):  # The text may hold a password, so it is not repeated.
+        raise StartupError("Write each --source as NAME=URI, such as eu=mongodb://db.example, with a name of its own.")
+    return uris
+
+
 def within(number: float, low: float, high: float, option: str) -> None:
     if not low <= number <= high:
         raise StartupError(f"{option} must be from {low:,} to {high:,}, not {number}.")

@@ -5,8 +5,10 @@ import contextlib
 from typing import Any
 
 from ..catalog import Catalog
+from ..graphs import lifecycle
 from ..mirror.definitions import Consistency, Namespace
-from ..mirror.mirror import Mirror, State
+from ..mirror.documents import DocumentMirror
+from ..mirror.mirror import State
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
@@ -42,7 +44,7 @@ async def create(request: Message, link: Link, catalog: Catalog) -> Reply:
     return described
 
 
-async def _settled(catalog: Catalog, namespace: Namespace, seconds: float | None) -> Mirror:
+async def _settled(catalog: Catalog, namespace: Namespace, seconds: float | None) -> DocumentMirror:
     try:
         async with asyncio.timeout(seconds):
             while (mirror := catalog.mirrors.get(namespace)) and mirror.state is State.LOADING:
@@ -69,17 +71,20 @@ async def status(request: Message, link: Link, catalog: Catalog) -> Reply:
         with contextlib.suppress(Denied):
             await require_find(request, link, namespace)
             visible.append(mirror)
+    graphs = [
+        graph for _, graph in sorted(catalog.graphs.caches.items()) if await lifecycle.may_read(request, link, graph)
+    ]
     buckets = (bucket for mirror in visible if mirror.store for bucket in mirror.store.snapshot.buckets())
     return {
         "caches": [_described(mirror, catalog) for mirror in visible],
-        "graphs": [],
+        "graphs": [await lifecycle.described(graph) for graph in graphs],
         "kv": [],
         "devices": [usage._asdict() for usage in catalog.placement.usage(buckets)],
         "maxMemory": catalog.budget.limit,
     }
 
 
-def _described(mirror: Mirror, catalog: Catalog) -> Reply:
+def _described(mirror: DocumentMirror, catalog: Catalog) -> Reply:
     snapshot = mirror.store.snapshot if mirror.store else None
     return {
         "ns": mirror.name,

@@ -10,10 +10,13 @@ from ...cache.rawbson.elements import document_of, elements_of
 from ...kernels.devices.interface import DeviceError
 from ...kernels.devices.select import open_devices
 from ..catalog import Catalog
+from ..graphs.commands import GraphCommands
 from ..operation.advice import Adviser, Shape
+from ..reads.batches import Failed
+from ..reads.cursors import Cursors
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
-from ..wire.messages import Message, reply_frame
+from ..wire.messages import Message
 from . import caches
 from .arguments import Arguments
 from .caches import Reply
@@ -21,7 +24,7 @@ from .rights import Denied, require_find, require_login, require_set_parameter
 
 
 class OwnCommands:
-    def __init__(self, catalog: Catalog, adviser: Adviser) -> None:
+    def __init__(self, catalog: Catalog, adviser: Adviser, cursors: Cursors) -> None:
         self._catalog = catalog
         self._adviser = adviser
         self._changing_devices = asyncio.Lock()
@@ -31,20 +34,25 @@ class OwnCommands:
             b"cacheStatus": functools.partial(caches.status, catalog=catalog),
             b"cacheDevices": self._devices,
             b"cacheAdvise": self._advise,
+            **GraphCommands(catalog.graphs, cursors, catalog.writes).handlers,
         }
 
     async def run(self, request: Message, link: Link) -> None:
-        times = []
         try:
-            login = await require_login(request, link)
-            times = [login.fields[name] for name in (b"$clusterTime", b"operationTime") if name in login.fields]
+            await require_login(request, link)
             reply = {**await self.handlers[request.command()[0]](request, link), "ok": 1.0}
         except Denied as denial:
             link.answer(denial.reply_to(request))
             return
+        except Failed as failure:
+            link.answer(failure.reply.wire)
+            return
         except CommandError as error:
             reply = error.reply()
-        link.answer(reply_frame(document_of([*elements_of(reply), *times]), request.request_id))
+        # Asked last, so that a causal session's clock covers all that the command read or wrote.
+        now = (await link.probe(elements_of({"ping": 1}), request)).fields
+        times = [now[name] for name in (b"$clusterTime", b"operationTime") if name in now]
+        await link.reply(document_of([*elements_of(reply), *times]), request)
 
     async def _devices(self, request: Message, link: Link) -> Reply:
         names, placement = Arguments(request, []).text('a list of devices, such as "cpu:3"'), self._catalog.placement

@@ -6,6 +6,8 @@ The proxy keeps no table of users or roles, so a right ends here when it ends in
 from collections.abc import Container, Mapping
 from typing import Any
 
+import bson
+
 from ...cache.rawbson.elements import document_of, elements_of, fields
 from ..mirror.definitions import Namespace
 from ..relay.link import Link
@@ -57,10 +59,12 @@ async def require_set_parameter(request: Message, link: Link) -> Message:
 
 
 async def users_of(request: Message, link: Link) -> bytes:
-    """Who is logged in, in a form that can be compared."""
-    if not link.logged_in:
+    """Who is logged in, in a form that can be compared. Empty for no one."""
+    if link.unguarded:
         return b""
-    reply = await link.probe(elements_of({"connectionStatus": 1, "apiStrict": False, "apiVersion": "1"}), request)
+    reply = await link.ask(bson.encode({"connectionStatus": 1, "$db": "admin", "apiVersion": "1"}), request)
+    if b"authInfo" not in reply.fields:
+        raise Denied(reply, "the right to run connectionStatus")
     users = fields(reply.fields[b"authInfo"].value)[b"authenticatedUsers"]
     return b"".join(sorted(user.value for user in users.children()))
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from bson import Timestamp
 
 from ...cache.rawbson.elements import Element, elements, fields
-from ..mirror.definitions import Namespace
 from ..mirror.mirror import Changes
 
 _DOCUMENT_EVENTS = frozenset({b"insert", b"update", b"replace", b"delete"})
@@ -25,11 +24,11 @@ def timestamp(time: int) -> Timestamp:
     return Timestamp(time >> 32, time & 0xFFFFFFFF)
 
 
-def pipeline(namespaces: Iterable[Namespace], start: int) -> list[dict[str, Any]]:
+def pipeline(namespaces: Iterable[str], start: int) -> list[dict[str, Any]]:
     """One stream for all caches. Events are cut down to names and an ``_id``."""
     name = {"$concat": ["$ns.db", ".", "$ns.coll"]}
     # One test of a set costs mongod the same for any number of caches. A clause for each would not.
-    watched = [{"$expr": {"$in": [name, {"$literal": list(map(str, namespaces))}]}}, {"operationType": "rename"}]
+    watched = [{"$expr": {"$in": [name, {"$literal": list(namespaces)}]}}, {"operationType": "rename"}]
     options = {
         "allChangesForCluster": True,
         "showExpandedEvents": True,

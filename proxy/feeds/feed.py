@@ -18,8 +18,10 @@ from typing import Any
 from bson import ObjectId
 from pymongo.errors import PyMongoError
 
+from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ..mirror.definitions import Consistency
+from ..mirror.documents import DocumentMirror
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
 from ..waiting import cancel
@@ -113,14 +115,14 @@ class Feed(ABC):
         age = time.monotonic() - self._fresh_at
         return age if age > 2 * _HEARTBEAT_SECONDS else 0
 
-    def is_exact(self, mirror: Mirror) -> bool:
+    def is_exact(self, mirror: DocumentMirror) -> bool:
         """After ``pending_ids``: whether the cache holds, but for those, just what the collection once did."""
         unseen, store, traits = self._unseen[mirror], mirror.store, mirror.traits
         if not store or not traits or traits.capped or traits.collated or store.snapshot.rows.has_odd_ids:
             return False
         return not mirror.has_leftovers and max(unseen.deletion, mirror.read_until) <= unseen.applied
 
-    def is_current(self, mirror: Mirror) -> bool:
+    def is_current(self, mirror: DocumentMirror) -> bool:
         """Whether the cache is exact, with nothing pending and nothing to wait for."""
         unseen = self._unseen.get(mirror)
         if not unseen or unseen.pending or unseen.barrier > unseen.applied or unseen.untimed > unseen.timed:
@@ -128,7 +130,7 @@ class Feed(ABC):
         fresh = time.monotonic() - self._fresh_at <= MAX_LAG_SECONDS
         return fresh and mirror.definition.consistency is not Consistency.STRICT and self.is_exact(mirror)
 
-    async def pending_ids(self, mirror: Mirror, after: int, patient: bool) -> list[bytes]:
+    async def pending_ids(self, mirror: DocumentMirror, after: int, patient: bool) -> list[bytes]:
         """Wait until the cache and the returned ``_id``s hold all that a find must see. Raises Forward.
 
         ``after`` is the find's ``afterClusterTime``. A ``patient`` one waits for deletions too.
@@ -162,6 +164,31 @@ class Feed(ABC):
             self._hurry()  # For the finds that follow.
         return list(unseen.pending)
 
+    async def await_current(self, mirror: Mirror, after: int, process: ObjectId | None) -> None:
+        """For a cache that cannot forward: wait until it has applied all that a read must see.
+
+        ``process`` is the mongod that the client has reached. Raises Forward if it must be tried again.
+        """
+        unseen, consistency = self._unseen.get(mirror), mirror.definition.consistency
+        if (
+            not unseen
+            or time.monotonic() - self._fresh_at > MAX_LAG_SECONDS
+            or (process and not self.has_seen(process))
+        ):
+            raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
+        needed = after if self.sees_every_write else 0
+        if consistency is not Consistency.EVENTUAL:
+            unseen.barrier = max(unseen.barrier, unseen.deletion, mirror.read_until, *unseen.pending.values())
+            needed = max(needed, unseen.barrier)
+        untimed = unseen.untimed > unseen.timed and consistency is Consistency.SESSION
+        await self._catch_up(mirror, needed, untimed or consistency is Consistency.STRICT)
+
+    def blind_spot(self, traits: Traits) -> str | None:
+        """Why it cannot report every deletion from such a collection, if so."""
+        if self.sees_every_write or not (traits.capped or traits.expires or traits.collated):
+            return None
+        return "is capped or has a TTL index or a collation, so a standalone hides its deletions. Use a replica set"
+
     async def _catch_up(self, mirror: Mirror, needed: int, ask_mongod: bool) -> None:
         unseen = self._unseen[mirror]
         if ask_mongod:
@@ -169,7 +196,8 @@ class Feed(ABC):
             needed, unseen.barrier = max(needed, now), max(unseen.barrier, now)
             unseen.timed = max(unseen.timed, untimed)
         while unseen.applied < needed:
-            mirror.ready_store()
+            if not mirror.store:
+                raise Forward(Reason.NOT_READY, f"the cache is {mirror.state}")
             self._hurry()
             await mirror.changed.wait()
 

@@ -36,12 +36,14 @@ class ReplicaSetFeed(Feed):
 
     def add(self, mirror: Mirror) -> None:
         super().add(mirror)
-        self._stream.mirrors[mirror.name] = mirror
+        self._stream.mirrors.setdefault(mirror.name, []).append(mirror)
         self._hurry()
 
     def remove(self, mirror: Mirror) -> None:
         super().remove(mirror)
-        del self._stream.mirrors[mirror.name]
+        self._stream.mirrors[mirror.name].remove(mirror)
+        if not self._stream.mirrors[mirror.name]:
+            del self._stream.mirrors[mirror.name]
 
     async def follow(self, mirror: Mirror) -> None:
         stream = self._stream

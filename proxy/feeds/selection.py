@@ -64,10 +64,13 @@ class Selection:
         """Whether its read holds only if no other write overlaps it."""
         return self._changes and bool(self._unnamed) and not self._reported
 
+    @property
+    def deletes_by_filter(self) -> bool:
+        return not self._changes and bool(self._unnamed) and not self._reported
+
     def may_miss_deletions(self, alone: bool) -> bool:
-        """After ``finish``. A delete by filter holds back no other write, which may add to what it selects."""
-        by_filter = not self._changes and bool(self._unnamed) and not self._reported
-        return by_filter and not self._idle and (self._unread or not alone)
+        """After ``finish``. Unless it ran ``alone``, another write may have added to what it selects."""
+        return self.deletes_by_filter and not self._idle and (self._unread or not alone)
 
     async def read_ahead(self, link: Link) -> None:
         """Run the filters just before the write, as the client, so that it can make mongod do nothing new."""

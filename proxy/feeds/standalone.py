@@ -105,7 +105,11 @@ class StandaloneFeed(Feed):
     async def _write_documents(self, request: Message, link: Link, affected: Affected) -> Message:
         gate = self._gate(request)
         selections = {mirror: await Selection.of(request, mirror.fields) for mirror in affected()}
-        async with gate.turn(any(selection.exclusive for selection in selections.values())) as turn:
+        exclusive = (
+            one.exclusive or (one.deletes_by_filter and mirror.needs_every_deletion)
+            for mirror, one in selections.items()
+        )
+        async with gate.turn(any(exclusive)) as turn:
             restarts = {mirror: mirror.restarts for mirror in selections}
             for selection in selections.values():
                 await selection.read_ahead(link)
@@ -186,7 +190,7 @@ class StandaloneFeed(Feed):
             await asyncio.sleep(_RECOUNT_SECONDS)
             for mirror in list(self._unseen):
                 if store := mirror.store:
-                    held = store.snapshot.documents
+                    held = store.documents
                     with contextlib.suppress(PyMongoError):
                         count = await mirror.source.estimated_count()
                         if count is not None and held - count > max(_STALE_ROWS, count / 4):

@@ -6,6 +6,7 @@ shows that it is whole. A stream is always reopened from ``progress``.
 """
 
 import asyncio
+import itertools
 import logging
 import time
 from collections.abc import Callable
@@ -36,7 +37,7 @@ log = logging.getLogger(__name__)
 
 class ChangeStream:
     def __init__(self, deployment: Deployment, on_progress: Callable[[], None]) -> None:
-        self.mirrors: dict[str, Mirror] = {}
+        self.mirrors: dict[str, list[Mirror]] = {}
         self.watched: frozenset[str] = frozenset()  # Those that the open stream covers.
         self.progress = 0
         self.newest = 0  # The latest time that the stream has mentioned.
@@ -90,7 +91,7 @@ class ChangeStream:
     def _start_over(self, why: str) -> None:
         self.progress = self.newest = self._refusals = 0
         self.watched = frozenset()
-        for mirror in self.mirrors.values():
+        for mirror in itertools.chain(*self.mirrors.values()):
             if mirror.state is not State.SUSPENDED:
                 mirror.reload(why)
 
@@ -104,7 +105,7 @@ class ChangeStream:
         self.progress = self.progress or now
         self.newest = max(self.newest, self.progress)
         names = frozenset(self.mirrors)
-        stages = events.pipeline((mirror.definition.namespace for mirror in self.mirrors.values()), self.progress)
+        stages = events.pipeline(names, self.progress)
         async with raw_cursor(self._deployment, "admin") as cursor:
             async with asyncio.timeout(_SILENCE_SECONDS):
                 await cursor.run({"aggregate": 1, "pipeline": stages, "cursor": {"batchSize": 0}})
@@ -129,7 +130,7 @@ class ChangeStream:
         if held and held[0].time <= whole:
             ready, held = [e for e in held if e.time <= whole], [e for e in held if e.time > whole]
             for name, changes in events.changes_by_namespace(ready).items():
-                if mirror := self.mirrors.get(name):
+                for mirror in list(self.mirrors.get(name, ())):
                     await mirror.apply(changes)
         if whole > self.progress:
             self.progress, self._refusals = whole, 0

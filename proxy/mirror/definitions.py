@@ -1,24 +1,25 @@
 """What a cache is asked to hold, and how that is stored in mongod."""
 
+import contextlib
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 from pymongo import WriteConcern
-from pymongo.errors import DuplicateKeyError
+from pymongo.errors import ConnectionFailure, DuplicateKeyError, PyMongoError
 
 from ...cache.documents.paths import Path
-from ..upstream.deployment import Deployment
+from ..upstream.deployment import Deployment, summary
 from ..wire.errors import Code, CommandError
 
 FORMAT = 1
 MAX_FIELDS = 64
-_KIND = "documents"
 _UNWATCHABLE_DATABASES = ("admin", "config", "local")
 
 log = logging.getLogger(__name__)
+_Definition = TypeVar("_Definition")
 
 
 class Consistency(StrEnum):
@@ -54,6 +55,7 @@ class Namespace(NamedTuple):
 
 
 STORED_IN = Namespace("hotfield", "definitions")
+PRIVILEGES = f"the role readAnyDatabase, and readWrite on the database {STORED_IN.database}"
 
 
 @dataclass(frozen=True)
@@ -78,52 +80,65 @@ class Definition:
             raise CommandError(Code.BadValue, str(error)) from error
         return cls(namespace.checked(), distinct, consistency, ngrams)
 
+    @classmethod
+    def of(cls, namespace: Namespace, stored: Mapping[str, Any]) -> Self:
+        fields = stored["fields"]
+        if not isinstance(fields, list) or not all(isinstance(field, str) for field in fields):
+            raise TypeError("fields must be a list of strings")
+        return cls.checked(namespace, fields, Consistency(stored["consistency"]), bool(stored.get("ngrams", True)))
+
+    def options(self) -> dict[str, Any]:
+        return {"fields": list(self.fields), "consistency": self.consistency.value, "ngrams": self.ngrams}
+
 
 class StoredDefinitions:
-    """One document for each cache. Those of another kind or a later format are left alone."""
+    """One document for each cache of a kind. Those of a later format are left alone."""
 
-    def __init__(self, deployment: Deployment) -> None:
+    def __init__(self, deployment: Deployment, kind: str) -> None:
+        self._kind = kind
         self._collection = deployment.client[STORED_IN.database].get_collection(
             STORED_IN.collection, write_concern=WriteConcern("majority", wtimeout=30_000)
         )
 
-    async def read(self) -> list[Definition]:
+    async def read(self, decode: Callable[[Namespace, Mapping[str, Any]], _Definition]) -> list[_Definition]:
         definitions = []
-        async for stored in self._collection.find({"kind": _KIND}):
+        async for stored in self._collection.find({"kind": self._kind}):
             try:
-                definitions.append(_decoded(stored))
+                if stored["format"] != FORMAT:
+                    raise ValueError(
+                        f"it has format {stored['format']!r}, and this release reads {FORMAT}. Upgrade Hotfield"
+                    )
+                if not isinstance(stored["ns"], str):
+                    raise TypeError("ns must be a string")
+                definitions.append(decode(Namespace.parse(stored["ns"]), stored))
             except (CommandError, KeyError, TypeError, ValueError) as error:
                 log.warning("Skipping the definition %r in %s: %s", stored["_id"], STORED_IN, error)
         return definitions
 
-    async def save(self, definition: Definition) -> None:
-        stored = {
-            "kind": _KIND,
-            "format": FORMAT,
-            "ns": str(definition.namespace),
-            "fields": list(definition.fields),
-            "consistency": definition.consistency.value,
-            "ngrams": definition.ngrams,
-        }
+    async def save(self, namespace: Namespace, options: Mapping[str, Any]) -> None:
+        stored = {"kind": self._kind, "format": FORMAT, "ns": str(namespace), **options}
         try:
-            await self._collection.replace_one(_key(definition.namespace), stored, upsert=True)
+            await self._collection.replace_one(self._key(namespace), stored, upsert=True)
         except DuplicateKeyError as error:
             message = f"A later release has defined a cache of {stored['ns']!r}. Upgrade Hotfield"
             raise CommandError(Code.IllegalOperation, message) from error
 
     async def delete(self, namespace: Namespace) -> bool:
-        return (await self._collection.delete_one(_key(namespace))).deleted_count > 0
+        return (await self._collection.delete_one(self._key(namespace))).deleted_count > 0
+
+    def _key(self, namespace: Namespace) -> dict[str, Any]:
+        return {"_id": f"{self._kind}:{namespace}", "format": FORMAT}
 
 
-def _key(namespace: Namespace) -> dict[str, Any]:
-    return {"_id": f"{_KIND}:{namespace}", "format": FORMAT}
-
-
-def _decoded(stored: Mapping[str, Any]) -> Definition:
-    if stored["format"] != FORMAT:
-        raise ValueError(f"it has format {stored['format']!r}, and this release reads {FORMAT}. Upgrade Hotfield")
-    namespace, fields = stored["ns"], stored["fields"]
-    if not isinstance(fields, list) or not all(isinstance(text, str) for text in (namespace, *fields)):
-        raise TypeError("ns must be a string, and fields a list of strings")
-    consistency, ngrams = Consistency(stored["consistency"]), bool(stored.get("ngrams", True))
-    return Definition.checked(Namespace.parse(namespace), fields, consistency, ngrams)
+@contextlib.contextmanager
+def upstream_errors() -> Iterator[None]:
+    """Turn the failures of the proxy's own client into errors for the one that asked."""
+    try:
+        yield
+    except ConnectionFailure as error:
+        raise CommandError(
+            Code.HostUnreachable, f"The proxy cannot reach mongod ({summary(error)}). Try again"
+        ) from error
+    except PyMongoError as error:
+        message = f"mongod refused the proxy ({summary(error)}). The user in --upstream needs {PRIVILEGES}"
+        raise CommandError(Code.OperationFailed, message) from error

@@ -7,10 +7,8 @@ merged, repeated or applied late, and a large update costs no more than its cach
 import asyncio
 import contextlib
 import logging
-import re
 import time
-from collections import Counter
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -19,9 +17,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 from bson import Timestamp
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
-from ...cache.documents.store import DocumentStore
 from ...cache.documents.traits import Traits
-from ...cache.forward import Forward, Reason
+from ...kernels.graph.adjacency import TooManyEdges
 from ...kernels.memory import Budget, OverBudget
 from ..upstream.deployment import summary
 from ..waiting import Backoff, Signal, cancel, stop_if_cancelled
@@ -70,47 +67,61 @@ class Origin(Protocol):
         """Under which a read sees all the changes reported so far."""
 
 
+class Store(Protocol):
+    """What a mirror fills. It has one writer at a time, and no change shows until ``publish``."""
+
+    @property
+    def documents(self) -> int: ...
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def put(self, batch: bytes) -> int: ...
+
+    def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None: ...
+
+    def finish_loading(self) -> None: ...
+
+    def publish(self) -> None: ...
+
+    def needs_compaction(self) -> bool: ...
+
+    def compaction(self) -> Iterator[bool]: ...
+
+
 class Workshop(NamedTuple):
     """What the mirrors of one proxy share."""
 
-    new_store: Callable[[Definition], DocumentStore]
     writers: Executor
     budget: Budget
 
 
 class Mirror:
-    def __init__(self, definition: Definition, source: Source, origin: Origin, workshop: Workshop) -> None:
+    def __init__(
+        self, definition: Definition, source: Source, origin: Origin, workshop: Workshop, new_store: Callable[[], Store]
+    ) -> None:
         self.definition = definition
         self.name = str(definition.namespace)
         self.fields = frozenset(name.encode() for name in definition.fields)
-        # Found in any request that has an element with a cached field's name, and in few others.
-        names = b"|".join(map(re.escape, self.fields))
-        self.mention = re.compile(rb"[\x01-\x13](?:%b|\$elemMatch)\x00" % names)
         self.source = source
         self.state = State.LOADING
         self.problem: str | None = None
-        self.store: DocumentStore | None = None  # Set only when ready.
+        self.store: Store | None = None  # Set only when ready.
         self.traits: Traits | None = None  # None while the collection does not exist.
         self.over_budget = False  # That is the problem.
         self.read_until = 0  # Some values were read this late. Until the feed is as far, they are of mixed times.
+        self.needs_every_deletion = False  # Even at the cost of holding back other writes.
         self.has_leftovers = False  # It may hold documents whose deletion no feed will report.
         self.loaded = self.expected = self.loads = self.restarts = 0
-        self.served = self.verified = self.mismatches = 0
-        self.forwarded = Counter[Reason]()
         self.changed = Signal()  # The state, or how fresh the cache is.
         self._origin = origin
         self._workshop = workshop
+        self._new_store = new_store
         self._backlog = Changes()
         self._writing = asyncio.Lock()
         self._garbage = asyncio.Event()
         self._tasks: set[asyncio.Task[None]] = set()  # The last is at work, and the others are ending.
         self._begin()
-
-    def ready_store(self) -> DocumentStore:
-        """Raises Forward."""
-        if self.store is None:
-            raise Forward(Reason.NOT_READY, f"the cache is {self.state}")
-        return self.store
 
     def reload(self, why: str) -> None:
         """Stop serving at once, and load afresh."""
@@ -120,9 +131,10 @@ class Mirror:
             self._stop(State.LOADING)
             self._begin()
 
-    async def drop(self) -> None:
+    def drop(self) -> asyncio.Future[Any]:
+        """Stop at once. The result says when its work has ended."""
         self._stop(State.DROPPED)
-        await asyncio.wait(self._tasks)
+        return asyncio.ensure_future(asyncio.wait(self._tasks))
 
     async def apply(self, changes: Changes) -> None:
         """Make ``changes`` visible, all at once. On ConnectionFailure none are, and the caller must repeat them."""
@@ -186,18 +198,18 @@ class Mirror:
                 f"it does not fit in --max-memory ({self._workshop.budget.limit:,} bytes for all caches). "
                 "Raise that, or cache fewer fields"
             )
-        if not isinstance(error, PyMongoError | CommandError | TimeoutError):
+        if not isinstance(error, PyMongoError | CommandError | TimeoutError | TooManyEdges):
             log.error("A fault in cache %r", self.name, exc_info=error)
         return summary(error)
 
-    async def _load(self) -> DocumentStore:
+    async def _load(self) -> Store:
         started = time.monotonic()
         self.loaded = 0
         await self._origin.follow(self)
         self._backlog, self.has_leftovers = Changes(), False
         await self._describe()
         self.expected = await self.source.estimated_count() or 0
-        store = self._workshop.new_store(self.definition)
+        store = self._new_store()
         await self._put_all(store, self.source.everything(self._origin.read_concern()))
         self.read_until = self.source.operation_time
         await self._write(store.finish_loading)
@@ -213,14 +225,14 @@ class Mirror:
             "Cache %r is ready: %s documents, %.1f MB, in %.1f s",
             *(
                 self.name,
-                f"{store.snapshot.documents:,}",
-                store.snapshot.nbytes / 1e6,
+                f"{store.documents:,}",
+                store.nbytes / 1e6,
                 time.monotonic() - started,
             ),
         )
         return store
 
-    async def _put_all(self, store: DocumentStore, batches: AsyncGenerator[bytes, None]) -> None:
+    async def _put_all(self, store: Store, batches: AsyncGenerator[bytes, None]) -> None:
         """Parse each batch while mongod prepares the next."""
         putting: asyncio.Future[int] | None = None
         async with contextlib.aclosing(batches):
@@ -238,7 +250,7 @@ class Mirror:
         if self._workshop.budget.used > _LOAD_SHARE * self._workshop.budget.limit:
             raise OverBudget
 
-    async def _apply_backlog(self, store: DocumentStore) -> None:
+    async def _apply_backlog(self, store: Store) -> None:
         changes, self._backlog = self._backlog, Changes()
         try:
             if changes.altered:
@@ -265,7 +277,7 @@ class Mirror:
         self.traits = await self.source.describe()
         self.has_leftovers |= bool(self.traits and self.traits.expires and not self._origin.sees_every_write)
 
-    async def _compact_forever(self, store: DocumentStore) -> None:
+    async def _compact_forever(self, store: Store) -> None:
         while True:
             await self._garbage.wait()
             self._garbage.clear()

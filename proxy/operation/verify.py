@@ -18,7 +18,7 @@ from pymongo.errors import PyMongoError
 
 from ...cache.forward import Forward
 from ..feeds.feed import MAX_LAG_SECONDS
-from ..mirror.mirror import Mirror
+from ..mirror.documents import DocumentMirror
 from ..waiting import cancel
 
 _CONFIRMATIONS = 2
@@ -52,14 +52,14 @@ class Verifier:
     def wants_one(self) -> bool:
         return random.random() < self._fraction and (self._task is None or self._task.done())
 
-    def check(self, mirror: Mirror, filter_: bytes, search: Search) -> None:
+    def check(self, mirror: DocumentMirror, filter_: bytes, search: Search) -> None:
         self._task = asyncio.create_task(self._check(mirror, filter_, search))
 
     def close(self) -> None:
         if self._task:
             cancel(self._task)
 
-    async def _check(self, mirror: Mirror, filter_: bytes, search: Search) -> None:
+    async def _check(self, mirror: DocumentMirror, filter_: bytes, search: Search) -> None:
         try:
             claim = await search()
             wrong = await asyncio.to_thread(claim.contradicted_by, await mirror.source.matching(filter_))

@@ -16,7 +16,8 @@ from .fetch import Call, succeeded
 from .query import Query
 from .searcher import next_ids
 
-_BATCH_BYTES = 16 * 1024 * 1023
+BATCH_BYTES = 4 << 20  # A reply is copied on the event loop.
+_SINGLE_BATCH_BYTES = 16 * 1024 * 1023
 _INLINE_BYTES = 1 << 20  # Batches of a longer result are copied off the event loop.
 _EMPTY_ARRAY = bson.encode({})
 _COLLECTION_REPLACED = 361
@@ -43,8 +44,9 @@ class Batches(Protocol):
 
 
 class Held:
-    def __init__(self, documents: TypedValues) -> None:
+    def __init__(self, documents: TypedValues, single_batch: bool) -> None:
         self._documents = documents
+        self._most_bytes = _SINGLE_BATCH_BYTES if single_batch else BATCH_BYTES
         self.nbytes = documents.data.nbytes + documents.starts.nbytes
 
     @property
@@ -58,7 +60,7 @@ class Held:
 
     def _cut(self, count: int | None) -> bytes:
         batch, self._documents = self._documents.cut(
-            len(self._documents.starts) if count is None else count, _BATCH_BYTES
+            len(self._documents.starts) if count is None else count, self._most_bytes
         )
         return batch.array()
 
@@ -113,7 +115,7 @@ class Fetched:
 
     async def _as_client(self, call: Call, command: Sequence[Element]) -> Message:
         context = [call.request.fields[name] for name in _GET_MORE_CONTEXT if name in call.request.fields]
-        return await call.link.probe([*command, *context], call.request)
+        return await call.link.probe([*command, *context, self._query.options[b"$db"]], call.request)
 
     def _batch_of(self, reply: Message) -> bytes:
         if not succeeded(reply):

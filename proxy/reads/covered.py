@@ -9,10 +9,11 @@ from ...cache.documents.listing import Listing
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements, elements_of, fields
 from ..wire.messages import Message
-from .query import Query
+from .query import MAX_SPECIFICATION_BYTES, Query
 
 FIRST_BATCH_DOCUMENTS = 101
 PAGING = (b"skip", b"limit", b"batchSize", b"singleBatch")
+_MOST_SORT_KEYS = 31
 _ONLY_IN_MONGOD = (b"showRecordId", b"noCursorTimeout", b"allowDiskUse")
 (_SUM_OF_ONES,) = elements_of({"n": {"$sum": 1}})
 
@@ -52,13 +53,12 @@ class Page(NamedTuple):
     single_batch: bool
 
 
-def with_batch(reply: Message, name: bytes, batch: bytes, cursor_id: int) -> bytes:
-    """A reply of mongod's that has a cursor, with another batch and id."""
+def with_batch(reply: Message, name: bytes, batch: bytes, cursor_id: int, namespace: str | None = None) -> bytes:
+    """A reply of mongod's that has a cursor, with another batch and id, and perhaps another namespace."""
     cursor = reply.fields[b"cursor"]
     own = [Element(kinds.ARRAY, name, batch), Element(kinds.INT64, b"id", cursor_id.to_bytes(8, "little"))]
-    return document_of(
-        {**reply.fields, b"cursor": cursor._replace(value=document_of([*own, *cursor.children()[2:]]))}.values()
-    )
+    rest = elements_of({"ns": namespace}) if namespace else cursor.children()[2:]
+    return document_of({**reply.fields, b"cursor": cursor._replace(value=document_of([*own, *rest]))}.values())
 
 
 def whole_number(option: Element | None, default: int = 0) -> int:
@@ -85,7 +85,7 @@ def covered(query: Query, cached: Set[bytes]) -> Count | Page | None:
         or (single and single.kind != kinds.BOOLEAN)
     ):
         return None
-    if any(name in options for name in _ONLY_IN_MONGOD):
+    if any(name in options for name in _ONLY_IN_MONGOD) or len(projection.value) > MAX_SPECIFICATION_BYTES:
         return None
     listing = _listing(projection.value, sort.value if sort else document_of([]), cached)
     return Page(listing, skip, limit, first_batch, bool(single and any(single.value))) if listing else None
@@ -95,7 +95,7 @@ def covered(query: Query, cached: Set[bytes]) -> Count | Page | None:
 def _listing(projection: bytes, sort: bytes, cached: frozenset[bytes]) -> Listing | None:
     keys, included = list(elements(sort)), list(elements(projection))
     flags = {part.name: any(part.value) if part.kind == kinds.BOOLEAN else part.number() for part in included}
-    if len(flags) < len(included) or len({key.name for key in keys}) < len(keys):
+    if len(keys) > _MOST_SORT_KEYS or len(flags) < len(included) or len({key.name for key in keys}) < len(keys):
         return None
     if not all(key.number() in (1, -1) and (key.name in cached or key.name == b"_id") for key in keys):
         return None

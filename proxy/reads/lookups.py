@@ -10,12 +10,12 @@ from typing import NamedTuple
 from ...cache.documents.lookup import rows_equal_to
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, elements, elements_of, framed
-from ..mirror.mirror import Mirror
+from ..mirror.documents import DocumentMirror
 from .covered import Page
 from .shapes import Shape
 
 _MOST_DOCUMENTS = 1000
-_MOST_BYTES = 1 << 20
+_MOST_BYTES = 1 << 18
 _NO_CURSOR = Element(kinds.INT64, b"id", bytes(8)).encoded()
 _OK = elements_of({"ok": 1.0})[0].encoded()
 
@@ -25,7 +25,7 @@ class Lookup(NamedTuple):
     value: Element
     page: Page
 
-    def reply(self, mirror: Mirror) -> bytes | None:
+    def reply(self, mirror: DocumentMirror) -> bytes | None:
         """From a cache that is exact and up to date. None if the find needs more than this."""
         snapshot, page = mirror.ready_store().snapshot, self.page
         rows = rows_equal_to(snapshot, self.field, self.value, _MOST_DOCUMENTS)

@@ -27,7 +27,7 @@ _WIDE_INDEX_SCANS = 4
 _ENOUGH_HITS = 8
 _FIRST_STAGE = 32
 _SHARE_SAMPLE = 512
-_SAMPLING_SECONDS = 0.0004  # No further stage starts after this, since the event loop waits.
+_SAMPLING_SECONDS = 0.0006  # No further stage starts after this, since the event loop waits.
 
 
 class Choice(NamedTuple):
@@ -104,7 +104,7 @@ def _stages(clause: Clause, sample: Sample, most: int, enough: int) -> Iterator[
     """Ever more of the sample's first ``most`` documents: how many, and how many of them are candidates."""
     deadline, count, most = time.thread_time() + _SAMPLING_SECONDS, 0, min(most, sample.size)
     try:
-        while count < most and (count <= _FIRST_STAGE or time.thread_time() < deadline):
+        while count < most and (not count or time.thread_time() < deadline):
             count = min(max(4 * count, _FIRST_STAGE), most)
             yield count, hits(sample, clause, count, enough)
     except Untried:

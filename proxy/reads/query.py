@@ -11,6 +11,8 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements, elements_of, fields
 from ..mirror.source import all_of, restricted
 
+MAX_SPECIFICATION_BYTES = 8192  # Of a sort or a projection, which is read on the event loop.
+
 
 class _Command(NamedTuple):
     filter: bytes  # The option that holds it.
@@ -59,6 +61,12 @@ def _document(option: Element | None) -> bytes:
     return option.value if option else document_of([])
 
 
+def _sort_keys(option: Element | None) -> list[bytes]:
+    if option and len(option.value) > MAX_SPECIFICATION_BYTES:
+        raise _refusal("a very long sort")
+    return list(fields(_document(option)))
+
+
 class Query:
     def __init__(self, command: bytes) -> None:
         """``command`` starts with one of COMMANDS. Raises Forward."""
@@ -79,7 +87,7 @@ class Query:
             self._read_pipeline()
         else:
             self.filter = _document(self.options.get(self._command.filter))
-            self.sort = list(fields(_document(self.options.get(b"sort"))))
+            self.sort = _sort_keys(self.options.get(b"sort"))
             limit = _count(self.options.get(b"limit"))
             # mongod may stop after this many matches, unless it is 0.
             self.wanted = limit and limit + _count(self.options.get(b"skip"))
@@ -103,7 +111,7 @@ class Query:
             matches.append(_document(stages.pop(0)))
         self.filter = matches[0] if len(matches) == 1 else all_of(matches)
         self.later_stages = list(stages)
-        self.sort = list(fields(_document(stages.pop(0)))) if stages and stages[0].name == b"$sort" else []
+        self.sort = _sort_keys(stages.pop(0)) if stages and stages[0].name == b"$sort" else []
         movable = itertools.takewhile(lambda stage: stage.name in _STREAMING_STAGES or stage.name == b"$sort", stages)
         self._later_filters = [_document(stage) for stage in movable if stage.name == b"$match"]
         self.wanted = skipped = 0
@@ -148,10 +156,14 @@ class Query:
             options[name] = Element(kinds.DOCUMENT, name, restricted(self.filter, ids))
         if self.name != b"distinct":  # It takes a hint only from MongoDB 7.1. The planner finds the index unaided.
             options[b"hint"] = _HINT
-        if self.time_limit:
-            left = max(1, int((self.time_limit - seconds_spent) * 1000))
-            (options[b"maxTimeMS"],) = elements_of({"maxTimeMS": left})
+        options.update((option.name, option) for option in self.time_left(seconds_spent))
         return document_of(options.values())
+
+    def time_left(self, seconds_spent: float) -> list[Element]:
+        """The ``maxTimeMS`` for a command that carries on from this one, if it needs any."""
+        if not self.time_limit:
+            return []
+        return elements_of({"maxTimeMS": max(1, int((self.time_limit - seconds_spent) * 1000))})
 
     def _time_limit(self) -> float | None:
         """In seconds."""

@@ -21,7 +21,7 @@ from ...cache.rawbson.elements import elements
 from ...cache.rawbson.kinds import MalformedBson
 from ...cache.rawbson.typed import TypedValues
 from ..catalog import Catalog
-from ..mirror.mirror import Mirror
+from ..mirror.documents import DocumentMirror
 from ..operation.verify import Claim
 from .covered import Count, Page
 from .planner import Choice, Planner
@@ -39,7 +39,7 @@ _Result = TypeVar("_Result")
 
 @dataclass
 class Read:
-    mirror: Mirror
+    mirror: DocumentMirror
     query: Query
     own: Count | Page | None  # How the cache could answer by itself.
     choice: Choice | None = None
@@ -87,7 +87,7 @@ class Searcher:
                 raise
         return await self._run(read, work, scene)
 
-    async def claim(self, mirror: Mirror, query: Query) -> Claim:
+    async def claim(self, mirror: DocumentMirror, query: Query) -> Claim:
         """What the cache would now say of a read's filter. Raises Forward."""
         read = Read(mirror, query, None)
 

@@ -1,7 +1,6 @@
 """Serving a read: plan, authorize, search, and have mongod look at only what the cache is not sure of."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Coroutine
 from typing import Any
@@ -11,15 +10,15 @@ from ...cache.rawbson.elements import fields
 from ...cache.rawbson.kinds import MalformedBson
 from ...cache.rawbson.typed import TypedValues
 from ..catalog import Catalog
-from ..commands.rights import Denied, require_find
-from ..mirror.mirror import Mirror
+from ..commands.rights import Denied, require_find, users_of
+from ..mirror.documents import DocumentMirror
 from ..operation.advice import Adviser
 from ..operation.metrics import Metrics
 from ..operation.verify import Verifier
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
 from ..wire.messages import EXHAUST_ALLOWED, MORE_TO_COME, Message, reply_frame
-from .batches import Failed, Fetched, Held
+from .batches import Batches, Failed, Fetched, Held
 from .covered import Count, Page, covered, with_batch
 from .cursors import Cursors
 from .fetch import Call, command_for, succeeded
@@ -44,23 +43,23 @@ class Reads:
         self._adviser = adviser
         self._verifier = verifier
 
-    def route(self, request: Message, link: Link, mirror: Mirror | None) -> Work | bool:
+    def route(self, request: Message, link: Link, mirror: DocumentMirror | None) -> Work | bool:
         """The work of serving a read. Or True if it has been answered, and False if it is to be relayed."""
         call, short = Call(request, link, time.perf_counter()), len(request.frame) <= _INLINE_BYTES
         if not mirror or (short and not mirror.mention.search(request.frame)):
             self._watch_forwarded(call, mirror, Reason.NO_CACHED_CLAUSE if mirror else Reason.NO_CACHE)
             return False
-        return self._route(call, mirror, may_look_up=not (link.logged_in or request.flags))
+        if not link.unguarded and mirror.name not in link.readable:
+            return self._authorize_and_route(call, mirror)
+        return self._route(call, mirror)
 
-    def _route(self, call: Call, mirror: Mirror, may_look_up: bool) -> Work | bool:
-        command = call.request.body
+    def _route(self, call: Call, mirror: DocumentMirror) -> Work | bool:
+        """For a client that has been let read, since even the time that planning takes tells of the data."""
+        command, may_look_up = call.request.body, call.link.unguarded and not call.request.flags
         try:
             shaped = self._shaped(call.request, command, mirror)
-            if shaped and may_look_up and (lookup := lookup_in(*shaped)):
-                if not call.link.unguarded:
-                    return self._probe_and_route(call, mirror)
-                if self._look_up(call, mirror, lookup):
-                    return True
+            if shaped and may_look_up and (lookup := lookup_in(*shaped)) and self._look_up(call, mirror, lookup):
+                return True
             read = self._planned(command, shaped, mirror)
         except (Forward, MalformedBson) as error:
             self._watch_forwarded(call, mirror, error.reason if isinstance(error, Forward) else Reason.REFUSED)
@@ -68,20 +67,21 @@ class Reads:
         call.request.verified()
         return self._serve(call, read)
 
-    def screen(self, request: Message, command: bytes, mirror: Mirror) -> Read:
+    async def screen(self, call: Call, command: bytes, mirror: DocumentMirror) -> Read:
         """For ``explain``. Raises Forward."""
+        await self._authorize(call, mirror)
         try:
-            return self._planned(command, self._shaped(request, command, mirror), mirror)
+            return self._planned(command, self._shaped(call.request, command, mirror), mirror)
         except MalformedBson as error:
             raise Forward(Reason.REFUSED, "the command is not valid BSON") from error
 
-    def _shaped(self, request: Message, command: bytes, mirror: Mirror) -> tuple[Shape, bytes] | None:
+    def _shaped(self, request: Message, command: bytes, mirror: DocumentMirror) -> tuple[Shape, bytes] | None:
         if request.sequences or request.flags & (MORE_TO_COME | EXHAUST_ALLOWED):
             raise Forward(Reason.OPTION, "the command has document sequences or unusual flags")
         mirror.ready_store()
         return shape_of(command, mirror.fields) if len(command) <= _INLINE_BYTES else None
 
-    def _planned(self, command: bytes, shaped: tuple[Shape, bytes] | None, mirror: Mirror) -> Read:
+    def _planned(self, command: bytes, shaped: tuple[Shape, bytes] | None, mirror: DocumentMirror) -> Read:
         snapshot, traits = mirror.ready_store().snapshot, mirror.traits
         choice = self._searcher.planner.choose(*shaped, snapshot, traits) if shaped and traits else None
         query = Query(command)
@@ -93,7 +93,7 @@ class Reads:
         async with asyncio.timeout(read.query.time_limit and read.query.time_limit - call.seconds):
             return await self._searcher.find(read, self.cursors.room)
 
-    def _look_up(self, call: Call, mirror: Mirror, lookup: Lookup) -> bool:
+    def _look_up(self, call: Call, mirror: DocumentMirror, lookup: Lookup) -> bool:
         self._check_server(call.link)
         body = lookup.reply(mirror) if self._catalog.feed.is_current(mirror) else None
         if body:
@@ -101,11 +101,15 @@ class Reads:
             self._note_served(call, mirror, None)
         return bool(body)
 
-    async def _probe_and_route(self, call: Call, mirror: Mirror) -> None:
-        """A connection's first lookup finds out whether mongod lets it read."""
-        with contextlib.suppress(Forward):
+    async def _authorize_and_route(self, call: Call, mirror: DocumentMirror) -> None:
+        work: Work | bool = False
+        try:
+            self._shaped(call.request, call.request.body, mirror)  # What is forwarded at a glance needs no probe.
             await self._authorize(call, mirror)
-        work = self._route(call, mirror, may_look_up=call.link.unguarded)
+        except (Forward, MalformedBson) as error:
+            self._watch_forwarded(call, mirror, error.reason if isinstance(error, Forward) else Reason.REFUSED)
+        else:
+            work = self._route(call, mirror)
         if work is False:
             call.link.relay(call.request)
         elif work is not True:
@@ -118,6 +122,8 @@ class Reads:
         except Forward as forward:
             self._watch_forwarded(call, read.mirror, forward.reason)
             call.link.relay(call.request)
+        except Denied as denial:
+            call.link.answer(denial.reply_to(call.request))
         except Failed as failure:
             call.link.answer(failure.reply.wire)
         except CommandError as error:
@@ -143,11 +149,9 @@ class Reads:
         elif isinstance(read.own, Page) and found.documents:
             if fields(reply.fields[b"cursor"].value)[b"firstBatch"].children():
                 return False
-            held = Held(found.documents)
+            held = Held(found.documents, read.own.single_batch)
             batch = await held.next(call, read.own.first_batch)
-            cursor_id = (
-                0 if read.own.single_batch else await self.cursors.open(call, read.mirror.definition.namespace, held)
-            )
+            cursor_id = 0 if read.own.single_batch else await self._open(call, read, held)
             await call.link.reply(with_batch(reply, b"firstBatch", batch, cursor_id), call.request)
         else:
             call.link.answer(reply.wire)
@@ -164,19 +168,25 @@ class Reads:
         if fetched.nbytes > self.cursors.room:
             raise Forward(Reason.TOO_MANY_CANDIDATES, "the proxy's cursors have no room for the candidates' _ids")
         reply, batch = await fetched.start(call, ids)
-        cursor_id = await self.cursors.open(call, read.mirror.definition.namespace, fetched)
+        cursor_id = await self._open(call, read, fetched)
         await call.link.reply(with_batch(reply, b"firstBatch", batch, cursor_id), call.request)
 
-    async def _authorize(self, call: Call, mirror: Mirror) -> None:
+    async def _open(self, call: Call, read: Read, batches: Batches) -> int:
+        namespace = read.mirror.definition.namespace
+        return await self.cursors.open(call, namespace, [namespace], batches)
+
+    async def _authorize(self, call: Call, mirror: DocumentMirror) -> None:
         """Before any search, so that a stranger can neither use the devices nor time them. Raises Forward."""
         request, link, _ = call
         self._check_server(link)
         if not link.unguarded:
             try:
                 await require_find(request, link, mirror.definition.namespace)
+                link.unguarded = not link.logged_in and not await users_of(request, link)
             except Denied as denial:
+                link.readable.discard(mirror.name)
                 raise Forward(Reason.REFUSED, "mongod refused this client") from denial
-            link.unguarded = not link.logged_in
+            link.readable.add(mirror.name)
 
     def _check_server(self, link: Link) -> None:
         if link.address != self._catalog.deployment.primary():
@@ -184,18 +194,20 @@ class Reads:
         if link.process and not self._catalog.feed.has_seen(link.process):
             raise Forward(Reason.BEHIND, "mongod has restarted, and the cache has not heard from it since")
 
-    def _note_served(self, call: Call, mirror: Mirror, read: Read | None) -> None:
+    def _note_served(self, call: Call, mirror: DocumentMirror, read: Read | None) -> None:
         mirror.served += 1
         self._metrics.served_seconds.observe(call.seconds)
         if self._verifier.wants_one():
             query = read.query if read else Query(call.request.body)
             self._verifier.check(mirror, query.filter, lambda: self._searcher.claim(mirror, query))
 
-    def _watch_forwarded(self, call: Call, mirror: Mirror | None, reason: Reason) -> None:
-        def finished(_: bytes) -> None:
+    def _watch_forwarded(self, call: Call, mirror: DocumentMirror | None, reason: Reason) -> None:
+        def finished(reply_end: bytes) -> None:
             seconds = call.seconds
             self._adviser.note(call.request, reason, seconds)
             if mirror:
+                if len(reply_end) < _INLINE_BYTES and b"Unauthorized\0" in reply_end:
+                    call.link.readable.discard(mirror.name)
                 mirror.forwarded[reason] += 1
                 self._metrics.forwarded_seconds.observe(seconds)
 

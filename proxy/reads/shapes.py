@@ -2,6 +2,7 @@
 
 import functools
 import re
+import time
 from typing import NamedTuple
 
 from ...cache.forward import Forward, Reason
@@ -11,8 +12,14 @@ from .covered import PAGING, Count, Page, covered
 from .query import COMMANDS, Query
 
 _FILTER_SECOND = re.compile(rb".{4}\x02find\x00.{4}[^\x00]*\x00\x03filter\x00", re.DOTALL)
-_CHANGING = (b"lsid", b"$clusterTime", b"comment")
-_SESSION_START = b"\x03lsid\0\x1e\0\0\0\x05id\0\x10\0\0\0\x04"
+# Options that change from one read to the next, in the forms that mongod surely accepts.
+_PASSING = re.compile(
+    rb"\x03lsid\x00\x1e\x00{3}\x05id\x00\x10\x00{3}\x04.{16}\x00|\x02comment\x00.*\x00"
+    rb"|\x03\$clusterTime\x00X\x00{3}\x11clusterTime\x00.{4}(?P<seconds>.{4})"
+    rb"\x03signature\x003\x00{3}\x05hash\x00\x14\x00{4}.{20}\x12keyId\x00.{8}\x00\x00",
+    re.DOTALL,
+)
+_CLOCK_DRIFT_SECONDS = 86_400
 _CHECKED_HERE = frozenset({b"find", b"$db", b"projection", b"sort", b"maxTimeMS", *PAGING})
 _MODES = ("primary", "primaryPreferred", "secondary", "secondaryPreferred", "nearest")
 _ACCEPTED = frozenset(
@@ -58,11 +65,16 @@ def _split(command: bytes, cached: frozenset[bytes]) -> tuple[Shape, bytes]:
             raise Forward(Reason.OPTION, "the command has an option twice")
         if option == COMMANDS[name].filter and command[at] == kinds.DOCUMENT and name != b"aggregate":
             filter_ = command[start:end]
-        elif option not in _CHANGING or (option == b"lsid" and not command.startswith(_SESSION_START, at)):
+        elif not _is_passing(command[at:end]):
             kept.append(command[at:end])
         taken.add(option)
     shape = _shape(framed(b"".join(kept)), cached)
     return shape, filter_ or shape.query.filter
+
+
+def _is_passing(option: bytes) -> bool:
+    found = _PASSING.fullmatch(option)
+    return found is not None and int.from_bytes(found["seconds"] or b"", "little") < time.time() + _CLOCK_DRIFT_SECONDS
 
 
 @functools.lru_cache(maxsize=1024)

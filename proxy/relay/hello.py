@@ -32,9 +32,11 @@ async def relay_hello(request: Message, link: Link) -> None:
 
 
 async def relay_legacy_query(frame: bytes, link: Link) -> None:
-    """mongod takes OP_QUERY only for the handshake, and refuses the rest itself."""
+    """mongod takes OP_QUERY for the handshake and for logins, and refuses the rest itself."""
     before, query = messages.query_document(frame)
     query = document_of(_greeting(query, link))
+    if next(iter(fields(query)), None) not in COMMANDS:
+        link.note_login()
     if _X509 in query:
         raise ProtocolError("an X.509 login in a legacy query")
     before, document = messages.reply_document(await link.exchange(messages.legacy_frame(before, query)))

@@ -35,6 +35,7 @@ class Link(asyncio.Protocol):
         self.process: bson.ObjectId | None = None  # And for its own process.
         self.logged_in = False  # The client has tried to, at least.
         self.unguarded = False  # mongod let it read without logging in.
+        self.readable: set[str] = set()  # Collections that mongod let it read when it last tried.
         self.muted = False  # The client wants no reply to its present request.
         self.congested = False  # mongod is not taking requests as fast as they come.
         self.relaying = False
@@ -73,6 +74,7 @@ class Link(asyncio.Protocol):
 
     def note_login(self) -> None:
         self.logged_in, self.unguarded = True, False
+        self.readable.clear()
 
     async def exchange(self, frame: bytes) -> bytes:
         self._send(frame)

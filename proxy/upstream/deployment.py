@@ -64,7 +64,7 @@ class Deployment:
             self.uncacheable = "the upstream is older than MongoDB 6.0. Upgrade it"
 
     @classmethod
-    async def open(cls, uri: str) -> Self:
+    async def open(cls, uri: str, option: str = "--upstream") -> Self:
         """Raises StartupError. Its message never holds the URI, which may hold a password."""
         try:
             client = AsyncMongoClient[dict[str, Any]](
@@ -79,7 +79,7 @@ class Deployment:
             tls_context = tls.for_upstream({name.lower(): value for name, value in options.items()})
         except (ConfigurationError, ValueError, OSError) as error:
             raise StartupError(
-                "--upstream is not a usable MongoDB URI. Write it as mongodb://[USER:PASSWORD@]HOST:PORT, "
+                f"{option} is not a usable MongoDB URI. Write it as mongodb://[USER:PASSWORD@]HOST:PORT, "
                 "with any @ : / or % in the password percent-encoded, and check the files that it names."
             ) from error
         try:
@@ -88,11 +88,14 @@ class Deployment:
                 await deployment._check_regex_dialect()
         except PyMongoError as error:
             await client.close()
+            own = option == "--upstream"
             if isinstance(error, OperationFailure):
-                advice = "Check the user, password and authSource in --upstream."
+                advice = f"Check the user, password and authSource in {option}."
             else:
-                advice = "Check that mongod is running and --upstream names it, or omit --upstream to embed one."
-            raise StartupError(f"Cannot use the upstream ({summary(error)}). {advice}") from error
+                advice = f"Check that mongod is running and {option} names it{', or omit it to embed one' * own}."
+            raise StartupError(
+                f"Cannot use {'the upstream' if own else option} ({summary(error)}). {advice}"
+            ) from error
         return deployment
 
     async def _check_regex_dialect(self) -> None:

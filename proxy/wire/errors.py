@@ -8,10 +8,12 @@ class Code(IntEnum):
     """mongod's numbers, under its names."""
 
     BadValue = 2
+    NoSuchKey = 4
     HostUnreachable = 6
     TypeMismatch = 14
     IllegalOperation = 20
     NamespaceNotFound = 26
+    NamespaceExists = 48
     MaxTimeMSExpired = 50
     InvalidNamespace = 73
     OperationFailed = 96
@@ -19,8 +21,10 @@ class Code(IntEnum):
     ExceededMemoryLimit = 146
     CommandNotSupportedOnView = 166
     QueryPlanKilled = 175
+    ExceededTimeLimit = 262
     OperationNotSupportedInTransaction = 263
     MechanismUnavailable = 334
+    BSONObjectTooLarge = 10334
     IDLUnknownField = 40415
 
 

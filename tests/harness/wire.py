@@ -1,5 +1,9 @@
 """A client that writes frames by hand, independently of the proxy's own framing code."""
 
+import base64
+import hashlib
+import hmac
+import operator
 import socket
 import struct
 
@@ -62,6 +66,24 @@ class WireClient:
     def command(self, document, database="test", **options):
         self.send(op_msg(body({**document, "$db": database}), **options))
         return self.receive().document
+
+    def log_in_by_legacy_queries(self, user, password):
+        """SCRAM-SHA-256."""
+        first = f"n={user},r=abcdefghijkl".encode()
+        start = {"saslStart": 1, "mechanism": "SCRAM-SHA-256", "payload": b"n,," + first}
+        self.send(op_query({**start, "options": {"skipEmptyExchange": True}}))
+        challenge = self.receive().document
+        given = dict(part.split(b"=", 1) for part in challenge["payload"].split(b","))
+        salted = hashlib.pbkdf2_hmac("sha256", password.encode(), base64.b64decode(given[b"s"]), int(given[b"i"]))
+        key, final = hmac.digest(salted, b"Client Key", "sha256"), b"c=biws,r=" + given[b"r"]
+        signature = hmac.digest(hashlib.sha256(key).digest(), b",".join([first, challenge["payload"], final]), "sha256")
+        proof = base64.b64encode(bytes(map(operator.xor, key, signature)))
+        self.send(
+            op_query(
+                {"saslContinue": 1, "conversationId": challenge["conversationId"], "payload": final + b",p=" + proof}
+            )
+        )
+        assert self.receive().document["done"]
 
     def is_closed(self):
         try:

@@ -128,6 +128,41 @@ def test_a_cursor_is_its_users_and_ends_with_their_right(server, proxy):
             denied(lambda: guest.shop.items.find_one({"s": "secret"}, {"s": 1}))
 
 
+def test_a_login_in_the_legacy_opcode_opens_only_what_it_may_read(server, proxy):
+    server.root.other.open.insert_one({"s": "x"})
+    with MongoClient(uri(proxy.port, "stranger")) as stranger, WireClient(proxy.port) as client:
+        stranger.other.command("cacheCreate", "open", fields=["s"])
+        client.log_in_by_legacy_queries("stranger", "hunter2")
+        lookup = {"filter": {"s": "secret"}, "projection": {"s": 1}}
+        assert client.command({"find": "open", **lookup}, "other")["ok"]
+        assert client.command({"find": "items", **lookup}, "shop")["code"] == 13
+        stranger.other.command("cacheDrop", "open")
+
+
+def test_graphs_need_the_rights_to_their_collections(server, proxy):
+    server.root.shop.links.insert_one({"a": 1, "b": 2})
+    create = {"graphCreate": "g", "edges": "links", "from": "a", "to": "b"}
+    stage = {"from": "links", "startWith": 1, "connectFromField": "b", "connectToField": "a", "as": "x"}
+    counting = [{"$graphLookup": stage}, {"$project": {"n": {"$size": "$x"}}}]
+    only_items = {"resource": {"db": "shop", "collection": "items"}, "actions": ["find"]}
+    server.root.admin.command("createRole", "itemReader", privileges=[only_items], roles=[])
+    server.root.admin.command("createUser", "shopper", pwd="hunter2", roles=["itemReader"])
+    with contextlib.ExitStack() as stack:
+        owner, reader, shopper = (
+            stack.enter_context(MongoClient(uri(proxy.port, user))).shop for user in ("owner", "reader", "shopper")
+        )
+        denied(lambda: reader.command(create))
+        owner.command(create)
+        assert reader.command("graphBfs", "g", source=1, output="stats")["count"] == 2
+        assert next(reader.items.aggregate(counting))["n"] == 1
+        denied(lambda: reader.command("graphBfs", "g", source=1, output={"into": "copy"}))
+        denied(lambda: reader.command("graphDrop", "g"))
+        assert "find on 'shop.links'" in denied(lambda: shopper.command("graphBfs", "g", source=1))
+        denied(lambda: shopper.items.aggregate(counting))
+        assert shopper.command("cacheStatus")["graphs"] == []
+        owner.command("graphDrop", "g")
+
+
 def test_our_commands_need_mongods_rights(proxy):
     with MongoClient(proxy.uri) as anonymous, MongoClient(uri(proxy.port, "reader")) as reader:
         for command in ({"cacheStatus": 1}, {"cacheDrop": "items"}, {"cacheCreate": "items", "misspelt": 1}):

@@ -15,6 +15,7 @@ from harness import patterns
 from harness.mongod import stalled_stream
 from harness.oracle import RAW, UNDEFINED, Pair, outcome, raw, raw_string, symbol
 from harness.proxy import ThreadedProxy
+from harness.wire import WireClient
 from harness.writes import fast
 from hotfield.proxy.feeds import feed
 
@@ -213,6 +214,20 @@ def test_unusual_options_get_mongods_reply(shop, command):
         return bson.encode({key: reply.get(key) for key in ("cursor", "n", "ok")}), list(reply)
 
     shop.agree(run, served=None)
+
+
+def test_a_lookup_gets_mongods_errors(pair, proxy, mongod):
+    pair.load([{"k": True, "a": [1], "b": [2]}], "k", "a", "b").await_exact({"k": True})
+    far = {"clusterTime": Timestamp(2**32 - 1, 1), "signature": {"hash": bytes(20), "keyId": Int64(0)}}
+    with WireClient(proxy.port) as proxied, WireClient(mongod.port) as direct:
+        for more in (
+            *({}, {"$clusterTime": 5}, {"$clusterTime": far}, {"lsid": {"id": 1}}),
+            *({"sort": {"_id": 1, "a": 1, "b": 1}}, {"filter": raw(("k", (0x08, b"\2")))}),
+        ):
+            command = {"find": pair.name, "filter": {"k": True}, "projection": {"k": 1}, **more, "$db": "test"}
+            replies = [client.command(command) for client in (proxied, direct)]
+            assert replies[0].get("code") == replies[1].get("code"), more
+            assert bool(more) == ("code" in replies[0])
 
 
 def test_a_lookup_never_reaches_mongod_even_with_an_index(pair):

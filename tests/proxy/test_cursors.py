@@ -3,7 +3,7 @@
 import time
 
 import pytest
-from bson import Int64, Regex
+from bson import Decimal128, Int64, Regex
 from pymongo import CursorType
 from pymongo.errors import CursorNotFound, OperationFailure
 
@@ -77,8 +77,22 @@ def test_a_cursor_belongs_to_its_session_and_can_be_killed(pair, proxied, direct
     assert not open_in_mongod()
 
 
+def test_a_cursor_takes_what_mongods_does_and_ends_with_its_session(pair, proxied):
+    with proxied.start_session() as session:
+        cursor_id = opened(pair, session, {"s": 1})
+        for size in (2.5, Decimal128("2"), Int64(2)):
+            assert len(more(proxied, pair, cursor_id, session, batchSize=size)["nextBatch"]) == 2
+        for options in ({"bogus": 1}, {"batchSize": -1}, {"apiVersion": "1"}, {"maxTimeMS": 5}):
+            with pytest.raises(OperationFailure):
+                more(proxied, pair, cursor_id, session, **options)
+        assert more(proxied, pair, cursor_id, session, batchSize=1)["id"] == cursor_id
+        proxied.admin.command("killSessions", [session.session_id])
+        with pytest.raises(CursorNotFound):
+            more(proxied, pair, cursor_id, session)
+
+
 def test_an_idle_cursor_expires(pair, proxied, monkeypatch):
-    monkeypatch.setattr(cursors, "IDLE_SECONDS", 0.05)
+    monkeypatch.setattr(cursors, "SESSION_IDLE_SECONDS", 0.05)
     with proxied.start_session() as session:
         cursor_id = opened(pair, session, {"s": 1})
         time.sleep(0.3)

@@ -5,6 +5,7 @@ from bson import Regex
 
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
+from hotfield.cache.documents import trial
 from hotfield.proxy.reads import planner, searcher
 
 
@@ -78,6 +79,13 @@ def test_forwarded_with_no_search(logs, searches, filter_, options, reason):
 )
 def test_served(logs, searches, filter_, options):
     assert logs.same(filter_, served=True, **options)
+
+
+@pytest.mark.parametrize("pattern", [".{501}", "(?:.?){900}Q", r"[a-z ]{400}\d"])
+def test_a_pattern_that_could_be_slow_is_not_tried_on_the_event_loop(logs, searches, pattern):
+    logs.report({"s": Regex(pattern)}, limit=1)
+    assert [finder.most_bytes for finder in trial._finders(pattern.encode(), b"")] == [0]
+    assert searches
 
 
 def test_a_count_of_most_rows_is_served(logs):

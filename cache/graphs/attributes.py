@@ -1,0 +1,116 @@
+"""A graph's vertex collection: a document cache of the attributes, and the way from a vertex to its row."""
+
+import functools
+import threading
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ...kernels.addresses import bytes_at
+from ...kernels.graph.adjacency import NOWHERE
+from ...kernels.jit import Bytes, Flags, Floats, Int64s, UInt32s, kernel
+from ...kernels.memory import allocate, resized
+from ..documents.column import ADDRESS, FORM, LENGTH
+from ..documents.encoding import write_value
+from ..documents.forms import KIND_MASK, UNKEPT
+from ..documents.listing import Listing
+from ..documents.partition import BucketLimits
+from ..documents.paths import locate_elements
+from ..documents.plan import plan_filter
+from ..documents.search import EVERY_ROW, find_candidates
+from ..documents.store import DocumentStore, Snapshot
+from ..documents.traits import Traits
+from ..forward import Forward
+from ..placement import Placement
+from ..rawbson import kinds
+from ..rawbson.typed import TypedValues
+from .graph import Graph
+
+_SCANNED_PER_FETCH = 2000  # mongod judges one document in the time that the cache judges this many.
+
+
+class AttributeStore(DocumentStore):
+    """Call its own methods only during ``Graph.reading``."""
+
+    def __init__(self, graph: Graph, fields: Sequence[str], placement: Placement, limits: BucketLimits) -> None:
+        super().__init__(fields, placement, limits)
+        self.graph = graph
+        self._visible = self.snapshot  # The one that the rows below belong to.
+        self._row_of = allocate(1, np.uint32)  # Plus one; 0 for a vertex with no document.
+        self._staged: list[tuple[UInt32s, UInt32s | int]] = []
+        self._points: tuple[object, Floats] = None, np.zeros((0, 2))
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + self._row_of.nbytes
+
+    def _add_rows(self, batch: Bytes, ids: Int64s) -> UInt32s:
+        rows = super()._add_rows(batch, ids)
+        self._staged.append((self.graph.vertices.numbers(batch, ids, adding=True), rows + np.uint32(1)))
+        return rows
+
+    def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None:
+        data = np.frombuffer(TypedValues.of(ids).array(), np.uint8)
+        self._staged.append((self.graph.vertices.numbers(data, locate_elements(data)), 0))
+        super().replace(ids, batches)
+
+    def publish(self) -> None:
+        super().publish()
+        staged, self._staged = self._staged, []
+        self.graph.change(functools.partial(self._show, self.snapshot, staged))
+
+    def _show(self, snapshot: Snapshot, staged: list[tuple[UInt32s, UInt32s | int]]) -> None:
+        if (count := len(self.graph.vertices)) > len(self._row_of):
+            self._row_of = resized(self._row_of, len(self._row_of), count + count // 16)
+        for vertices, rows in staged:
+            self._row_of[vertices] = rows
+        self._row_of[NOWHERE], self._visible = 0, snapshot
+
+    def has_documents(self, vertices: UInt32s) -> Flags:
+        row_of = self._row_of
+        return (vertices < len(row_of)) & (row_of.take(vertices, mode="clip") > 0)
+
+    def documents_of(self, vertices: UInt32s, fields: Sequence[bytes], most_bytes: int) -> TypedValues | None:
+        """The attributes of vertices that have documents. None if mongod must be asked."""
+        return Listing(fields, with_id=False).in_order(self._visible, self._row_of[vertices] - np.uint32(1), most_bytes)
+
+    def judge(
+        self, vertices: UInt32s, filter_: bytes, collated: bool, stop: threading.Event
+    ) -> tuple[UInt32s, UInt32s]:
+        """The vertices whose documents surely match, and those that only mongod can judge."""
+        vertices, snapshot = vertices[self.has_documents(vertices)], self._visible
+        if len(vertices) * _SCANNED_PER_FETCH < snapshot.documents:
+            return vertices[:0], vertices
+        try:
+            clause = plan_filter(filter_, snapshot.columns, Traits(collated=collated)).clause
+            found, _ = find_candidates(snapshot, clause, self._placement, EVERY_ROW, stop, thorough=True)
+        except Forward:
+            return vertices[:0], vertices
+        verdicts = np.zeros(snapshot.rows.used + 1, np.uint8)
+        verdicts[found.sure + 1], verdicts[found.doubtful + 1] = 1, 2
+        verdicts = verdicts[self._row_of[vertices]]
+        return vertices[verdicts == 1], vertices[verdicts == 2]
+
+    def points(self, fields: tuple[bytes, bytes]) -> Floats:
+        """Two attributes of every vertex, as numbers or NaN."""
+        snapshot, (key, points) = self._visible, self._points
+        if key != (self.graph.version, fields):
+            vertices = np.flatnonzero(self._row_of)
+            points, rows = np.full((len(self._row_of), 2), np.nan), self._row_of[vertices] - np.uint32(1)
+            for axis, column in enumerate(snapshot.columns[field] for field in fields):
+                kept = column.forms[rows] & KIND_MASK != UNKEPT
+                cells = np.empty((int(kept.sum()), 3), np.int64)
+                if column.cells(rows[kept], cells):
+                    points[vertices[kept], axis] = _numbers(cells)
+            self._points = (self.graph.version, fields), points
+        return points
+
+
+@kernel
+def _numbers(cells: Int64s) -> Floats:
+    numbers = np.full(len(cells), np.nan)
+    for index in range(len(cells)):
+        if cells[index, FORM] & KIND_MASK in (kinds.INT32, kinds.INT64, kinds.DOUBLE):
+            key = bytes_at(cells[index, ADDRESS], cells[index, LENGTH])
+            write_value(kinds.DOUBLE, key, bytes_at(numbers.ctypes.data + 8 * index, 8), 0)
+    return numbers

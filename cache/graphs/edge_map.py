@@ -1,0 +1,176 @@
+"""One collection's edges: lists both ways, and a hash table from an edge's key to its place in its source's list.
+
+A document that is no edge has an entry too, so that it can be counted until it changes.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...kernels.cpu.simd import prefetch
+from ...kernels.graph import adjacency as lists
+from ...kernels.graph.adjacency import NOWHERE, Adjacency
+from ...kernels.jit import Floats, Int64s, UInt32s, kernel, leaf, signed
+from ...kernels.memory import allocate
+from ..rawbson.identity import SEED
+
+# What a document is, if its source is NOWHERE. A tally is kept of each, and of edges and bad weights.
+DELETED, NO_SOURCE, NO_TARGET, NO_ENDS, IRREGULAR, EDGE, BAD_WEIGHT = range(7)
+
+_SOURCE, _PLACE, _ENTRY = 3, 4, 5  # An entry is a key, a source and a place, or for no edge what it is instead.
+_LOAD, _WORN_LOAD, _FULL_LOAD = 0.82, 0.88, 0.94
+_LEAST_ENTRIES = 512
+_AHEAD = 8
+
+
+class Changes(NamedTuple):
+    keys: UInt32s
+    sources: UInt32s
+    targets: UInt32s  # Or, with no source, what the document is.
+    weights: Floats  # NaN for a bad one.
+
+
+class EdgeMap(NamedTuple):
+    entries: UInt32s
+    out: Adjacency
+    into: Adjacency
+    tallies: Int64s
+
+    @classmethod
+    def with_room(cls, out_degrees: UInt32s, in_degrees: UInt32s, documents: int, weighted: bool) -> Self:
+        out, into = (Adjacency.with_room(degrees, weighted) for degrees in (out_degrees, in_degrees))
+        return cls(_entries_for(documents), out, into, np.zeros(BAD_WEIGHT + 1, np.int64))
+
+    @property
+    def documents(self) -> int:
+        return int(self.tallies[NO_SOURCE : EDGE + 1].sum())
+
+    @property
+    def edge_bytes(self) -> int:
+        return self.entries.nbytes + sum(side.targets.nbytes + side.weights.nbytes for side in (self.out, self.into))
+
+    @property
+    def nbytes(self) -> int:
+        return self.edge_bytes + self.out.lists.nbytes + self.into.lists.nbytes
+
+    def is_worn(self) -> bool:
+        return self.out.is_worn() or self.into.is_worn() or self.documents > _WORN_LOAD * len(self.entries) / _ENTRY
+
+    def changed(self, changes: Changes, vertices: int, stamp: int) -> "EdgeMap":
+        """In place, but for arrays that must grow."""
+        edges, done = self._replace(out=self.out.widened(vertices), into=self.into.widened(vertices)), 0
+        most = self.documents + int(np.count_nonzero(changes.sources | changes.targets))
+        if most > _FULL_LOAD * len(self.entries) / _ENTRY:
+            edges = edges._replace(entries=_entries_for(most))
+            _copy_entries(self.entries, edges.entries, self.out, np.zeros(0, np.uint32), SEED)
+        while (done := _apply(edges, changes, done, stamp, SEED)) < len(changes.sources):
+            out, into = edges.out.lengthened(changes.sources[done]), edges.into.lengthened(changes.targets[done])
+            edges = edges._replace(out=out, into=into)
+        return edges
+
+    def rebuilt(self) -> "EdgeMap":
+        """A copy with fresh slack. It only reads this one."""
+        moves = allocate(len(self.out.targets), np.uint32)
+        out, entries = self.out.compacted(moves), _entries_for(self.documents)
+        _copy_entries(self.entries, entries, self.out, moves, SEED)
+        return EdgeMap(entries, out, self.into.compacted(np.zeros(0, np.uint32)), self.tallies.copy())
+
+
+def _entries_for(documents: int) -> UInt32s:
+    return allocate(_ENTRY * (int(documents / _LOAD) + _LEAST_ENTRIES), np.uint32)
+
+
+@leaf
+def _home(entries: UInt32s, first: int, second: int, third: int, seed: int) -> int:
+    """Homes keep the order of the hashes, so copying to a table of another size runs through both in order."""
+    digest = (signed(first) ^ signed(second) << 32 ^ seed) * 0x2545F4914F6CDD1D
+    digest = (digest ^ digest >> 32 & 0xFFFFFFFF ^ signed(third)) * 0x2545F4914F6CDD1D
+    digest = (digest ^ digest >> 29 & 0x7FFFFFFFF) * 0x2545F4914F6CDD1D
+    return _ENTRY * ((digest >> 34 & 0x3FFFFFFF) * (len(entries) // _ENTRY) >> 30)
+
+
+@leaf
+def _is_empty(entries: UInt32s, at: int) -> bool:
+    return bool(entries[at + _SOURCE] == NOWHERE and entries[at + _PLACE] == DELETED)
+
+
+@leaf
+def _next(entries: UInt32s, at: int) -> int:
+    return at + _ENTRY if at + _ENTRY < len(entries) else 0
+
+
+@leaf
+def _find(entries: UInt32s, first: int, second: int, third: int, seed: int) -> int:
+    """The key's entry, or the empty one where it would go."""
+    at = _home(entries, first, second, third, seed)
+    while not _is_empty(entries, at) and (entries[at], entries[at + 1], entries[at + 2]) != (first, second, third):
+        at = _next(entries, at)
+    return at
+
+
+@leaf
+def _erase(entries: UInt32s, gap: int, seed: int) -> None:
+    """Later entries close the gap, so that no search stops at it."""
+    at = _next(entries, gap)
+    while not _is_empty(entries, at):
+        home = _home(entries, entries[at], entries[at + 1], entries[at + 2], seed)
+        if (at - home) % len(entries) >= (at - gap) % len(entries):
+            for word in range(_ENTRY):
+                entries[gap + word] = entries[at + word]
+            gap = at
+        at = _next(entries, at)
+    entries[gap + _SOURCE], entries[gap + _PLACE] = NOWHERE, DELETED
+
+
+@kernel
+def _apply(edges: EdgeMap, changes: Changes, first: int, stamp: int, seed: int) -> int:
+    """Returns how far it got before a list had no room."""
+    entries, out, into, tallies = edges
+    keys = changes.keys
+    for index in range(first, len(keys)):
+        ahead = min(index + _AHEAD, len(keys) - 1)
+        prefetch(entries, _home(entries, keys[ahead, 0], keys[ahead, 1], keys[ahead, 2], seed))
+        prefetch(out.lists, 4 * signed(changes.sources[ahead]))
+        prefetch(into.lists, 4 * signed(changes.targets[ahead]))
+        source, target, weight = signed(changes.sources[index]), signed(changes.targets[index]), changes.weights[index]
+        if source != NOWHERE and not (lists.has_room(out, source) and lists.has_room(into, target)):
+            return index
+        at = _find(entries, keys[index, 0], keys[index, 1], keys[index, 2], seed)
+        old_source, place = signed(entries[at + _SOURCE]), signed(entries[at + _PLACE])
+        if old_source != NOWHERE:
+            old_target, old_weight = lists.edge_at(out, old_source, place)
+            if (old_source, old_target, old_weight) == (source, target, weight):
+                continue
+            lists.withdraw(into, old_target, old_source, old_weight, stamp)
+            tallies[BAD_WEIGHT] -= np.isnan(old_weight)
+            if old_source != source:
+                lists.punch(out, old_source, place, stamp)
+        tallies[EDGE if old_source != NOWHERE else place] -= 1
+        tallies[EDGE if source != NOWHERE else target] += 1
+        if source == NOWHERE:
+            place = target
+        else:
+            if source == old_source:
+                lists.overwrite(out, source, place, target, weight, stamp)
+            else:
+                place = lists.append(out, source, target, weight, stamp)
+            lists.append(into, target, source, weight, stamp)
+            tallies[BAD_WEIGHT] += np.isnan(weight)
+        if source != NOWHERE or place != DELETED:
+            entries[at], entries[at + 1], entries[at + 2] = keys[index, 0], keys[index, 1], keys[index, 2]
+            entries[at + _SOURCE], entries[at + _PLACE] = source, place
+        elif not _is_empty(entries, at):
+            _erase(entries, at, seed)
+    return len(keys)
+
+
+@kernel
+def _copy_entries(old: UInt32s, new: UInt32s, out: Adjacency, moves: UInt32s, seed: int) -> None:
+    """Places change as ``moves`` says, unless that is empty."""
+    for at in range(0, len(old), _ENTRY):
+        if not _is_empty(old, at):
+            to, source = _find(new, old[at], old[at + 1], old[at + 2], seed), signed(old[at + _SOURCE])
+            for word in range(_ENTRY):
+                new[to + word] = old[at + word]
+            if len(moves) and source != NOWHERE:
+                new[to + _PLACE] = moves[signed(out.lists[4 * source + lists.START]) + signed(old[at + _PLACE])]

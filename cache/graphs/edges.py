@@ -1,0 +1,176 @@
+"""An edge collection as a mirror's store: from batches of BSON to changes of its edge map."""
+
+import functools
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from bson import Decimal128
+
+from ...kernels.graph.adjacency import NOWHERE
+from ...kernels.jit import Bytes, Floats, Int64s, UInt32s, kernel
+from ...kernels.memory import resized
+from ..documents.paths import END, KIND, START, Path, locate_elements, locate_ids, locate_one_each
+from ..rawbson import kinds
+from ..rawbson.elements import Element
+from ..rawbson.typed import TypedValues
+from ..rawbson.walk import little_endian
+from .edge_keys import keys_of
+from .edge_map import DELETED, IRREGULAR, NO_SOURCE, NO_TARGET, Changes, EdgeMap
+from .graph import Change, Graph
+from .vertices import ABSENT, SCALAR
+
+_MOST_EXAMPLES = 1000
+
+
+class BadWeight(NamedTuple):
+    id: Element
+    weight: Element  # Of the kind MISSING, if it is.
+
+
+class EdgeStore:
+    """For one writer at a time. Read ``map`` and ``changed`` only during ``Graph.reading``."""
+
+    def __init__(self, graph: Graph, source: str, target: str, weight: str | None) -> None:
+        self.graph = graph
+        self.map = EdgeMap.with_room(np.zeros(1, np.uint32), np.zeros(1, np.uint32), 0, weight is not None)
+        self.changed = 0  # Documents, since the load.
+        self.rebuilds = 0
+        self.bad_weights: dict[bytes, BadWeight] = {}  # Some of them, by key.
+        self._ends = Path.parse(source), Path.parse(target)
+        self._weight = Path.parse(weight) if weight else None
+        self._staged: deque[Changes] = deque()
+        self._rebuilding = False
+
+    @property
+    def documents(self) -> int:
+        return self.map.documents
+
+    @property
+    def nbytes(self) -> int:
+        return self.map.nbytes
+
+    def put(self, batch: bytes) -> int:
+        """Raises MalformedBson or OverBudget, as do the rest."""
+        data = np.frombuffer(batch, np.uint8)
+        documents = locate_elements(data)
+        ids, ends = locate_ids(data, documents), [locate_one_each(data, documents, path) for path in self._ends]
+        (no_source, no_target), scalar = (ABSENT[end[:, KIND]] for end in ends), [SCALAR[end[:, KIND]] for end in ends]
+        is_edge, irregular = scalar[0] & scalar[1], ~(scalar[0] | no_source) | ~(scalar[1] | no_target)
+        irregular |= (ends[0][:, KIND] == kinds.UNDEFINED) | (ends[1][:, KIND] == kinds.UNDEFINED)
+        sources = np.zeros(len(ids), np.uint32)
+        targets = np.where(irregular, IRREGULAR, no_source * NO_SOURCE + no_target * NO_TARGET).astype(np.uint32)
+        sources[is_edge], targets[is_edge] = (self.graph.vertices.numbers(data, end[is_edge], True) for end in ends)
+        keys, weights = keys_of(data, ids), np.ones(len(ids))
+        if self._weight:
+            located = locate_one_each(data, documents, self._weight)
+            weights = _weights(data, located)
+            for index in np.flatnonzero(np.isnan(weights) & is_edge)[: _MOST_EXAMPLES - len(self.bad_weights)]:
+                self.bad_weights[keys[index].tobytes()] = BadWeight(
+                    _element(data, ids[index]), _element(data, located[index])
+                )
+        self.stage(Changes(keys, sources, targets, weights))
+        return len(ids)
+
+    def stage(self, changes: Changes) -> None:
+        keys, sources, targets, weights = changes
+        count = len(sources)  # The copies count against the budget.
+        keys = resized(keys.ravel(), 3 * count, 3 * count).reshape(count, 3)
+        self._staged.append(
+            Changes(
+                keys, resized(sources, count, count), resized(targets, count, count), resized(weights, count, count)
+            )
+        )
+
+    def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None:
+        """Put in what was read back for ``ids``. Those that the batches lack are deleted."""
+        data = np.frombuffer(TypedValues.of(ids).array(), np.uint8)
+        keys, before = keys_of(data, locate_elements(data)), len(self._staged)
+        for key in keys if self.bad_weights else ():
+            self.bad_weights.pop(key.tobytes(), None)
+        for batch in batches:
+            self.put(batch)
+        present = [self._staged[index].keys for index in range(before, len(self._staged))]
+        gone = keys[~np.isin(keys.view("S12"), np.concatenate([keys[:0], *present]).view("S12")).ravel()]
+        self.stage(
+            Changes(
+                gone, np.full(len(gone), NOWHERE, np.uint32), np.full(len(gone), DELETED, np.uint32), np.ones(len(gone))
+            )
+        )
+
+    def finish_loading(self) -> None:
+        """No query has seen the store yet, so it takes no turn."""
+        self.graph.vertices.trim()
+        vertices = len(self.graph.vertices)
+        out_degrees, in_degrees = np.zeros((2, vertices), np.uint32)
+        for changes in self._staged:
+            _count(changes.sources, changes.targets, out_degrees, in_degrees)
+        documents = sum(len(changes.sources) for changes in self._staged)
+        self.map = EdgeMap.with_room(out_degrees, in_degrees, documents, self._weight is not None)
+        while self._staged:
+            self.map = self.map.changed(self._staged.popleft(), vertices, 0)
+
+    def publish(self) -> None:
+        if self._staged:
+            staged, self._staged = self._staged, deque()
+            self.graph.change(functools.partial(self._apply, staged))
+
+    def needs_compaction(self) -> bool:
+        """It starts its own rebuilds, which must not hold up the feed."""
+        return False
+
+    def compaction(self) -> Iterator[bool]:
+        return iter(())
+
+    def _apply(self, staged: Iterable[Changes]) -> None:
+        for changes in staged:
+            self.map = self.map.changed(changes, len(self.graph.vertices), self.graph.version)
+            self.changed += len(changes.sources)
+        if not self._rebuilding and self.map.is_worn():
+            self._rebuilding = True
+            self.graph.prepare(self._rebuild)
+
+    def _rebuild(self) -> Change:
+        rebuilt = self.map.rebuilt()
+
+        def swap() -> None:
+            self.map, self._rebuilding = rebuilt, False
+            self.rebuilds += 1
+
+        return swap
+
+
+def _element(data: Bytes, located: Int64s) -> Element:
+    return Element(int(located[KIND]), b"", data[located[START] : located[END]].tobytes())
+
+
+def _weights(data: Bytes, located: Int64s) -> Floats:
+    """NaN for any but a finite number that is not negative."""
+    weights = _numbers(data, located)
+    for index in np.flatnonzero(located[:, KIND] == kinds.DECIMAL):
+        number = Decimal128.from_bid(_element(data, located[index]).value).to_decimal()
+        weights[index] = np.nan if number.is_nan() else float(number)
+    return np.where(np.isfinite(weights) & (weights >= 0), weights + 0.0, np.nan)
+
+
+@kernel
+def _numbers(data: Bytes, located: Int64s) -> Floats:
+    numbers = np.full(len(located), np.nan)
+    for index in range(len(located)):
+        kind, start = located[index, KIND], located[index, START]
+        if kind == kinds.DOUBLE:
+            numbers[index] = np.int64(little_endian(data, start, 8)).view(np.float64)
+        elif kind in (kinds.INT32, kinds.INT64):
+            numbers[index] = (
+                little_endian(data, start, 4) << 32 >> 32 if kind == kinds.INT32 else little_endian(data, start, 8)
+            )
+    return numbers
+
+
+@kernel
+def _count(sources: UInt32s, targets: UInt32s, out_degrees: UInt32s, in_degrees: UInt32s) -> None:
+    for index in range(len(sources)):
+        if sources[index] != NOWHERE:
+            out_degrees[sources[index]] += 1
+            in_degrees[targets[index]] += 1

@@ -1,0 +1,134 @@
+"""Vertex ids and their numbers. Ids are one vertex when mongod finds them equal, as it does 1 and 1.0."""
+
+import decimal
+import math
+import threading
+
+import numpy as np
+from bson import Decimal128, Int64
+
+from ...kernels.buckets import copy_bytes
+from ...kernels.graph.adjacency import NOWHERE
+from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
+from ...kernels.memory import allocate, resized
+from ..documents.paths import END, KIND, MISSING, START
+from ..rawbson import kinds
+from ..rawbson.elements import elements_of
+from ..rawbson.identity import SEED, slot_of
+from ..rawbson.typed import TypedValues
+from ..rawbson.walk import little_endian, put_little_endian
+
+ABSENT = np.isin(np.arange(256), [MISSING, kinds.NULL, kinds.UNDEFINED])  # By kind, as is the next.
+SCALAR = ~ABSENT & ~np.isin(np.arange(256), [kinds.DOCUMENT, kinds.ARRAY, kinds.REGEX])
+
+_SLOTS_PER_VERTEX = 1.4
+_NAN = 0x7FF8000000000000
+_DECIMAL_CONTEXT = decimal.Context(prec=34, Emin=-6143, Emax=6144, clamp=1)
+
+
+def without_decimals(batch: Bytes, located: Int64s) -> Bytes:
+    """Point ``located`` decimals at one spelling each, an integer or a double if there is one, in a longer batch."""
+    extra = bytearray()
+    for value in np.flatnonzero(located[:, KIND] == kinds.DECIMAL):
+        number = Decimal128.from_bid(batch[located[value, START] : located[value, END]].tobytes()).to_decimal()
+        (plain,) = elements_of({"": _plainest(number)})
+        located[value, KIND], located[value, START] = plain.kind, len(batch) + len(extra)
+        extra += plain.value
+        located[value, END] = len(batch) + len(extra)
+    return np.frombuffer(batch.tobytes() + extra, np.uint8) if extra else batch
+
+
+def _plainest(number: decimal.Decimal) -> float | Int64 | Decimal128:
+    if number.is_nan():
+        return math.nan
+    if -(2**63) <= number < 2**63 and number == int(number):
+        return Int64(number)
+    return float(number) if float(number) == number else Decimal128(number.normalize(_DECIMAL_CONTEXT))
+
+
+class VertexTable:
+    """Safe from any thread. It only grows, and an id is kept as it was first spelt."""
+
+    def __init__(self) -> None:
+        self._data, self._starts = allocate(1, np.uint8), allocate(1, np.int64)
+        self._data[NOWHERE] = kinds.NULL
+        self._slots = allocate(2, np.uint32)
+        self._sizes = np.ones(2, np.int64)  # Vertices, and bytes of their ids.
+        self._lock = threading.Lock()
+
+    def __len__(self) -> int:
+        return int(self._sizes[0])
+
+    @property
+    def nbytes(self) -> int:
+        return self._data.nbytes + self._starts.nbytes + self._slots.nbytes
+
+    def ids(self) -> TypedValues:
+        """By number."""
+        with self._lock:
+            return TypedValues(self._data, self._starts[: len(self)])
+
+    def numbers(self, batch: Bytes, located: Int64s, adding: bool = False) -> UInt32s:
+        """NOWHERE for a value that is no scalar, or unless ``adding`` is not known."""
+        located = located.copy()
+        batch, numbers = without_decimals(batch, located), np.zeros(len(located), np.uint32)
+        spelling, done = np.empty(int((located[:, END] - located[:, START]).max(initial=0)) + 1, np.uint8), 0
+        with self._lock:
+            while (done := _number(batch, located, done, adding, spelling, *self._arrays(), numbers)) < len(located):
+                self._resize(1 / 2 if len(located) > len(self) // 64 else 1 / 16, len(spelling))
+        return numbers
+
+    def trim(self) -> None:
+        with self._lock:
+            self._resize(1 / 16, 0)
+
+    def _arrays(self) -> tuple[Bytes, Int64s, UInt32s, Int64s, int]:
+        return self._data, self._starts, self._slots, self._sizes, SEED
+
+    def _resize(self, spare: float, more_bytes: int) -> None:
+        count, size = self._sizes.tolist()
+        data = resized(self._data, size, int(size * (1 + spare)) + more_bytes)
+        starts = resized(self._starts, count, int(count * (1 + spare)) + 16)
+        slots = allocate(int(len(starts) * _SLOTS_PER_VERTEX), np.uint32)
+        _link(data, starts[:count], slots, SEED)
+        self._data, self._starts, self._slots = data, starts, slots
+
+
+@kernel
+def _link(data: Bytes, starts: Int64s, slots: UInt32s, seed: int) -> None:
+    for number in range(1, len(starts)):
+        slots[slot_of(data, starts[number], data, starts, slots, seed)] = number + 1
+
+
+@kernel
+def _number(
+    batch: Bytes,
+    located: Int64s,
+    first: int,
+    adding: bool,
+    spelling: Bytes,
+    data: Bytes,
+    starts: Int64s,
+    slots: UInt32s,
+    sizes: Int64s,
+    seed: int,
+    numbers: UInt32s,
+) -> int:
+    """Returns how far it got before the table was full."""
+    for index in range(first, len(located)):
+        kind, start, size = located[index, KIND], located[index, START], located[index, END] - located[index, START] + 1
+        if not SCALAR[kind]:
+            continue
+        spelling[0] = kinds.STRING if kind == kinds.SYMBOL else kind
+        copy_bytes(batch, start, spelling, 1, size - 1)
+        if kind == kinds.DOUBLE and np.isnan(np.int64(little_endian(batch, start, 8)).view(np.float64)):
+            put_little_endian(_NAN, 8, spelling, 1)
+        slot = slot_of(spelling, 0, data, starts, slots, seed)
+        if adding and not slots[slot]:
+            if sizes[0] == len(starts) or sizes[1] + size > len(data):
+                return index
+            copy_bytes(spelling, 0, data, sizes[1], size)
+            starts[sizes[0]], slots[slot] = sizes[1], sizes[0] + 1
+            sizes[0], sizes[1] = sizes[0] + 1, sizes[1] + size
+        numbers[index] = max(signed(slots[slot]) - 1, NOWHERE)
+    return len(located)

@@ -1,0 +1,36 @@
+"""Compile, or load from disk, all that a graph runs, so that no query waits for it."""
+
+import threading
+from concurrent.futures import Executor
+
+from ...kernels.graph.route import Metric
+from ..documents.partition import BucketLimits
+from ..placement import Placement
+from ..rawbson.elements import elements_of
+from . import queries
+from .attributes import AttributeStore
+from .edges import EdgeStore
+from .graph import Graph
+from .reach import reaches
+from .splits import Splits
+from .view import Direction, View
+
+
+def warm_up(placement: Placement, background: Executor) -> None:
+    documents = [{"_id": n, "a": n, "b": n + 1} for n in range(3)]
+    batch, ends, last = elements_of({"batch": documents, "ends": [0, 1], "last": 2})
+    graph = Graph(background)
+    edges, attributes = EdgeStore(graph, "a", "b", "a"), AttributeStore(graph, ["a", "b"], placement, BucketLimits())
+    for store in (edges, attributes):
+        store.put(batch.value)
+        store.finish_loading()
+        store.replace([last.typed_value()], [])
+        store.publish()
+    edges.map.rebuilt()
+    view, out, wanted = View([edges], attributes, Splits(placement), threading.Event()), Direction.OUT, queries.Wanted()
+    source, goal = view.numbers(ends.value).tolist()
+    queries.sssp(view, source, out, wanted)
+    queries.cheapest(view, source, goal, out, queries.Heuristic((b"a", b"b"), Metric.EUCLIDEAN, None))
+    reaches(view, [ends.value], out, 1, counting=True)
+    if result := queries.paths(view, source, goal, out, queries.Mode.ALL, 1, wanted).result:
+        result.encoded(0, 1, 1000)

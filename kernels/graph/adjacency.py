@@ -1,0 +1,233 @@
+"""Adjacency lists in compressed sparse rows, with spare slots so that they can change in place.
+
+A list that outgrows its slots moves to the free end of the arrays. Vertex 0 is *nowhere*: a deleted edge may stay
+behind as a hole that leads there, and a traversal needs no test for holes if it counts that vertex as done.
+
+A traversal reads several adjacencies as one graph. Its *layers* are a table with the addresses of each.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..addresses import address_of, floats_at, uint32s_at
+from ..jit import Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from ..memory import allocate, resized
+
+NOWHERE = 0
+MAX_SLOTS = 2**32 - 1
+
+# The columns of a list. Its stamp is the version that last changed it.
+START, LENGTH, ROOM, STAMP = range(4)
+# The columns of a layer. MIRRORED is set if it has the edges of an earlier layer, reversed.
+LISTS, TARGETS, WEIGHTS, VERTICES, SLOTS, EDGES, MIRRORED = range(7)
+# The tallies of an adjacency.
+USED, LIVE, WASTED = range(3)
+
+_SPARE = 32  # One slot in this many is spare in each list, and as many again at the end.
+_LEAST_FREE = 256
+
+
+class TooManyEdges(Exception):
+    pass
+
+
+class Adjacency(NamedTuple):
+    lists: UInt32s  # Four numbers for each vertex.
+    targets: UInt32s
+    weights: Floats  # Empty if the edges have none.
+    tallies: Int64s
+
+    @classmethod
+    def with_room(cls, degrees: UInt32s, weighted: bool) -> Self:
+        """Empty lists for so many edges each."""
+        lists = allocate(4 * len(degrees), np.uint32)
+        used = _lay_out(degrees, lists)
+        slots = _checked(used + used // _SPARE + _LEAST_FREE)
+        return cls(lists, allocate(slots, np.uint32), allocate(slots * weighted, np.float64), np.array([used, 0, 0]))
+
+    @property
+    def vertices(self) -> int:
+        return len(self.lists) // 4
+
+    @property
+    def lengths(self) -> UInt32s:
+        return self.lists[LENGTH::4]
+
+    def is_worn(self) -> bool:
+        """Whether most of the free end is spent, or much of the rest is waste."""
+        used, live, wasted = self.tallies.tolist()
+        return bool(
+            4 * (len(self.targets) - used) < max(live // _SPARE, _LEAST_FREE) or wasted > live // 8 + _LEAST_FREE
+        )
+
+    def widened(self, vertices: int) -> Self:
+        if vertices <= self.vertices:
+            return self
+        return self._replace(lists=resized(self.lists, len(self.lists), 4 * (vertices + vertices // 16)))
+
+    def lengthened(self, vertex: int) -> Self:
+        """With room at the end for one list to move there."""
+        used = int(self.tallies[USED])
+        slots = _checked(used + used // _SPARE + 2 * int(self.lengths[vertex]) + _LEAST_FREE)
+        weights = resized(self.weights, used, slots) if len(self.weights) else self.weights
+        return self._replace(targets=resized(self.targets, used, slots), weights=weights)
+
+    def compacted(self, moves: UInt32s) -> "Adjacency":
+        """A copy with no waste. Unless it is empty, ``moves`` gets each slot's new place in its list."""
+        fresh = Adjacency.with_room(
+            degrees_of(layers_of([self]), np.arange(self.vertices, dtype=np.uint32)), len(self.weights) > 0
+        )
+        _copy_live(self, fresh, moves)
+        return fresh
+
+
+def _checked(slots: int) -> int:
+    if slots > MAX_SLOTS:
+        raise TooManyEdges(f"one collection's edges may take at most {MAX_SLOTS:,} slots. Divide them among several")
+    return slots
+
+
+def layers_of(plain: Sequence[Adjacency], mirrored: Sequence[Adjacency] = ()) -> Int64s:
+    table = [
+        (
+            *(address_of(one.lists), address_of(one.targets), len(one.weights) and address_of(one.weights)),
+            *(one.vertices, len(one.targets), int(one.tallies[LIVE]), index >= len(plain)),
+        )
+        for index, one in enumerate([*plain, *mirrored])
+    ]
+    return np.array(table, np.int64)
+
+
+@leaf
+def span(layers: Int64s, layer: int, vertex: int) -> tuple[int, int]:
+    """Where a vertex's list starts and ends."""
+    if vertex >= layers[layer, VERTICES]:
+        return 0, 0
+    lists = uint32s_at(layers[layer, LISTS] + 16 * signed(vertex), 4)
+    return signed(lists[START]), signed(lists[START]) + signed(lists[LENGTH])
+
+
+@leaf
+def weight_at(layers: Int64s, layer: int, slot: int) -> float:
+    return float(floats_at(layers[layer, WEIGHTS], layers[layer, SLOTS])[slot]) if layers[layer, WEIGHTS] else 1.0
+
+
+@leaf
+def slots_of(layers: Int64s, vertices: UInt32s, first: int, last: int) -> int:
+    """How many edges and holes the vertices have."""
+    slots = 0
+    for layer in range(len(layers)):
+        for index in range(first, last):
+            start, end = span(layers, layer, vertices[unsigned(index)])
+            slots += end - start
+    return slots
+
+
+@kernel
+def degrees_of(layers: Int64s, vertices: UInt32s) -> UInt32s:
+    degrees = np.zeros(len(vertices), np.uint32)
+    for layer in range(len(layers)):
+        targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+        for index in range(len(vertices)):
+            start, end = span(layers, layer, vertices[index])
+            degree = 0
+            for slot in range(start, end):
+                degree += targets[unsigned(slot)] != NOWHERE
+            degrees[index] += degree
+    return degrees
+
+
+@leaf
+def has_room(adjacency: Adjacency, vertex: int) -> bool:
+    length, free = signed(adjacency.lists[4 * vertex + LENGTH]), len(adjacency.targets) - adjacency.tallies[USED]
+    return bool(length < adjacency.lists[4 * vertex + ROOM] or _grown(length) <= free)
+
+
+@leaf
+def _grown(length: int) -> int:
+    return length + length // 2 + 2
+
+
+@leaf
+def append(adjacency: Adjacency, vertex: int, target: int, weight: float, stamp: int) -> int:
+    """There must be room. Returns the edge's place in its list, which stays the same when the list moves."""
+    lists, targets, weights, tallies = adjacency
+    start, length = signed(lists[4 * vertex + START]), signed(lists[4 * vertex + LENGTH])
+    if length == lists[4 * vertex + ROOM]:
+        for place in range(length):
+            targets[tallies[USED] + place] = targets[start + place]
+            if len(weights):
+                weights[tallies[USED] + place] = weights[start + place]
+        lists[4 * vertex + START], lists[4 * vertex + ROOM] = tallies[USED], _grown(length)
+        tallies[USED] += _grown(length)
+        tallies[WASTED] += length
+    lists[4 * vertex + LENGTH] = length + 1
+    tallies[LIVE] += 1
+    overwrite(adjacency, vertex, length, target, weight, stamp)
+    return length
+
+
+@leaf
+def edge_at(adjacency: Adjacency, vertex: int, place: int) -> tuple[int, float]:
+    slot = signed(adjacency.lists[4 * vertex + START]) + place
+    return signed(adjacency.targets[slot]), adjacency.weights[slot] if len(adjacency.weights) else 1.0
+
+
+@leaf
+def overwrite(adjacency: Adjacency, vertex: int, place: int, target: int, weight: float, stamp: int) -> None:
+    slot = signed(adjacency.lists[4 * vertex + START]) + place
+    adjacency.targets[slot], adjacency.lists[4 * vertex + STAMP] = target, stamp
+    if len(adjacency.weights):
+        adjacency.weights[slot] = weight
+
+
+@leaf
+def punch(adjacency: Adjacency, vertex: int, place: int, stamp: int) -> None:
+    """Remove an edge and keep the others' places. No list ends in a hole, so one with no edge is empty."""
+    overwrite(adjacency, vertex, place, NOWHERE, 0.0, stamp)
+    length = signed(adjacency.lists[4 * vertex + LENGTH])
+    while length and edge_at(adjacency, vertex, length - 1)[0] == NOWHERE:
+        length -= 1
+    adjacency.lists[4 * vertex + LENGTH] = length
+    adjacency.tallies[LIVE] -= 1
+    adjacency.tallies[WASTED] += 1
+
+
+@leaf
+def withdraw(adjacency: Adjacency, vertex: int, target: int, weight: float, stamp: int) -> None:
+    """Remove one of the edges with this target and weight, and put the last in its place."""
+    last = signed(adjacency.lists[4 * vertex + LENGTH]) - 1
+    for place in range(last, -1, -1):
+        if adjacency.targets[signed(adjacency.lists[4 * vertex + START]) + place] == target:
+            found = edge_at(adjacency, vertex, place)[1]
+            if found == weight or (found != found and weight != weight):
+                last_target, last_weight = edge_at(adjacency, vertex, last)
+                overwrite(adjacency, vertex, place, last_target, last_weight, stamp)
+                adjacency.lists[4 * vertex + LENGTH] = last
+                adjacency.tallies[LIVE] -= 1
+                return
+
+
+@kernel
+def _lay_out(degrees: UInt32s, lists: UInt32s) -> int:
+    used = 0
+    for vertex in range(len(degrees)):
+        degree = signed(degrees[vertex])
+        room = degree + degree // _SPARE + (degree > 0)
+        lists[4 * vertex + START], lists[4 * vertex + ROOM] = used, room
+        used += room
+    return used
+
+
+@kernel
+def _copy_live(old: Adjacency, new: Adjacency, moves: UInt32s) -> None:
+    for vertex in range(len(old.lists) // 4):
+        for place in range(old.lists[4 * vertex + LENGTH]):
+            target, weight = edge_at(old, vertex, signed(place))
+            if target != NOWHERE:
+                moved = append(new, vertex, target, weight, 0)
+                if len(moves):
+                    moves[signed(old.lists[4 * vertex + START]) + signed(place)] = moved
+        new.lists[4 * vertex + STAMP] = old.lists[4 * vertex + STAMP]

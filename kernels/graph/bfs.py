@@ -1,0 +1,166 @@
+"""Breadth-first search. It returns the vertices that it reaches, nearest first, with their depths.
+
+A level either *pushes* along the frontier's edges, or has each unseen vertex *pull*: look for a seen predecessor
+and stop at the first. Pulling reads far fewer edges once the frontier is large (Beamer's direction optimization).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..addresses import uint32s_at
+from ..cpu.simd import lowest_bit, prefetch
+from ..jit import Int32s, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from .adjacency import EDGES, NOWHERE, SLOTS, TARGETS, slots_of, span
+from .rounds import NEVER, WORK_BETWEEN_CHECKS, Rounds
+
+_HEAD, _TAIL, _DEPTH, _UNEXPLORED = range(4)
+_DONE, _PAUSED, _PUSH, _PULL = range(4)
+_PULL_COST = 6  # Of starting on a vertex, in edges.
+_AHEAD = 8
+
+
+class Search:
+    """Its arrays are touched only where the search goes, and serve for one search after another."""
+
+    def __init__(
+        self, forward: Int64s, backward: Int64s, vertices: int, check: Callable[[], None], rounds: Rounds | None = None
+    ) -> None:
+        """``check`` is called now and then, and may raise. ``rounds`` takes the large levels."""
+        self._layers, self._vertices, self._check, self._rounds = (forward, backward), vertices, check, rounds
+        self._seen = np.zeros(vertices // 64 + 1, np.int64)
+        self._queue, self._depths = np.empty(vertices, np.uint32), np.empty(vertices, np.int32)
+        self._edges = int(forward[:, EDGES].sum())
+        self._state = np.zeros(4, np.int64)
+
+    def run(
+        self, sources: UInt32s, most_depth: int, goal: int = NOWHERE, enough: int = NEVER
+    ) -> tuple[UInt32s, Int32s]:
+        """Valid until the next run. It ends with the level that has ``goal``, or that makes ``enough`` vertices."""
+        arrays, rounds = (self._seen, self._queue, self._depths, self._state), self._rounds
+        _start(sources, self._edges, *arrays)
+        bounds = (
+            self._layers[0],
+            self._layers[1],
+            self._vertices,
+            most_depth,
+            goal,
+            enough,
+            rounds.large_frontier if rounds else NEVER,
+        )
+        if rounds:
+            rounds.restart()
+        while (outcome := _levels(bounds, *arrays)) != _DONE:
+            self._check()
+            if rounds and outcome != _PAUSED:
+                frontier = self._queue[self._state[_HEAD] : self._state[_TAIL]]
+                _admit(rounds.pull(self._seen) if outcome == _PULL else rounds.push(frontier, None)[0], *arrays)
+        return self._queue[: self._state[_TAIL]], self._depths[: self._state[_TAIL]]
+
+
+@leaf
+def has_bit(bits: Int64s, vertex: int) -> bool:
+    return bool(bits[unsigned(vertex >> 6)] >> (signed(vertex) & 63) & 1)
+
+
+@leaf
+def _set_bit(bits: Int64s, vertex: int) -> None:
+    bits[unsigned(vertex >> 6)] |= 1 << (signed(vertex) & 63)
+
+
+@kernel
+def _start(sources: UInt32s, edges: int, seen: Int64s, queue: UInt32s, depths: Int32s, state: Int64s) -> None:
+    for index in range(state[_TAIL]):
+        seen[queue[index] >> 6] = 0
+    state[_HEAD], state[_TAIL], state[_DEPTH], state[_UNEXPLORED] = 0, 0, -1, edges
+    _admit(sources, seen, queue, depths, state)
+
+
+@kernel
+def _admit(found: UInt32s, seen: Int64s, queue: UInt32s, depths: Int32s, state: Int64s) -> None:
+    """Make the next level of those that are unseen."""
+    tail = state[_TAIL]
+    for vertex in found:
+        if vertex != NOWHERE and not has_bit(seen, vertex):
+            _set_bit(seen, vertex)
+            queue[tail] = vertex
+            tail += 1
+    _close_level(tail, depths, state)
+
+
+@leaf
+def _close_level(tail: int, depths: Int32s, state: Int64s) -> None:
+    state[_HEAD], state[_TAIL], state[_DEPTH] = state[_TAIL], tail, state[_DEPTH] + 1
+    for index in range(state[_HEAD], tail):
+        depths[unsigned(index)] = state[_DEPTH]
+
+
+@kernel
+def _levels(
+    bounds: tuple[Int64s, Int64s, int, int, int, int, int], seen: Int64s, queue: UInt32s, depths: Int32s, state: Int64s
+) -> int:
+    """Run levels until the end, a pause, or one whose frontier has ``large`` edges."""
+    forward, backward, vertices, most_depth, goal, enough, large = bounds
+    work = 0
+    while state[_HEAD] < state[_TAIL] < enough and state[_DEPTH] < most_depth and not has_bit(seen, goal):
+        if work > WORK_BETWEEN_CHECKS:
+            return _PAUSED
+        head, tail = state[_HEAD], state[_TAIL]
+        edges = slots_of(forward, queue, head, tail)
+        state[_UNEXPLORED] = unexplored = max(state[_UNEXPLORED] - edges, 0)
+        unseen = vertices - tail
+        pulls = _PULL_COST * unseen + vertices // 64 + min(unexplored, unseen * (unexplored / (edges + 1) + 1)) < edges
+        if edges >= large:
+            return _PULL if pulls else _PUSH
+        tail = _pull(backward, vertices, seen, queue, tail) if pulls else _push(forward, seen, queue, head, tail)
+        _close_level(tail, depths, state)
+        work += edges + 1
+    return _DONE
+
+
+@leaf
+def _push(layers: Int64s, seen: Int64s, queue: UInt32s, head: int, tail: int) -> int:
+    found = tail
+    seen[0] |= 1
+    for layer in range(len(layers)):
+        targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+        for index in range(head, tail):
+            prefetch(targets, span(layers, layer, queue[min(index + _AHEAD, tail - 1)])[0])
+            start, end = span(layers, layer, queue[unsigned(index)])
+            for slot in range(start, end):
+                target = targets[unsigned(slot)]
+                if not has_bit(seen, target):
+                    _set_bit(seen, target)
+                    queue[unsigned(found)] = target
+                    found += 1
+    seen[0] &= ~1
+    return found
+
+
+@leaf
+def has_seen_predecessor(backward: Int64s, vertex: int, seen: Int64s) -> bool:
+    for layer in range(len(backward)):
+        targets = uint32s_at(backward[layer, TARGETS], backward[layer, SLOTS])
+        start, end = span(backward, layer, vertex)
+        for slot in range(start, end):
+            if has_bit(seen, targets[unsigned(slot)]):
+                return True
+    return False
+
+
+@leaf
+def _pull(backward: Int64s, vertices: int, seen: Int64s, queue: UInt32s, tail: int) -> int:
+    """Any seen predecessor of an unseen vertex is in the frontier, so no set of the frontier is needed."""
+    found, targets = tail, uint32s_at(backward[0, TARGETS], backward[0, SLOTS])
+    for word in range(len(seen)):
+        unseen = ~seen[word]
+        while unseen and 64 * word + lowest_bit(unseen) < vertices:
+            vertex = 64 * word + lowest_bit(unseen)
+            unseen &= unseen - 1
+            prefetch(targets, span(backward, 0, vertex + 2 * _AHEAD)[0])
+            if has_seen_predecessor(backward, vertex, seen):
+                queue[unsigned(found)] = vertex
+                found += 1
+    for index in range(tail, found):
+        _set_bit(seen, queue[unsigned(index)])
+    return found

@@ -1,0 +1,98 @@
+"""A graph as devices hold it: frozen, and cut into blocks by source vertex and again by destination.
+
+Writes never reach a block. A list whose stamp is later than the cut is *stale* there, and the host reads the live
+one instead, so a write costs a device nothing until so many are stale that the graph is cut again.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..addresses import uint32s_at
+from ..buckets import Lineage
+from ..jit import Flags, Floats, Int64s, UInt32s, kernel
+from ..memory import allocate
+from .adjacency import LISTS, NOWHERE, SLOTS, STAMP, TARGETS, VERTICES, WEIGHTS, degrees_of, span, weight_at
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The edges from the vertices in ``sources`` to those in ``destinations``."""
+
+    sources: range
+    destinations: range
+    offsets: UInt32s
+    targets: UInt32s
+    weights: Floats  # Empty if the edges have none.
+    lineage: Lineage = field(default_factory=Lineage)
+
+    @property
+    def nbytes(self) -> int:
+        return self.offsets.nbytes + self.targets.nbytes + self.weights.nbytes
+
+
+class Push(NamedTuple):
+    """Follow the frontier's edges. With ``distances``, one for each, report the distances that they give too."""
+
+    frontier: UInt32s
+    distances: Floats | None
+
+
+class Pull(NamedTuple):
+    """Report the sources that have an edge to a ``seen`` vertex, except the ``skipped``. Both are bit sets."""
+
+    seen: Int64s
+    skipped: Int64s
+
+
+def bytes_per_edge(layers: Int64s) -> int:
+    return 12 if layers[0, WEIGHTS] else 4
+
+
+def even_ranges(layers: Int64s, whole: range, shares: Sequence[float]) -> list[range]:
+    """A range of vertices in pieces, whose edges are in the proportions of ``shares``."""
+    load = np.cumsum(degrees_of(layers, np.arange(whole.start, whole.stop, dtype=np.uint32)) + 1, dtype=np.int64)
+    cuts = whole.start + np.searchsorted(load, np.cumsum(shares)[:-1] * load[-1:].sum() / sum(shares))
+    return list(itertools.starmap(range, itertools.pairwise([whole.start, *cuts.tolist(), whole.stop])))
+
+
+def cut(layers: Int64s, sources: range, destinations: range) -> Block:
+    bounds = (sources.start, destinations.start, destinations.stop)
+    offsets = allocate(len(sources) + 1, np.uint32)
+    edges = _copy(layers, *bounds, offsets, np.zeros(0, np.uint32), np.zeros(0))
+    targets, weights = allocate(edges, np.uint32), allocate(edges if layers[0, WEIGHTS] else 0, np.float64)
+    _copy(layers, *bounds, offsets, targets, weights)
+    return Block(sources, destinations, offsets, targets, weights)
+
+
+@kernel
+def _copy(layers: Int64s, first: int, low: int, high: int, offsets: UInt32s, targets: UInt32s, weights: Floats) -> int:
+    """With no ``targets`` it only counts."""
+    edges = 0
+    for index in range(len(offsets) - 1):
+        for layer in range(len(layers)):
+            live = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+            start, end = span(layers, layer, first + index)
+            for slot in range(start, end):
+                if live[slot] != NOWHERE and low <= live[slot] < high:
+                    if len(targets):
+                        targets[edges] = live[slot]
+                    if len(weights):
+                        weights[edges] = weight_at(layers, layer, slot)
+                    edges += 1
+        offsets[index + 1] = edges
+    return edges
+
+
+@kernel
+def stale(layers: Int64s, vertices: UInt32s, version: int) -> Flags:
+    flags = np.zeros(len(vertices), np.bool_)
+    for layer in range(len(layers)):
+        lists = uint32s_at(layers[layer, LISTS], 4 * layers[layer, VERTICES])
+        for index in range(len(vertices)):
+            if vertices[index] < layers[layer, VERTICES] and lists[4 * np.int64(vertices[index]) + STAMP] > version:
+                flags[index] = True
+    return flags

@@ -1,0 +1,186 @@
+"""Shortest distances from one vertex, by delta-stepping with two piles.
+
+Vertices whose distance has fallen wait in the *near* pile if it is within a threshold, and in the *far* pile if
+not. Each round relaxes the whole near pile. When that is empty the threshold moves on by delta. A small delta
+spends its time reading the far pile, and a large one relaxing vertices again, so delta follows those two costs.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..addresses import floats_at, uint32s_at
+from ..cpu.simd import prefetch
+from ..jit import Bytes, Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from .adjacency import EDGES, LISTS, NOWHERE, SLOTS, TARGETS, WEIGHTS, slots_of, span
+from .rounds import NEVER, WORK_BETWEEN_CHECKS, Rounds
+
+_IN_NEAR, _IN_FAR, _WAITING, _RELAXED = 1, 2, 4, 8  # Flags of a vertex.
+_NEAR, _FAR, _WORK, _REWORK = range(4)  # The piles' sizes, and the edges relaxed under this threshold, and again.
+_THRESHOLD, _DELTA = range(2)
+_DONE, _PAUSED, _LARGE = range(3)
+_AHEAD = 6
+_WEIGHT_SAMPLE = 512
+
+
+def distances_from(
+    source: int, layers: Int64s, vertices: int, check: Callable[[], None], rounds: Rounds | None = None
+) -> Floats:
+    """Infinite where there is no path. The layers have weights, none negative. See ``bfs.Search`` for the rest."""
+    distances = np.full(vertices, np.inf)
+    distances[NOWHERE] = -np.inf
+    flags, counts = np.zeros(vertices, np.uint8), np.zeros(4, np.int64)
+    near, spare, far = (np.empty(vertices, np.uint32) for _ in range(3))
+    steps = np.array([0, _typical_weight(layers) * vertices / max(layers[:, EDGES].sum(), vertices)])
+    state = (distances, flags, near, far, counts, steps)
+    _admit(np.array([source], np.uint32), np.zeros(1), *state)
+    while (outcome := _rounds(layers, rounds.large_frontier if rounds else NEVER, spare, *state)) != _DONE:
+        check()
+        if rounds and outcome == _LARGE:
+            frontier = _take_near(layers, flags, near, counts)
+            found, values = rounds.push(frontier, distances[frontier])
+            _admit(found, values, *state)
+    distances[NOWHERE] = np.inf
+    return distances
+
+
+@kernel
+def _typical_weight(layers: Int64s) -> float:
+    """A geometric mean, which a few huge weights do not sway."""
+    logarithms, count = 0.0, 0
+    for layer in range(len(layers)):
+        weights = floats_at(layers[layer, WEIGHTS], layers[layer, SLOTS])
+        for slot in range(0, len(weights), len(weights) // _WEIGHT_SAMPLE + 1):
+            if weights[slot] > 0:
+                logarithms, count = logarithms + np.log(weights[slot]), count + 1
+    return float(np.exp(logarithms / max(count, 1)))
+
+
+@leaf
+def _queue(vertex: int, is_near: bool, flags: Bytes, near: UInt32s, far: UInt32s, counts: Int64s) -> None:
+    flag = flags[unsigned(vertex)]
+    if is_near and not flag & _IN_NEAR:
+        near[unsigned(counts[_NEAR])] = vertex
+        counts[_NEAR] += 1
+    elif not is_near and not flag & _IN_FAR:
+        far[unsigned(counts[_FAR])] = vertex
+        counts[_FAR] += 1
+    flags[unsigned(vertex)] = flag | _WAITING | (_IN_NEAR if is_near else _IN_FAR)
+
+
+@kernel
+def _admit(
+    found: UInt32s,
+    values: Floats,
+    distances: Floats,
+    flags: Bytes,
+    near: UInt32s,
+    far: UInt32s,
+    counts: Int64s,
+    steps: Floats,
+) -> None:
+    for index in range(len(found)):
+        if values[index] < distances[found[index]]:
+            distances[found[index]] = values[index]
+            _queue(found[index], values[index] <= steps[_THRESHOLD], flags, near, far, counts)
+
+
+@leaf
+def _take(vertex: int, edges: int, flags: Bytes, counts: Int64s) -> None:
+    counts[_WORK] += edges + 1
+    counts[_REWORK] += edges + 1 if flags[vertex] & _RELAXED else 0
+    flags[vertex] = flags[vertex] & _IN_FAR | _RELAXED
+
+
+@kernel
+def _take_near(layers: Int64s, flags: Bytes, near: UInt32s, counts: Int64s) -> UInt32s:
+    for index in range(counts[_NEAR]):
+        _take(near[index], slots_of(layers, near, index, index + 1), flags, counts)
+    taken = near[: counts[_NEAR]].copy()
+    counts[_NEAR] = 0
+    return taken
+
+
+@leaf
+def _step(distances: Floats, flags: Bytes, near: UInt32s, far: UInt32s, counts: Int64s, steps: Floats) -> None:
+    """Choose the next threshold, and fill the near pile up to it."""
+    if counts[_REWORK] > max(2 * counts[_FAR], counts[_WORK] // 8):
+        steps[_DELTA] = max(steps[_DELTA] / 2, 1e-300)
+    elif counts[_FAR] > counts[_WORK] // 2:
+        steps[_DELTA] = min(steps[_DELTA] * 1.5, 1e300)
+    for index in range(counts[_NEAR]):
+        flags[near[index]] &= ~_IN_NEAR
+        _queue(near[index], False, flags, near, far, counts)
+    least, waiting = np.inf, 0
+    for index in range(counts[_FAR]):
+        vertex = far[unsigned(index)]
+        flags[vertex] &= ~_IN_FAR
+        if flags[vertex] & _WAITING:
+            least, far[unsigned(waiting)] = min(least, distances[vertex]), vertex
+            waiting += 1
+    steps[_THRESHOLD] = least + steps[_DELTA]
+    counts[_NEAR] = counts[_FAR] = counts[_WORK] = counts[_REWORK] = 0
+    for index in range(waiting):
+        _queue(far[unsigned(index)], distances[far[unsigned(index)]] <= steps[_THRESHOLD], flags, near, far, counts)
+
+
+@kernel
+def _rounds(
+    layers: Int64s,
+    large: int,
+    frontier: UInt32s,
+    distances: Floats,
+    flags: Bytes,
+    near: UInt32s,
+    far: UInt32s,
+    counts: Int64s,
+    steps: Floats,
+) -> int:
+    """Run rounds until the end, a pause, or one whose frontier has ``large`` edges."""
+    work = 0
+    while work < WORK_BETWEEN_CHECKS:
+        if not counts[_NEAR] or 2 * counts[_REWORK] > counts[_WORK] + 4 * counts[_FAR]:
+            _step(distances, flags, near, far, counts, steps)
+        count, before = counts[_NEAR], counts[_WORK]
+        if not count:
+            return _DONE
+        if large < NEVER and slots_of(layers, near, 0, count) >= large:
+            return _LARGE
+        for index in range(count):
+            frontier[unsigned(index)] = near[unsigned(index)]
+        counts[_NEAR] = 0
+        _relax(layers, frontier, count, steps[_THRESHOLD], distances, flags, near, far, counts)
+        work += counts[_WORK] - before
+    return _PAUSED
+
+
+@leaf
+def _relax(
+    layers: Int64s,
+    frontier: UInt32s,
+    count: int,
+    threshold: float,
+    distances: Floats,
+    flags: Bytes,
+    near: UInt32s,
+    far: UInt32s,
+    counts: Int64s,
+) -> None:
+    for index in range(count):
+        vertex = frontier[unsigned(index)]
+        _take(vertex, slots_of(layers, frontier, index, index + 1), flags, counts)
+        distance = distances[vertex]
+        for layer in range(len(layers)):
+            targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+            weights = floats_at(layers[layer, WEIGHTS], layers[layer, SLOTS])
+            prefetch(uint32s_at(layers[layer, LISTS], 0), 4 * signed(frontier[min(index + 2 * _AHEAD, count - 1)]))
+            coming, coming_end = span(layers, layer, frontier[min(index + _AHEAD, count - 1)])
+            for slot in range(coming, min(coming_end, coming + 64), 8):
+                prefetch(targets, slot)
+                prefetch(weights, slot)
+            start, end = span(layers, layer, vertex)
+            for slot in range(start, end):
+                target, reach = targets[unsigned(slot)], distance + weights[unsigned(slot)]
+                if reach < distances[target]:
+                    distances[target] = reach
+                    _queue(target, reach <= threshold, flags, near, far, counts)

@@ -1,0 +1,1 @@
+"""Graph caches: their definitions, their commands, and ``$graphLookup``."""

@@ -1,0 +1,36 @@
+"""The mirror behind a document cache, and the tally of the reads that it has met."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+
+from ...cache.documents.store import DocumentStore
+from ...cache.forward import Forward, Reason
+from .definitions import Definition
+from .mirror import Mirror, Origin, Workshop
+from .source import Source
+
+
+class DocumentMirror(Mirror):
+    store: DocumentStore | None
+
+    def __init__(
+        self,
+        definition: Definition,
+        source: Source,
+        origin: Origin,
+        workshop: Workshop,
+        new_store: Callable[[], DocumentStore],
+    ) -> None:
+        super().__init__(definition, source, origin, workshop, new_store)
+        # Found in any request that has an element with a cached field's name, and in few others.
+        names = b"|".join(map(re.escape, self.fields))
+        self.mention = re.compile(rb"[\x01-\x13](?:%b|\$elemMatch)\x00" % names)
+        self.served = self.verified = self.mismatches = 0
+        self.forwarded = Counter[Reason]()
+
+    def ready_store(self) -> DocumentStore:
+        """Raises Forward."""
+        if self.store is None:
+            raise Forward(Reason.NOT_READY, f"the cache is {self.state}")
+        return self.store

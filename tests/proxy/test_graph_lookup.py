@@ -1,0 +1,162 @@
+"""``$graphLookup`` over a cached graph gives mongod's documents."""
+
+import random
+
+import bson
+import pytest
+from bson import Int64, Regex
+from pymongo.errors import OperationFailure
+
+from harness.graphs import WireGraph, random_edge
+from harness.proxy import ThreadedProxy
+
+
+@pytest.fixture(scope="module")
+def graph(proxied):
+    rng = random.Random(0)
+    edges = [random_edge(rng, n, 80) for n in range(200)]
+    starts = [3, 70.0, Int64(9), [1, 60, 1], [], None, "nobody", [None, 4]]
+    made = WireGraph(
+        proxied, edges, [{"_id": n, "found": 1, "s": start} for n, start in enumerate(starts)] + [{"_id": 50}]
+    )
+    yield made.create()
+    made.discard()
+
+
+def lookup(graph, **options):
+    spec = {"from": graph.edges.name, "startWith": "$s", "connectFromField": "b", "connectToField": "a", "as": "found"}
+    return {"$graphLookup": spec | options}
+
+
+def same(graph, direct, stages, served=True, collection=None, **options):
+    """mongod promises no order within the result, so that is sorted."""
+
+    def run(database):
+        try:
+            found = database[collection or graph.people.name].aggregate(stages, **options).to_list()
+        except OperationFailure as error:
+            return error.details["errmsg"]
+        return [
+            bson.encode(
+                {
+                    k: sorted(map(bson.encode, v)) if k in ("found", "new") and isinstance(v, list) else v
+                    for k, v in d.items()
+                }
+            )
+            for d in found
+        ]
+
+    before, expected = graph.status()["served"], run(direct.test)
+    assert run(graph.database) == expected
+    assert graph.status()["served"] - before == served
+    return expected
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *[{}, {"maxDepth": 0}, {"maxDepth": 2.0, "as": "new"}, {"depthField": "d"}, {"depthField": "w", "maxDepth": 1}],
+        *[
+            {"connectFromField": "a", "connectToField": "b", "depthField": "d"},
+            {"startWith": 1},
+            {"startWith": {"$add": ["$_id", 1]}},
+        ],
+    ],
+    ids=repr,
+)
+def test_the_same_documents(graph, direct, options):
+    assert len(same(graph, direct, [lookup(graph, **options)], batchSize=2)) == 9
+
+
+def test_stages_before_and_after(graph, direct):
+    some, size = {"$match": {"_id": {"$in": [0, 3]}}}, {"$size": "$found"}
+    for stages in (
+        [
+            some,
+            {"$sort": {"_id": -1}},
+            lookup(graph),
+            {"$unwind": "$found"},
+            {"$group": {"_id": "$found.b"}},
+            {"$sort": {"_id": 1}},
+        ],
+        [lookup(graph, maxDepth=2), {"$project": {"n": size, "s": 1, "t": "$s"}}, {"$sort": {"n": 1, "_id": 1}}],
+        [some, lookup(graph), {"$project": {"n": size, "found": 1}}],
+        [some, lookup(graph), {"$project": {"n": size, "all": {"$size": "$$ROOT.found"}}}],
+        [{"$match": {"_id": "none"}}, lookup(graph)],
+    ):
+        same(graph, direct, stages)
+    same(
+        graph,
+        direct,
+        [{"$match": {"_id": 5}}, lookup(graph, startWith="$$first")],
+        collection=graph.edges.name,
+        let={"first": 2},
+    )
+
+
+def test_a_count_reads_no_edge(graph):
+    command = {
+        "aggregate": graph.people.name,
+        "pipeline": [lookup(graph), {"$project": {"n": {"$size": "$found"}}}],
+        "cursor": {},
+    }
+    explained = graph.database.command("explain", command)
+    assert explained["hotfield"]["served"]
+    assert "$graphLookup" not in str(explained["stages"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *[
+            {"restrictSearchWithMatch": {"w": {"$gt": 1}}},
+            {"connectToField": "w"},
+            {"as": "x.y", "maxDepth": 0, "startWith": 999},
+            {"maxDepth": -1},
+        ],
+        *[
+            {"startWith": {"$literal": [[1]]}},
+            {"startWith": Regex("1")},
+            {"startWith": {"$divide": [1, 0]}},
+            {"bogus": 1},
+            {"depthField": ""},
+        ],
+    ],
+    ids=repr,
+)
+def test_what_is_not_certain_is_forwarded(graph, direct, options):
+    same(graph, direct, [lookup(graph, **options)], served=False)
+
+
+def test_other_pipelines_are_forwarded(graph, direct):
+    same(graph, direct, [lookup(graph, startWith="$a", maxDepth=0)], served=False, collection=graph.edges.name)
+    same(graph, direct, [lookup(graph)], served=False, collation={"locale": "en"})
+    same(graph, direct, [lookup(graph), {"$nonsense": 1}], served=False)
+
+
+def test_a_hierarchy_with_a_root_under_writes(new_graph, direct, pair):
+    staff = [{"_id": "root"}, *({"_id": f"e{n}", "boss": f"e{n // 3}" if n > 2 else "root"} for n in range(1, 40))]
+    graph = new_graph(staff).create(**{"from": "_id", "to": "boss"})
+    up = lookup(graph, startWith="$boss", connectFromField="boss", connectToField="_id", depthField="d")
+    down = lookup(graph, startWith="$_id", connectFromField="_id", connectToField="boss")
+    counted, staff = {"$project": {"n": {"$size": "$found"}}}, {"collection": graph.edges.name}
+    same(graph, direct, [up], **staff)
+    graph.edges.update_one({"_id": "e4"}, {"$set": {"boss": "e39"}})
+    same(graph, direct, [up, counted], **staff)
+    same(graph, direct, [down, counted], **staff)
+    same(graph, direct, [down | {"$graphLookup": down["$graphLookup"] | {"startWith": None}}], served=False, **staff)
+    pair.direct.database.create_collection(pair.name, collation={"locale": "en", "strength": 1}).insert_one(
+        {"boss": "E9"}
+    )
+    same(graph, direct, [up], served=False, collection=pair.name)
+    graph.edges.update_one({"_id": "e5"}, {"$set": {"boss": ["e1", "e2"]}})
+    same(graph, direct, [up], served=False, **staff)
+
+
+def test_a_small_graph_is_left_to_mongod(graph, mongod):
+    with ThreadedProxy(mongod.uri, min_scan=2000) as proxy, proxy.client() as client:
+        client.test.command("graphCreate", graph.name, **graph.options)
+        explained = client.test.command(
+            "explain", {"aggregate": graph.people.name, "pipeline": [lookup(graph)], "cursor": {}}
+        )
+    assert explained["hotfield"]["reason"] == "mongodIsFaster"

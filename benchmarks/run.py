@@ -11,6 +11,7 @@ from pathlib import Path
 
 import chart
 import close_races
+import graphs
 import psutil
 import queries
 import under_load
@@ -30,6 +31,7 @@ SUITES = {
     for suite in (
         # The large suite is last, because mongod stays busy for a while after it.
         *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
+        *(graphs.graphs_in_process, graphs.graphs_end_to_end),
         *(close_races.indexed, close_races.worst, queries.real_text, queries.random_strings, queries.large),
     )
 }

@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import itertools
+import json
 import statistics
 import tempfile
 import time
@@ -18,6 +19,7 @@ from ..app import Proxy, Settings, running
 from ..mirror.definitions import Namespace
 from ..startup import StartupError
 from .corpus import standard_library_lines
+from .graph_demo import EXAMPLE, show_graph
 from .serving import device_names, keep_serving, show_loads, uri
 from .terminal import err, out, progress_bar
 
@@ -48,6 +50,8 @@ async def run_demo(settings: Settings, most_lines: int, then_serve: bool) -> Non
                 await _cache(proxy, proxied_lines)
                 title = f"{count:,} lines of Python's standard library, on {device_names(proxy)}"
                 await _compare(title, direct_lines, proxied_lines)
+            async with AsyncMongoClient[dict[str, Any]](uri(proxy)) as client:
+                await show_graph(client[LINES.database])
             if then_serve:
                 _invite(proxy)
                 await keep_serving(proxy)
@@ -106,5 +110,6 @@ async def _timed(lines: Lines, condition: Any) -> tuple[float, list[bytes]]:
 
 def _invite(proxy: Proxy) -> None:
     out.print(f"\nStill serving. Point any driver at {uri(proxy)}, or try:\n")
-    out.print(f"  mongosh {uri(proxy)}/demo --eval 'db.lines.find({{text: /spam.*eggs/i}})'\n", style="bold")
+    out.print(f"  mongosh {uri(proxy)}/demo --eval 'db.lines.find({{text: /spam.*eggs/i}})'", style="bold")
+    out.print(f"  mongosh {uri(proxy)}/demo --eval 'db.runCommand({json.dumps(EXAMPLE)})'\n", style="bold")
     out.print(f"mongod itself is at {proxy.upstream}. Ctrl-C stops both and deletes the data.")

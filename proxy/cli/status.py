@@ -39,9 +39,22 @@ def show_status(uri: str, as_json: bool) -> None:
     for device in status["devices"]:
         devices.add_row(device["name"], f"{device['buckets']:,}", decimal(device["bytes"]))
     out.print(caches if status["caches"] else "No caches that this user may read. cacheCreate makes one.")
+    if status["graphs"]:
+        out.print(_graphs(status["graphs"]))
+    notes += [f"{graph['ns']}: {graph['problem']}" for graph in status["graphs"] if "problem" in graph]
     for note in notes:
         out.print(printable(note))
     out.print(devices)
+
+
+def _graphs(graphs: list[dict[str, Any]]) -> Table:
+    table = Table("Graph", "State", "Vertices", "Edges", "Skipped", "Size", "Lag", "Served")
+    for graph in graphs:
+        counts = (f"{graph[name]:,}" for name in ("vertices", "edges", "skipped"))
+        rest = (decimal(graph["bytes"]), f"{graph['lagMillis']:,} ms", f"{graph['served']:,}")
+        table.add_row(printable(graph["ns"]), graph["state"], *counts, *rest)
+    table.columns[0].overflow = "fold"
+    return table
 
 
 def _fetch(uri: str) -> dict[str, Any]:

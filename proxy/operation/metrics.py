@@ -65,11 +65,21 @@ class _State(Collector):
         yield _family("cache_state", "1 for the state that a cache is in.", ["ns", "state"], states)
         yield _family("cache_documents", "Documents held.", ["ns"], (([n], s.documents) for n, s in snapshots.items()))
         yield _family("cache_bytes", "Host memory held.", ["ns"], (([n], s.nbytes) for n, s in snapshots.items()))
+        graphs = list(catalog.graphs.caches.values())
+        ready = (([graph.name], int(graph.state is State.READY)) for graph in graphs)
+        yield _family("graph_ready", "1 while a graph can answer.", ["ns"], ready)
+        yield _family("graph_bytes", "Host memory held.", ["ns"], (([graph.name], graph.nbytes) for graph in graphs))
+        served = (([graph.name], graph.served) for graph in graphs)
+        yield _family("graph_served_total", "Commands and $graphLookup pipelines answered.", ["ns"], served)
         usage = catalog.placement.usage(bucket for snapshot in snapshots.values() for bucket in snapshot.buckets())
         yield _family("device_bytes", "Bytes of buckets on a device.", ["device"], (([u.name], u.bytes) for u in usage))
         yield _family("device_buckets", "Buckets on a device.", ["device"], (([u.name], u.buckets) for u in usage))
         for name, help_, value in (
-            ("lag_seconds", "How far the caches may be behind mongod.", catalog.feed.lag() if snapshots else 0),
+            (
+                "lag_seconds",
+                "How far the caches may be behind mongod.",
+                catalog.feed.lag() if snapshots or graphs else 0,
+            ),
             ("memory_used_bytes", "Counted against --max-memory.", catalog.budget.used),
             ("memory_limit_bytes", "--max-memory.", catalog.budget.limit),
             ("connections", "Open client connections.", len(listener.clients.open)),

@@ -3,6 +3,7 @@
 import itertools
 import random
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import numpy as np
@@ -11,13 +12,14 @@ import pytest
 from harness.graphs import StoredGraph, array, check_random_writes, oracle, random_edge, rows
 from harness.waiting import eventually
 from hotfield.cache.documents.paths import locate_elements
-from hotfield.cache.graphs import queries
+from hotfield.cache.graphs import queries, results
 from hotfield.cache.graphs.edge_map import EDGE, Changes
 from hotfield.cache.graphs.queries import Mode, Wanted
 from hotfield.cache.graphs.view import Direction
+from hotfield.cache.graphs.warmup import warm_up
 from hotfield.cache.placement import Placement
 from hotfield.kernels.cpu.device import CpuDevice
-from hotfield.kernels.graph import spread
+from hotfield.kernels.graph import route, spread, walks
 
 
 @pytest.fixture
@@ -95,11 +97,11 @@ def test_weights_of_any_spread(host, weight):
     )
 
 
-def walks(graph, path, cost, goal, hops):
+def every_walk(graph, path, cost, goal, hops):
     if path[-1] == goal:
         yield path, cost
     for _, target, weight in graph.edges(path[-1], data="weight") if hops else ():
-        yield from walks(graph, [*path, target], cost + weight, goal, hops - 1)
+        yield from every_walk(graph, [*path, target], cost + weight, goal, hops - 1)
 
 
 @pytest.mark.parametrize("direction", ["out", "in", "both"])
@@ -111,7 +113,7 @@ def test_paths_in_every_mode(host, direction):
     with graph.view() as view:
         for ends in itertools.product(list(expected)[:6], repeat=2):
             source, goal = view.numbers(array(ends)).tolist()
-            every = sorted(walks(expected, [ends[0]], 0, ends[1], 3))
+            every = sorted(every_walk(expected, [ends[0]], 0, ends[1], 3))
             fewest = min((len(path) for path, _ in every), default=0)
             for mode, wanted in (
                 (Mode.ALL, every),
@@ -128,6 +130,11 @@ def test_paths_in_every_mode(host, direction):
                     == nx.dijkstra_path_length(expected, *ends)
                     == nx.path_weight(expected, row["path"], "weight")
                 )
+
+
+def test_the_warm_up_compiles_the_kernels(host):
+    warm_up(host, ThreadPoolExecutor(1))
+    assert all(kernel.signatures for kernel in (route.safe_scale, route._search, walks._advance, results._write))
 
 
 def test_a_write_waits_for_readers_without_holding_up_its_writer(host):

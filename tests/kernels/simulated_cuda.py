@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numba import cuda
 
-from harness import scans
+from harness import graphs, scans
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.public_data import pcre_cases
@@ -15,8 +15,11 @@ from hotfield.cache.placement import Placement
 from hotfield.kernels.buckets import Bucket, Values
 from hotfield.kernels.cuda import resident, runtime, scan
 from hotfield.kernels.cuda.device import CudaDevice
+from hotfield.kernels.cuda.traversal import CudaTraversal
 from hotfield.kernels.devices.interface import DeviceError
 from hotfield.kernels.devices.select import open_devices
+from hotfield.kernels.graph import spread
+from hotfield.kernels.graph.blocks import Pull, Push
 from hotfield.kernels.regex.compiler import compile_pattern
 
 
@@ -36,13 +39,17 @@ def gpu(monkeypatch):
 @pytest.fixture
 def two_gpus(monkeypatch):
     """The simulator has one GPU, which runs one kernel at a time. Let it stand for two."""
-    turn, real_scan = threading.Lock(), CudaDevice._scan
+    turn = threading.Lock()
 
-    def scan_in_turn(*arguments):
-        with turn:
-            return real_scan(*arguments)
+    def in_turn(real):
+        def run(*arguments):
+            with turn:
+                return real(*arguments)
 
-    monkeypatch.setattr(CudaDevice, "_scan", scan_in_turn)
+        return run
+
+    for owner, name in ((CudaDevice, "_scan"), (CudaTraversal, "_start"), (CudaTraversal, "_open")):
+        monkeypatch.setattr(owner, name, in_turn(getattr(owner, name)))
     monkeypatch.setattr(cuda.gpus, "lst", cuda.gpus.lst * 2)
     monkeypatch.setattr(cuda, "select_device", lambda ordinal: None)
     assert runtime.gpu_count() == 2
@@ -131,6 +138,43 @@ def test_a_small_job_stays_on_the_host(gpu, monkeypatch):
 def test_a_gpu_that_stays_in_use_is_not_opened_again():
     in_use = open_devices("cuda")
     assert open_devices("cpu,cuda:0", in_use)[1] is in_use[0]
+
+
+@pytest.fixture
+def large_frontiers(monkeypatch):
+    monkeypatch.setattr(spread, "LARGE_FRONTIER", 25)
+
+
+@pytest.mark.parametrize("capacity", [10**9, 5000], ids=["resident", "streamed"])
+def test_graphs_under_random_writes(gpu, large_frontiers, capacity, monkeypatch):
+    jobs, real = set(), CudaTraversal.start
+    monkeypatch.setattr(CudaTraversal, "start", lambda *given: jobs.add((type(given[3]), given[2])) or real(*given))
+    gpu.capacity, placement = capacity, Placement([gpu])
+    graph = graphs.check_random_writes(placement, 0, 50, 700, steps=6)
+    assert placement.devices == [gpu]
+    assert {(Push, capacity > 5000), (Pull, capacity > 5000)} <= jobs
+    assert gpu.lent.blocks or capacity == 5000
+    del graph
+    gc.collect()
+    assert not gpu.lent.blocks
+
+
+def test_a_graph_split_over_two_gpus(two_gpus, large_frontiers):
+    placement = Placement([CudaDevice(n, block_threads=2) for n in range(2)])
+    for device in placement.devices:
+        device.capacity = 9000
+    graph = graphs.check_random_writes(placement, 1, 50, 700, steps=3)
+    assert len(placement.devices) == 2
+    assert all(device.lent.blocks for device in placement.devices)
+    graph.check(0, "out")
+
+
+def test_a_graph_through_the_proxy(mongod, large_frontiers):
+    with ThreadedProxy(mongod.uri, devices="cuda") as proxy, proxy.client() as client:
+        graph = graphs.WireGraph(client, ({"a": 0, "b": n, "w": n} for n in range(1, 40))).create(weight="w")
+        assert graph.distances(0) == {n: n for n in range(40)}
+        assert proxy.parts.catalog.placement.devices[0].lent.blocks
+        graph.discard()
 
 
 def test_finds_through_the_proxy(mongod, direct):

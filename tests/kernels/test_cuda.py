@@ -14,19 +14,27 @@ pytest.importorskip("numba_cuda", reason="install the cuda extra")
 from cuda.bindings import nvjitlink
 from numba import cuda, types
 
-from hotfield.kernels.cuda import scan
+from hotfield.kernels.cuda import relax, scan
 
 BYTES, CELLS, INDICES, WORDS = (kind[::1] for kind in (types.uint8, types.uint16, types.uint32, types.int64))
 TEXT, FILTER = types.Tuple((WORDS, INDICES, INDICES)), types.Tuple((WORDS, types.int64, types.int64, WORDS))
+FLOATS, INTEGER = types.float64[::1], types.int64
+EDGES = types.Tuple((INDICES, INDICES, INTEGER))
 SIGNATURES = {
     "scan_shared": (TEXT, FILTER, CELLS, types.int64, INDICES),
     "scan_global": (TEXT, FILTER, CELLS, types.int64, INDICES),
     "scan_needles": (BYTES, INDICES, INDICES, BYTES, INDICES, types.int64, types.int64, types.boolean, INDICES),
+    "push_hops": (EDGES, INDICES, INTEGER, INDICES, INDICES),
+    "push_distances": (EDGES, FLOATS, INDICES, FLOATS, INTEGER, FLOATS, INDICES, INTEGER, INDICES),
+    "gather": (FLOATS, INDICES, FLOATS),
+    "pull_hops": (EDGES, WORDS, WORDS, INDICES, INDICES),
+    "reset": (FLOATS, INDICES, types.float64),
 }
 
 
 def test_every_kernel_has_a_signature_here():
-    assert set(re.findall(r"@gpu_kernel\ndef (\w+)", Path(scan.__file__).read_text())) == set(SIGNATURES)
+    source = "".join(path.read_text() for path in Path(scan.__file__).parent.glob("*.py"))
+    assert set(re.findall(r"@gpu_kernel\ndef (\w+)", source)) == set(SIGNATURES)
 
 
 @pytest.mark.parametrize("capability", [(7, 5), (9, 0)])
@@ -34,7 +42,9 @@ def test_every_kernel_has_a_signature_here():
 def test_kernel_compiles_to_a_cubin(name, capability, monkeypatch):
     pretend_gpu = SimpleNamespace(compute_capability=capability)
     monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: pretend_gpu)
-    ptx = cuda.compile_ptx(getattr(scan, name).py_func, SIGNATURES[name], cc=capability)[0].encode()
+    ptx = cuda.compile_ptx(
+        getattr(scan if name.startswith("scan") else relax, name).py_func, SIGNATURES[name], cc=capability
+    )[0].encode()
     linker = nvjitlink.create(2, ["-arch=sm_{}{}".format(*capability), "-verbose"])
     nvjitlink.add_data(linker, nvjitlink.InputType.PTX, ptx, len(ptx), name)
     nvjitlink.complete(linker)
@@ -48,7 +58,9 @@ def test_kernel_compiles_to_a_cubin(name, capability, monkeypatch):
     assert b" 0 bytes spill stores" in report
     assert int(re.search(rb"Used (\d+) registers", report)[1]) <= 64
     assert (b"ld.shared" in ptx) == (name == "scan_shared")
-    assert b".f64" not in ptx  # Numba makes floats of mixed signed and unsigned arithmetic.
+    assert (
+        b".f64" not in ptx or FLOATS in SIGNATURES[name]
+    )  # Numba makes floats of mixed signed and unsigned arithmetic.
 
 
 @pytest.mark.slow

@@ -137,4 +137,7 @@ def test_the_demo_compares_answers_then_keeps_serving(tmp_path):
         assert (cache["documents"], cache["forwarded"]) == (30_000, 0)
         assert demo.output().count(" same ") == cache["served"] // 3 > 5
         assert client.demo.lines.find_one({"text": {"$regex": "^import"}})["file"].endswith(".py")
+        imported = client.demo.command("graphNeighbors", "imports", sources=["json"])["cursor"]["firstBatch"]
+        assert {"re", "codecs"} <= {row["vertex"] for row in imported}
+        assert "imports between" in demo.output()
         assert demo.stop() == 0

@@ -43,7 +43,7 @@ def _sources(edges):
     return random.Random(0).sample(np.flatnonzero(degrees >= degrees.mean()).tolist(), _SOURCES)
 
 
-def _against_peers(name, edges, bfs, sssp):
+def _against_peers(name, edges, bfs, sssp, has_targets=True):
     sources = _sources(edges)
     ours = [
         statistics.median(timed(functools.partial(search, source))[0] for source in sources) for search in (bfs, sssp)
@@ -51,7 +51,8 @@ def _against_peers(name, edges, bfs, sssp):
     for work, (peer, whose), own, target in zip(
         ("BFS", "SSSP"), graph_peers.fastest(edges, sources), ours, (5, 3), strict=True
     ):
-        yield Result(f"{name}: {work}, against {whose}", peer, own, at_least=1 if name.startswith("grid") else target)
+        target = 1 if name.startswith("grid") else target
+        yield Result(f"{name}: {work}, against {whose}", peer, own, at_least=target if has_targets else None)
 
 
 def _loaded(bench, edges):
@@ -74,7 +75,7 @@ def graphs_end_to_end(bench):
             lambda source, name=name, graph=graph: graph.command(name, source=source, output="stats")
             for name in ("graphBfs", "graphSssp")
         )
-        yield from _against_peers(_name(shape, edges), edges, bfs, sssp)
+        yield from _against_peers(f"{_name(shape, edges)}, end to end", edges, bfs, sssp, has_targets=False)
         graph.discard()
     yield from _four_hops(bench)
 

@@ -8,7 +8,7 @@ import secrets
 
 import numpy as np
 
-from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, leaf
+from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, leaf
 from ..documents.paths import END, KIND, START
 from ..rawbson import kinds
 from ..rawbson.identity import integer_in
@@ -24,7 +24,29 @@ _INTEGER, _NAME, _END = -1, -2, -3
 def keys_of(batch: Bytes, ids: Int64s) -> UInt32s:
     """Three words for each located ``_id``."""
     ids = ids.copy()
-    return _keys(without_decimals(batch, ids), ids, _SECRET)
+    return _keys(without_decimals(batch, ids, _have_decimals(batch, ids)), ids, _SECRET)
+
+
+@kernel
+def _have_decimals(data: Bytes, ids: Int64s) -> Flags:
+    found = np.zeros(len(ids), np.bool_)
+    for index in range(len(ids)):
+        kind, start, end, limit = ids[index, KIND], ids[index, START], ids[index, END], ids[index, END]
+        at = _next_element(data, kind, start, end, limit)
+        while kind != kinds.DECIMAL and at < limit:
+            kind, start, end = element_at(data, at, limit)
+            at = _next_element(data, kind, start, end, limit)
+        found[index] = kind == kinds.DECIMAL
+    return found
+
+
+@leaf
+def _next_element(data: Bytes, kind: int, start: int, end: int, limit: int) -> int:
+    """BSON nests in the order of its bytes, so one pass reads a document at any depth."""
+    at = start + 4 if kind in (kinds.DOCUMENT, kinds.ARRAY) else end
+    while at < limit and data[at] == 0:
+        at += 1
+    return at
 
 
 @leaf
@@ -57,23 +79,22 @@ def _with_bytes(state: State, tag: int, data: Bytes, start: int, end: int) -> St
 
 @leaf
 def _with_value(state: State, data: Bytes, kind: int, start: int, limit: int) -> State:
-    """BSON nests in the order of its bytes, so one pass reads a document at any depth."""
     end = limit
     while True:
         whole, number = integer_in(data, kind, start)
+        at = _next_element(data, kind, start, end, limit)
         if kind in (kinds.DOCUMENT, kinds.ARRAY):
             state, end = _absorbed(state, kind), start + 4
         elif whole:
             state = _absorbed(_absorbed(state, _INTEGER), number)
         else:
             state = _with_bytes(state, kinds.STRING if kind == kinds.SYMBOL else kind, data, start, end)
-        while end < limit and data[end] == 0:
-            state, end = _absorbed(state, _END), end + 1
-        if end >= limit:
+        if at > end:  # So many documents end here.
+            state = _absorbed(_absorbed(state, _END), at - end)
+        if at >= limit:
             return state
-        name = end + 1
-        kind, start, end = element_at(data, end, limit)
-        state = _with_bytes(state, _NAME, data, name, start)
+        kind, start, end = element_at(data, at, limit)
+        state = _with_bytes(state, _NAME, data, at + 1, start)
 
 
 @kernel

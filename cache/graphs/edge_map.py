@@ -1,6 +1,7 @@
 """One collection's edges: lists both ways, and a hash table from an edge's key to its place in its source's list.
 
-A document that is no edge has an entry too, so that it can be counted until it changes.
+The place in its target's list must be searched for. Where that list is long, spare bits beside the first place give
+a *hint*: the low bits of the second. A document that is no edge has an entry too, so that it can be counted.
 """
 
 from typing import NamedTuple, Self
@@ -19,6 +20,8 @@ DELETED, NO_SOURCE, NO_TARGET, NO_ENDS, IRREGULAR, EDGE, BAD_WEIGHT = range(7)
 
 _SOURCE, _PLACE, _ENTRY = 3, 4, 5  # An entry is a key, a source and a place, or for no edge what it is instead.
 _LOAD, _WORN_LOAD, _FULL_LOAD = 0.82, 0.88, 0.94
+_HINTED, _PLACE_BITS, _HINTS = 1 << 31, 11, 1 << 20  # A flag, and how a hinted entry divides the other bits.
+_SHORT_LIST = 64
 _LEAST_ENTRIES = 512
 _AHEAD = 8
 
@@ -62,7 +65,7 @@ class EdgeMap(NamedTuple):
         most = self.documents + int(np.count_nonzero(changes.sources | changes.targets))
         if most > _FULL_LOAD * len(self.entries) / _ENTRY:
             edges = edges._replace(entries=_entries_for(most))
-            _copy_entries(self.entries, edges.entries, self.out, np.zeros(0, np.uint32), SEED)
+            _copy_entries(self, edges.entries, self.entries[:0], self.entries[:0], SEED)
         while (done := _apply(edges, changes, done, stamp, SEED)) < len(changes.sources):
             out, into = edges.out.lengthened(changes.sources[done]), edges.into.lengthened(changes.targets[done])
             edges = edges._replace(out=out, into=into)
@@ -70,10 +73,15 @@ class EdgeMap(NamedTuple):
 
     def rebuilt(self) -> "EdgeMap":
         """A copy with fresh slack. It only reads this one."""
-        moves = allocate(len(self.out.targets), np.uint32)
-        out, entries = self.out.compacted(moves), _entries_for(self.documents)
-        _copy_entries(self.entries, entries, self.out, moves, SEED)
-        return EdgeMap(entries, out, self.into.compacted(np.zeros(0, np.uint32)), self.tallies.copy())
+        out_moves, in_moves = (allocate(len(side.targets), np.uint32) for side in (self.out, self.into))
+        fresh = EdgeMap(
+            _entries_for(self.documents),
+            self.out.compacted(out_moves),
+            self.into.compacted(in_moves),
+            self.tallies.copy(),
+        )
+        _copy_entries(self, fresh.entries, out_moves, in_moves, SEED)
+        return fresh
 
 
 def _entries_for(documents: int) -> UInt32s:
@@ -122,6 +130,36 @@ def _erase(entries: UInt32s, gap: int, seed: int) -> None:
     entries[gap + _SOURCE], entries[gap + _PLACE] = NOWHERE, DELETED
 
 
+@leaf
+def _packed(out_place: int, in_place: int) -> int:
+    hinted = in_place >= _SHORT_LIST and out_place < 1 << _PLACE_BITS
+    return _HINTED | in_place % _HINTS << _PLACE_BITS | out_place if hinted else out_place
+
+
+@leaf
+def _out_place(packed: int) -> int:
+    return packed & (1 << _PLACE_BITS) - 1 if packed & _HINTED else packed
+
+
+@leaf
+def _in_place(into: Adjacency, source: int, target: int, weight: float, packed: int) -> int:
+    """Edges that are alike may have taken each other's places, so a hint can fail."""
+    place = (
+        lists.place_of(into, target, source, weight, packed >> _PLACE_BITS & _HINTS - 1, _HINTS)
+        if packed & _HINTED
+        else -1
+    )
+    return place if place >= 0 else lists.place_of(into, target, source, weight, 0, 1)
+
+
+@leaf
+def _put(side: Adjacency, vertex: int, place: int, other: int, weight: float, stamp: int) -> int:
+    if place < 0:
+        return lists.append(side, vertex, other, weight, stamp)
+    lists.overwrite(side, vertex, place, other, weight, stamp)
+    return place
+
+
 @kernel
 def _apply(edges: EdgeMap, changes: Changes, first: int, stamp: int, seed: int) -> int:
     """Returns how far it got before a list had no room."""
@@ -137,24 +175,26 @@ def _apply(edges: EdgeMap, changes: Changes, first: int, stamp: int, seed: int) 
             return index
         at = _find(entries, keys[index, 0], keys[index, 1], keys[index, 2], seed)
         old_source, place = signed(entries[at + _SOURCE]), signed(entries[at + _PLACE])
+        out_place = in_place = -1  # Until the edge has one that it can keep.
         if old_source != NOWHERE:
-            old_target, old_weight = lists.edge_at(out, old_source, place)
+            old_target, old_weight = lists.edge_at(out, old_source, _out_place(place))
             if (old_source, old_target, old_weight) == (source, target, weight):
                 continue
-            lists.withdraw(into, old_target, old_source, old_weight, stamp)
+            out_place, in_place = _out_place(place), _in_place(into, old_source, old_target, old_weight, place)
             tallies[BAD_WEIGHT] -= np.isnan(old_weight)
             if old_source != source:
-                lists.punch(out, old_source, place, stamp)
+                lists.punch(out, old_source, out_place, stamp)
+                out_place = -1
+            if old_target != target or source == NOWHERE:
+                lists.punch(into, old_target, in_place, stamp)
+                in_place = -1
         tallies[EDGE if old_source != NOWHERE else place] -= 1
         tallies[EDGE if source != NOWHERE else target] += 1
-        if source == NOWHERE:
-            place = target
-        else:
-            if source == old_source:
-                lists.overwrite(out, source, place, target, weight, stamp)
-            else:
-                place = lists.append(out, source, target, weight, stamp)
-            lists.append(into, target, source, weight, stamp)
+        place = target
+        if source != NOWHERE:
+            place = _packed(
+                _put(out, source, out_place, target, weight, stamp), _put(into, target, in_place, source, weight, stamp)
+            )
             tallies[BAD_WEIGHT] += np.isnan(weight)
         if source != NOWHERE or place != DELETED:
             entries[at], entries[at + 1], entries[at + 2] = keys[index, 0], keys[index, 1], keys[index, 2]
@@ -165,12 +205,25 @@ def _apply(edges: EdgeMap, changes: Changes, first: int, stamp: int, seed: int) 
 
 
 @kernel
-def _copy_entries(old: UInt32s, new: UInt32s, out: Adjacency, moves: UInt32s, seed: int) -> None:
-    """Places change as ``moves`` says, unless that is empty."""
+def _copy_entries(edges: EdgeMap, new: UInt32s, out_moves: UInt32s, in_moves: UInt32s, seed: int) -> None:
+    """Places change as the moves say, unless those are empty."""
+    old, out, into, _ = edges
     for at in range(0, len(old), _ENTRY):
-        if not _is_empty(old, at):
-            to, source = _find(new, old[at], old[at + 1], old[at + 2], seed), signed(old[at + _SOURCE])
-            for word in range(_ENTRY):
-                new[to + word] = old[at + word]
-            if len(moves) and source != NOWHERE:
-                new[to + _PLACE] = moves[signed(out.lists[4 * source + lists.START]) + signed(old[at + _PLACE])]
+        if _is_empty(old, at):
+            continue
+        to, source, packed = (
+            _find(new, old[at], old[at + 1], old[at + 2], seed),
+            signed(old[at + _SOURCE]),
+            signed(old[at + _PLACE]),
+        )
+        for word in range(_ENTRY):
+            new[to + word] = old[at + word]
+        if len(out_moves) and source != NOWHERE:
+            in_place = 0
+            if packed & _HINTED:
+                target, weight = lists.edge_at(out, source, _out_place(packed))
+                in_slot = signed(into.lists[4 * target + lists.START]) + _in_place(into, source, target, weight, packed)
+                in_place = signed(in_moves[in_slot])
+            new[to + _PLACE] = _packed(
+                signed(out_moves[signed(out.lists[4 * source + lists.START]) + _out_place(packed)]), in_place
+            )

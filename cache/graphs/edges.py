@@ -21,6 +21,7 @@ from .edge_map import DELETED, IRREGULAR, NO_SOURCE, NO_TARGET, Changes, EdgeMap
 from .graph import Change, Graph
 from .vertices import ABSENT, SCALAR
 
+MAX_WEIGHT = 1e290  # So that no path's sum overflows.
 _MOST_EXAMPLES = 1000
 
 
@@ -146,12 +147,12 @@ def _element(data: Bytes, located: Int64s) -> Element:
 
 
 def _weights(data: Bytes, located: Int64s) -> Floats:
-    """NaN for any but a finite number that is not negative."""
+    """NaN for any but a number from 0 to MAX_WEIGHT."""
     weights = _numbers(data, located)
     for index in np.flatnonzero(located[:, KIND] == kinds.DECIMAL):
         number = Decimal128.from_bid(_element(data, located[index]).value).to_decimal()
         weights[index] = np.nan if number.is_nan() else float(number)
-    return np.where(np.isfinite(weights) & (weights >= 0), weights + 0.0, np.nan)
+    return np.where((weights >= 0) & (weights <= MAX_WEIGHT), weights + 0.0, np.nan)
 
 
 @kernel

@@ -28,6 +28,11 @@ class Graph:
         self._figures: dict[Hashable, float] = {}
         self._turn = threading.Condition()
 
+    @property
+    def coming_version(self) -> int:
+        """The version once the queue is empty. It takes no turn, and so may be out by one."""
+        return self.version + len(self._queue)
+
     def change(self, change: Change) -> None:
         """Raises the graph's failure, if it has one."""
         with self._turn:

@@ -9,33 +9,38 @@ from bson import Decimal128, Int64
 
 from ...kernels.buckets import copy_bytes
 from ...kernels.graph.adjacency import NOWHERE
-from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
+from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, signed
 from ...kernels.memory import allocate, resized
 from ..documents.paths import END, KIND, MISSING, START
 from ..rawbson import kinds
-from ..rawbson.elements import elements_of
+from ..rawbson.elements import Element, document_of, elements_of
 from ..rawbson.identity import SEED, slot_of
 from ..rawbson.typed import TypedValues
 from ..rawbson.walk import little_endian, put_little_endian
 
 ABSENT = np.isin(np.arange(256), [MISSING, kinds.NULL, kinds.UNDEFINED])  # By kind, as is the next.
-SCALAR = ~ABSENT & ~np.isin(np.arange(256), [kinds.DOCUMENT, kinds.ARRAY, kinds.REGEX])
+SCALAR = ~ABSENT & ~np.isin(np.arange(256), [kinds.DOCUMENT, kinds.ARRAY, kinds.REGEX, kinds.CODE_WITH_SCOPE])
 
 _SLOTS_PER_VERTEX = 1.4
 _NAN = 0x7FF8000000000000
 _DECIMAL_CONTEXT = decimal.Context(prec=34, Emin=-6143, Emax=6144, clamp=1)
 
 
-def without_decimals(batch: Bytes, located: Int64s) -> Bytes:
-    """Point ``located`` decimals at one spelling each, an integer or a double if there is one, in a longer batch."""
+def without_decimals(batch: Bytes, located: Int64s, suspects: Flags) -> Bytes:
+    """Point the ``located`` suspects at copies, in a longer batch, in which each decimal has one spelling."""
     extra = bytearray()
-    for value in np.flatnonzero(located[:, KIND] == kinds.DECIMAL):
-        number = Decimal128.from_bid(batch[located[value, START] : located[value, END]].tobytes()).to_decimal()
-        (plain,) = elements_of({"": _plainest(number)})
+    for value in np.flatnonzero(suspects):
+        plain = _plain(Element(located[value, KIND], b"", batch[located[value, START] : located[value, END]].tobytes()))
         located[value, KIND], located[value, START] = plain.kind, len(batch) + len(extra)
         extra += plain.value
         located[value, END] = len(batch) + len(extra)
     return np.frombuffer(batch.tobytes() + extra, np.uint8) if extra else batch
+
+
+def _plain(value: Element) -> Element:
+    if value.kind == kinds.DECIMAL:
+        return elements_of({"": _plainest(Decimal128.from_bid(value.value).to_decimal())})[0]._replace(name=value.name)
+    return value._replace(value=document_of(map(_plain, parts))) if (parts := value.children()) else value
 
 
 def _plainest(number: decimal.Decimal) -> float | Int64 | Decimal128:
@@ -71,7 +76,10 @@ class VertexTable:
     def numbers(self, batch: Bytes, located: Int64s, adding: bool = False) -> UInt32s:
         """NOWHERE for a value that is no scalar, or unless ``adding`` is not known."""
         located = located.copy()
-        batch, numbers = without_decimals(batch, located), np.zeros(len(located), np.uint32)
+        batch, numbers = (
+            without_decimals(batch, located, located[:, KIND] == kinds.DECIMAL),
+            np.zeros(len(located), np.uint32),
+        )
         spelling, done = np.empty(int((located[:, END] - located[:, START]).max(initial=0)) + 1, np.uint8), 0
         with self._lock:
             while (done := _number(batch, located, done, adding, spelling, *self._arrays(), numbers)) < len(located):

@@ -98,5 +98,5 @@ class View:
                 except DeviceFailed as failure:
                     self._splits.placement.abandon(failure.device, failure.__cause__)
                 except MemoryError:
-                    log.warning("There is no room to cut a graph into blocks, so the host traverses it")
+                    log.warning("The devices have no room for a graph's blocks or its search, so the host traverses it")
         return work(None)

@@ -1,6 +1,6 @@
 """Adjacency lists in compressed sparse rows, with spare slots so that they can change in place.
 
-A list that outgrows its slots moves to the free end of the arrays. Vertex 0 is *nowhere*: a deleted edge may stay
+A list that outgrows its slots moves to the free end of the arrays. Vertex 0 is *nowhere*: a deleted edge stays
 behind as a hole that leads there, and a traversal needs no test for holes if it counts that vertex as done.
 
 A traversal reads several adjacencies as one graph. Its *layers* are a table with the addresses of each.
@@ -16,7 +16,7 @@ from ..jit import Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from ..memory import allocate, resized
 
 NOWHERE = 0
-MAX_SLOTS = 2**32 - 1
+MAX_SLOTS = 2**31 - 1
 
 # The columns of a list. Its stamp is the version that last changed it.
 START, LENGTH, ROOM, STAMP = range(4)
@@ -75,7 +75,7 @@ class Adjacency(NamedTuple):
         return self._replace(targets=resized(self.targets, used, slots), weights=weights)
 
     def compacted(self, moves: UInt32s) -> "Adjacency":
-        """A copy with no waste. Unless it is empty, ``moves`` gets each slot's new place in its list."""
+        """A copy with no waste. ``moves`` gets each slot's new place in its list."""
         fresh = Adjacency.with_room(
             degrees_of(layers_of([self]), np.arange(self.vertices, dtype=np.uint32)), len(self.weights) > 0
         )
@@ -196,18 +196,14 @@ def punch(adjacency: Adjacency, vertex: int, place: int, stamp: int) -> None:
 
 
 @leaf
-def withdraw(adjacency: Adjacency, vertex: int, target: int, weight: float, stamp: int) -> None:
-    """Remove one of the edges with this target and weight, and put the last in its place."""
-    last = signed(adjacency.lists[4 * vertex + LENGTH]) - 1
-    for place in range(last, -1, -1):
+def place_of(adjacency: Adjacency, vertex: int, target: int, weight: float, first: int, step: int) -> int:
+    """Of an edge with this target and weight, trying every ``step``-th place from the ``first``. -1 if none has."""
+    for place in range(first, signed(adjacency.lists[4 * vertex + LENGTH]), step):
         if adjacency.targets[signed(adjacency.lists[4 * vertex + START]) + place] == target:
             found = edge_at(adjacency, vertex, place)[1]
             if found == weight or (found != found and weight != weight):
-                last_target, last_weight = edge_at(adjacency, vertex, last)
-                overwrite(adjacency, vertex, place, last_target, last_weight, stamp)
-                adjacency.lists[4 * vertex + LENGTH] = last
-                adjacency.tallies[LIVE] -= 1
-                return
+                return place
+    return -1
 
 
 @kernel
@@ -227,7 +223,5 @@ def _copy_live(old: Adjacency, new: Adjacency, moves: UInt32s) -> None:
         for place in range(old.lists[4 * vertex + LENGTH]):
             target, weight = edge_at(old, vertex, signed(place))
             if target != NOWHERE:
-                moved = append(new, vertex, target, weight, 0)
-                if len(moves):
-                    moves[signed(old.lists[4 * vertex + START]) + signed(place)] = moved
+                moves[signed(old.lists[4 * vertex + START]) + signed(place)] = append(new, vertex, target, weight, 0)
         new.lists[4 * vertex + STAMP] = old.lists[4 * vertex + STAMP]

@@ -11,7 +11,7 @@ import numpy as np
 from ..addresses import uint32s_at
 from ..cpu.simd import lowest_bit, prefetch
 from ..jit import Int32s, Int64s, UInt32s, kernel, leaf, signed, unsigned
-from .adjacency import EDGES, NOWHERE, SLOTS, TARGETS, slots_of, span
+from .adjacency import EDGES, LENGTH, LISTS, NOWHERE, SLOTS, START, TARGETS, VERTICES, slots_of, span
 from .rounds import NEVER, WORK_BETWEEN_CHECKS, Rounds
 
 _HEAD, _TAIL, _DEPTH, _UNEXPLORED = range(4)
@@ -101,7 +101,7 @@ def _levels(
 ) -> int:
     """Run levels until the end, a pause, or one whose frontier has ``large`` edges."""
     forward, backward, vertices, most_depth, goal, enough, large = bounds
-    work = 0
+    work, skipped = 0, seen[:0]
     while state[_HEAD] < state[_TAIL] < enough and state[_DEPTH] < most_depth and not has_bit(seen, goal):
         if work > WORK_BETWEEN_CHECKS:
             return _PAUSED
@@ -112,9 +112,13 @@ def _levels(
         pulls = _PULL_COST * unseen + vertices // 64 + min(unexplored, unseen * (unexplored / (edges + 1) + 1)) < edges
         if edges >= large:
             return _PULL if pulls else _PUSH
-        tail = _pull(backward, vertices, seen, queue, tail) if pulls else _push(forward, seen, queue, head, tail)
+        if pulls and not len(skipped):
+            skipped = np.zeros(len(seen), np.int64)
+        tail = (
+            _pull(backward, vertices, seen, skipped, queue, tail) if pulls else _push(forward, seen, queue, head, tail)
+        )
         _close_level(tail, depths, state)
-        work += edges + 1
+        work += tail - head if pulls else edges + 1
     return _DONE
 
 
@@ -138,29 +142,37 @@ def _push(layers: Int64s, seen: Int64s, queue: UInt32s, head: int, tail: int) ->
 
 
 @leaf
-def has_seen_predecessor(backward: Int64s, vertex: int, seen: Int64s) -> bool:
+def _pull(backward: Int64s, vertices: int, seen: Int64s, skipped: Int64s, queue: UInt32s, tail: int) -> int:
+    """Any seen predecessor of an unseen vertex is in the frontier, so no set of the frontier is needed.
+
+    ``skipped`` gains the vertices found, and those that a later level need not try because nothing leads to them.
+    """
+    found = tail
     for layer in range(len(backward)):
+        count, alone = min(vertices, backward[layer, VERTICES]), len(backward) == 1
+        lists = uint32s_at(backward[layer, LISTS], 4 * count)
         targets = uint32s_at(backward[layer, TARGETS], backward[layer, SLOTS])
-        start, end = span(backward, layer, vertex)
-        for slot in range(start, end):
-            if has_bit(seen, targets[unsigned(slot)]):
-                return True
-    return False
-
-
-@leaf
-def _pull(backward: Int64s, vertices: int, seen: Int64s, queue: UInt32s, tail: int) -> int:
-    """Any seen predecessor of an unseen vertex is in the frontier, so no set of the frontier is needed."""
-    found, targets = tail, uint32s_at(backward[0, TARGETS], backward[0, SLOTS])
-    for word in range(len(seen)):
-        unseen = ~seen[word]
-        while unseen and 64 * word + lowest_bit(unseen) < vertices:
-            vertex = 64 * word + lowest_bit(unseen)
-            unseen &= unseen - 1
-            prefetch(targets, span(backward, 0, vertex + 2 * _AHEAD)[0])
-            if has_seen_predecessor(backward, vertex, seen):
-                queue[unsigned(found)] = vertex
-                found += 1
+        for word in range((count + 63) >> 6):
+            # Whether a vertex has edges at all is too random to branch on.
+            last, empty = min(64, count - 64 * word), -1
+            unseen = ~(seen[word] | skipped[word])
+            for bit in range(last if unseen else 0):
+                empty ^= (lists[unsigned(4 * (64 * word + bit) + LENGTH)] != 0) << bit
+            skipped[word] |= empty if alone and unseen else 0
+            waiting = unseen = unseen & ~empty
+            while waiting:
+                prefetch(targets, signed(lists[unsigned(4 * (64 * word + lowest_bit(waiting)) + START)]))
+                waiting &= waiting - 1
+            while unseen:
+                vertex = 64 * word + lowest_bit(unseen)
+                start = signed(lists[unsigned(4 * vertex + START)])
+                for slot in range(start, start + signed(lists[unsigned(4 * vertex + LENGTH)])):
+                    if has_bit(seen, targets[unsigned(slot)]):
+                        skipped[word] |= unseen & -unseen
+                        queue[unsigned(found)] = vertex
+                        found += 1
+                        break
+                unseen &= unseen - 1
     for index in range(tail, found):
         _set_bit(seen, queue[unsigned(index)])
     return found

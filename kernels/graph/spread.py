@@ -13,12 +13,13 @@ import numpy as np
 
 from ..addresses import uint32s_at
 from ..devices.interface import Device, Traversal, Updates
-from ..jit import Floats, Int64s, UInt32s, kernel
+from ..jit import Floats, Int64s, UInt32s, kernel, leaf, unsigned
 from .adjacency import SLOTS, TARGETS, slots_of, span, weight_at
-from .bfs import has_bit, has_seen_predecessor
+from .bfs import has_bit
 from .blocks import Block, Pull, Push, stale
 
 LARGE_FRONTIER = 200_000  # Edges. A CPU follows this many in about the time of a round's launches and copies.
+_CUDA_OUT_OF_MEMORY = 2
 
 Found = tuple[UInt32s, Floats]
 
@@ -66,7 +67,7 @@ class SpreadRounds:
         self._traversals.clear()
 
     def push(self, frontier: UInt32s, distances: Floats | None) -> Found:
-        """Raises DeviceFailed, as does ``pull``."""
+        """Raises DeviceFailed or MemoryError, as does ``pull``."""
         split = self._split_of(False)
         on_host = stale(self._forward, frontier, split.version)
 
@@ -108,6 +109,8 @@ class SpreadRounds:
                 updates.wait()
             return found + [updates.fetch() for updates in unsent]
         except Exception as error:
+            if isinstance(error, MemoryError) or getattr(error, "code", None) == _CUDA_OUT_OF_MEMORY:
+                raise MemoryError from error  # Other searches may have its room just now.
             raise DeviceFailed(device) from error
 
 
@@ -128,11 +131,22 @@ def _push_live(layers: Int64s, frontier: UInt32s, distances: Floats) -> Found:
     return found, values
 
 
+@leaf
+def _has_seen_predecessor(backward: Int64s, vertex: int, seen: Int64s) -> bool:
+    for layer in range(len(backward)):
+        targets = uint32s_at(backward[layer, TARGETS], backward[layer, SLOTS])
+        start, end = span(backward, layer, vertex)
+        for slot in range(start, end):
+            if has_bit(seen, targets[unsigned(slot)]):
+                return True
+    return False
+
+
 @kernel
 def _pull_live(backward: Int64s, vertices: UInt32s, seen: Int64s) -> UInt32s:
     count = 0
     for vertex in vertices:
-        if not has_bit(seen, vertex) and has_seen_predecessor(backward, vertex, seen):
+        if not has_bit(seen, vertex) and _has_seen_predecessor(backward, vertex, seen):
             vertices[count] = vertex
             count += 1
     return vertices[:count]

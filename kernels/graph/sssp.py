@@ -12,7 +12,7 @@ import numpy as np
 from ..addresses import floats_at, uint32s_at
 from ..cpu.simd import prefetch
 from ..jit import Bytes, Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
-from .adjacency import EDGES, LISTS, NOWHERE, SLOTS, TARGETS, WEIGHTS, slots_of, span
+from .adjacency import LISTS, NOWHERE, SLOTS, TARGETS, WEIGHTS, slots_of, span
 from .rounds import NEVER, WORK_BETWEEN_CHECKS, Rounds
 
 _IN_NEAR, _IN_FAR, _WAITING, _RELAXED = 1, 2, 4, 8  # Flags of a vertex.
@@ -31,7 +31,7 @@ def distances_from(
     distances[NOWHERE] = -np.inf
     flags, counts = np.zeros(vertices, np.uint8), np.zeros(4, np.int64)
     near, spare, far = (np.empty(vertices, np.uint32) for _ in range(3))
-    steps = np.array([0, _typical_weight(layers) * vertices / max(layers[:, EDGES].sum(), vertices)])
+    steps = np.array([0, _first_delta(layers)])
     state = (distances, flags, near, far, counts, steps)
     _admit(np.array([source], np.uint32), np.zeros(1), *state)
     while (outcome := _rounds(layers, rounds.large_frontier if rounds else NEVER, spare, *state)) != _DONE:
@@ -45,15 +45,20 @@ def distances_from(
 
 
 @kernel
-def _typical_weight(layers: Int64s) -> float:
-    """A geometric mean, which a few huge weights do not sway."""
-    logarithms, count = 0.0, 0
+def _first_delta(layers: Int64s) -> float:
+    """A typical weight over the degree of an edge's typical target, which with hubs is far above the mean.
+
+    The weight is a geometric mean, which a few huge ones do not sway.
+    """
+    logarithms, count, degrees = 0.0, 0, 1
     for layer in range(len(layers)):
+        targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
         weights = floats_at(layers[layer, WEIGHTS], layers[layer, SLOTS])
         for slot in range(0, len(weights), len(weights) // _WEIGHT_SAMPLE + 1):
             if weights[slot] > 0:
                 logarithms, count = logarithms + np.log(weights[slot]), count + 1
-    return float(np.exp(logarithms / max(count, 1)))
+                degrees += slots_of(layers, targets, slot, slot + 1)
+    return float(2 * np.exp(logarithms / max(count, 1)) * max(count, 1) / max(degrees, count))
 
 
 @leaf
@@ -111,17 +116,32 @@ def _step(distances: Floats, flags: Bytes, near: UInt32s, far: UInt32s, counts: 
     for index in range(counts[_NEAR]):
         flags[near[index]] &= ~_IN_NEAR
         _queue(near[index], False, flags, near, far, counts)
+    if counts[_FAR] > len(flags) // 32:  # Put it in the order of the vertices, so that reading it misses no cache.
+        listed = 0
+        for number in range(len(flags)):
+            far[unsigned(listed)] = number
+            listed += flags[unsigned(number)] & _IN_FAR != 0
     least, waiting = np.inf, 0
     for index in range(counts[_FAR]):
         vertex = far[unsigned(index)]
-        flags[vertex] &= ~_IN_FAR
-        if flags[vertex] & _WAITING:
-            least, far[unsigned(waiting)] = min(least, distances[vertex]), vertex
-            waiting += 1
-    steps[_THRESHOLD] = least + steps[_DELTA]
-    counts[_NEAR] = counts[_FAR] = counts[_WORK] = counts[_REWORK] = 0
+        waits = flags[vertex] & _WAITING != 0
+        flags[vertex] &= 0xFF if waits else ~_IN_FAR
+        least, far[unsigned(waiting)] = min(least, distances[vertex] if waits else np.inf), vertex
+        waiting += waits
+    threshold, taken = least + steps[_DELTA], 0
     for index in range(waiting):
-        _queue(far[unsigned(index)], distances[far[unsigned(index)]] <= steps[_THRESHOLD], flags, near, far, counts)
+        vertex = far[unsigned(index)]
+        is_near = distances[vertex] <= threshold
+        flags[vertex] ^= _IN_NEAR | _IN_FAR if is_near else 0
+        near[unsigned(taken)] = far[unsigned(index - taken)] = vertex
+        taken += is_near
+    steps[_THRESHOLD], counts[_NEAR], counts[_FAR], counts[_WORK], counts[_REWORK] = (
+        threshold,
+        taken,
+        waiting - taken,
+        0,
+        0,
+    )
 
 
 @kernel

@@ -39,7 +39,8 @@ class OwnCommands:
 
     async def run(self, request: Message, link: Link) -> None:
         try:
-            await require_login(request, link)
+            if not link.unguarded:
+                await require_login(request, link)
             reply = {**await self.handlers[request.command()[0]](request, link), "ok": 1.0}
         except Denied as denial:
             link.answer(denial.reply_to(request))

@@ -13,7 +13,7 @@ from ..mirror.definitions import Namespace
 from ..relay.link import Link
 from ..wire.messages import Message
 
-_UNAUTHORIZED = 13
+UNAUTHORIZED = 13
 # What mongod says to each probe once the client has passed its check.
 _CANNOT_CREATE_INDEX = (67,)
 _NO_PARAMETER = (None, 72)  # 6.0 gives no code.
@@ -29,7 +29,7 @@ class Denied(Exception):
     def reply_to(self, request: Message) -> bytes:
         """mongod's error. Where it quotes the probe, the client is told instead what its command needs."""
         parts = dict(self._reply.fields)
-        if self._reply.number(b"code") == _UNAUTHORIZED:
+        if self._reply.number(b"code") == UNAUTHORIZED:
             (parts[b"errmsg"],) = elements_of({"errmsg": f"{request.command()[0].decode()} needs {self}"})
         return self._reply.with_body(document_of(parts.values()))
 
@@ -43,6 +43,13 @@ async def require_login(request: Message, link: Link) -> Message:
 async def require_find(request: Message, link: Link, namespace: Namespace) -> Message:
     probe = {"find": namespace.collection, "filter": {"_id": {"$in": []}}, "limit": 1, "singleBatch": True}
     return await _probe(request, link, {**probe, "$db": namespace.database}, _right("find", namespace))
+
+
+async def check_find(request: Message, link: Link, namespace: Namespace) -> None:
+    """Like ``require_find``, but mongod is asked only once if it lets this client read with no login."""
+    if not link.unguarded:
+        await require_find(request, link, namespace)
+        link.unguarded = not link.logged_in and not await users_of(request, link)
 
 
 async def require_create_index(request: Message, link: Link, namespace: Namespace) -> Message:

@@ -21,7 +21,7 @@ from ...kernels.graph.rounds import NEVER
 from ...kernels.graph.route import Metric
 from ...kernels.jit import UInt32s
 from ..commands.arguments import Arguments
-from ..commands.rights import require_find
+from ..commands.rights import check_find
 from ..feeds.writes import Writes
 from ..mirror.definitions import Namespace
 from ..reads.covered import FIRST_BATCH_DOCUMENTS
@@ -87,7 +87,7 @@ class _Query:
             except TimeoutError as error:
                 raise CommandError(
                     Code.ExceededTimeLimit,
-                    f"The graph is still loading or behind after {WAIT_SECONDS} s. Try again, or give maxTimeMS",
+                    f"The graph is still loading, behind or busy after {WAIT_SECONDS} s. Try again, or give maxTimeMS",
                 ) from error
             with contextlib.suppress(Restarted):
                 return await self.cache.read(work)
@@ -240,7 +240,7 @@ class GraphCommands:
         arguments = Arguments(request, [*options, *_COMMON], raw=_RAW)
         cache = self._graphs.named(arguments.namespace())
         for namespace in cache.definition.guarded():
-            await require_find(request, link, namespace)
+            await check_find(request, link, namespace)
         query, first_batch = (
             _Query(call, arguments, cache, max(self._cursors.room, 1 << 20)),
             arguments.batch_size(FIRST_BATCH_DOCUMENTS),
@@ -260,7 +260,7 @@ class GraphCommands:
             raise CommandError(Code.BadValue, f"The command is not valid BSON: it has {error}") from None
         cache.served += 1
         if result and query.into:
-            await output.into_collection(call, query.into, result, self._writes)
+            await output.into_collection(call, query.into, result, self._writes, query.seconds)
         elif result and not query.is_stats:
             return await output.as_cursor(call, cache, result, self._cursors, first_batch)
         return {"count": size, "millis": round(call.seconds * 1000, 3), **figures}

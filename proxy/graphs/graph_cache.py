@@ -31,6 +31,7 @@ from ..wire.errors import Code, CommandError
 from .definition import GraphDefinition
 
 _POLL_SECONDS = 0.02
+_TURN_POLL_SECONDS = 0.002
 _SURVEY_SECONDS = 10
 _LEAST_DEAD_VERTICES = 100_000
 
@@ -123,6 +124,9 @@ class GraphCache:
                         await origin.feed.await_current(mirror, after, link.process)
                     else:
                         await origin.feed.await_current(mirror, 0, None)
+                graph, version = self.graph, self.graph.coming_version
+                while graph.version < min(version, graph.coming_version):  # Here, and not on a thread that others need.
+                    await asyncio.sleep(_TURN_POLL_SECONDS)
                 if self._is_whole():
                     return
             await asyncio.sleep(_POLL_SECONDS)

@@ -10,7 +10,7 @@ from bson.raw_bson import RawBSONDocument
 
 from ...cache.documents.paths import MISSING
 from ...cache.graphs.edge_map import BAD_WEIGHT, EDGE
-from ...cache.graphs.edges import EdgeStore
+from ...cache.graphs.edges import MAX_WEIGHT, EdgeStore
 from ...cache.rawbson.elements import Element, document_of
 from ..commands.arguments import Arguments
 from ..commands.rights import Denied, require_create_index, require_find
@@ -105,11 +105,13 @@ def check_weights(cache: GraphCache, stores: list[EdgeStore], readable: bool = T
                 has = f"no {field!r}" if weight.kind == MISSING else f"{field!r}: {shown(weight)}"
                 example = f" The one with _id {shown(id_)} has {has}."
             many = "1 edge has a bad weight" if count == 1 else f"{count:,} edges have bad weights"
-            advice = f"Make each {field!r} a finite number that is not negative"
+            advice = f"Each {field!r} must be a number. {{$not: {{$gte: 0, $lte: {MAX_WEIGHT}}}}} finds the bad ones"
             raise CommandError(Code.BadValue, f"In {str(collection)!r}, {many}.{example} {advice}")
 
 
 def shown(value: Element) -> str:
+    if len(value.value) > 10 * _SHOWN_CHARS:
+        return f"(a value of {len(value.value):,} bytes)"
     try:
         text = json_util.dumps(RawBSONDocument(document_of([value._replace(name=b"v")]))["v"], ensure_ascii=False)
     except (BSONError, RecursionError):

@@ -13,7 +13,7 @@ from ...cache.graphs.view import Direction, View
 from ...cache.rawbson.elements import fields
 from ...cache.rawbson.kinds import MalformedBson
 from ..catalog import Catalog
-from ..commands.rights import Denied, require_find
+from ..commands.rights import Denied, check_find
 from ..feeds.feed import CATCH_UP_SECONDS
 from ..mirror.definitions import Definition, Namespace
 from ..mirror.mirror import Mirror, State
@@ -97,17 +97,19 @@ class GraphLookups:
         if call.link.address != self._catalog.deployment.primary():
             raise Forward(Reason.SECONDARY, "this connection is not to the primary, which the graph follows")
         try:
-            await require_find(call.request, call.link, mirror.definition.namespace)
+            await check_find(call.request, call.link, mirror.definition.namespace)
         except Denied as denial:
             raise Forward(Reason.REFUSED, "mongod refused this client") from denial
         reply = await call.fetch(stage.first_command(call.request))
         if not succeeded(reply):
             raise Failed(reply)
         cursor = fields(reply.fields[b"cursor"].value)
-        if len(reply.frame) > _MAX_INPUT_BYTES or len(inputs := inputs_in(cursor[b"firstBatch"])) > MAX_INPUTS:
+        batch = cursor[b"firstBatch"]
+        if len(batch.value) > _MAX_INPUT_BYTES or len(batch.children()) > MAX_INPUTS:
             raise Forward(Reason.TOO_MANY_CANDIDATES, f"the $graphLookup has over {MAX_INPUTS} inputs, or a megabyte")
 
         def work(view: View) -> bytes:
+            inputs = inputs_in(batch)
             found, counted = reaches(
                 view, [one.starts for one in inputs], direction, stage.most_depth, stage.only_counts
             )

@@ -1,6 +1,7 @@
 """Where a graph query's result goes: a cursor, or a collection."""
 
 import asyncio
+import math
 import secrets
 from typing import Any
 
@@ -10,6 +11,7 @@ from bson.raw_bson import RawBSONDocument
 from ...cache.graphs.results import Result, TooLarge
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, document_of, elements_of
+from ..commands.rights import UNAUTHORIZED, Denied
 from ..feeds.writes import Writes
 from ..mirror.definitions import Namespace
 from ..reads.batches import BATCH_BYTES, Failed
@@ -71,14 +73,19 @@ async def as_cursor(
     return {"cursor": RawBSONDocument(document_of([Element(kinds.ARRAY, b"firstBatch", batch), *rest]))}
 
 
-async def into_collection(call: Call, target: Namespace, result: Result, writes: Writes) -> None:
+async def into_collection(call: Call, target: Namespace, result: Result, writes: Writes, seconds: float | None) -> None:
     """As the client. It fills a scratch collection, and ``$out`` replaces the target at once. Raises Failed."""
     scratch, batches = f"tmp.hotfield.{secrets.token_hex(8)}", Encoded(result)
 
     async def write(command: dict[str, Any], *more: Element) -> None:
         context = [call.request.fields[name] for name in _CONTEXT if name in call.request.fields]
-        body = document_of([*elements_of({**command, "$db": target.database}), *more, *context])
+        if seconds and call.seconds > seconds:
+            raise CommandError(Code.MaxTimeMSExpired, "operation exceeded time limit")
+        left = {"maxTimeMS": max(math.ceil((seconds - call.seconds) * 1000), 1)} if seconds else {}
+        body = document_of([*elements_of({**command, **left, "$db": target.database}), *more, *context])
         reply = await writes.run(Message(message_frame(body, call.request.request_id)), call.link)
+        if reply.number(b"code") == UNAUTHORIZED:
+            raise Denied(reply, f"the right to write to all of the database {target.database!r} for into")
         if reply.number(b"ok") != 1:
             raise Failed(reply)
         for name in (b"writeErrors", b"writeConcernError"):

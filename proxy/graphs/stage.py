@@ -87,13 +87,15 @@ class Stage:
     def _counting_projection(self) -> Element | None:
         """The next stage with the result in place of its ``$size``, if that is all that it takes of the result."""
         project = self._after[0].children() if self._after and self._after[0].kind == kinds.DOCUMENT else []
-        if [(part.name, part.kind) for part in project] != [(b"$project", kinds.DOCUMENT)]:
+        if [(part.name, part.kind) for part in project] != [(b"$project", kinds.DOCUMENT)] or self._as == "_id":
             return None
         (count,), name, parts = elements_of({"": f"${self._as}"}), self._as.encode(), []
         sizes = [size.value for size in elements_of({"a": {"$size": f"${self._as}"}, "b": {"$size": [f"${self._as}"]}})]
         for part in project[0].children():
             path = (part.string() or b"")[1:].partition(b".")[0]
             is_flag = (part.kind == kinds.BOOLEAN or part.number() is not None) and part.name.partition(b".")[0] != name
+            if part.name.startswith(name + b"."):
+                return None
             if part.kind == kinds.DOCUMENT and part.value in sizes:
                 parts.append(count._replace(name=part.name))
             elif is_flag or (path and path != name and not path.startswith(b"$")):
@@ -126,11 +128,11 @@ class Stage:
             return self._command(
                 [*stages, self._attaching("$r.n"), self._counting, *self._after[1:]], [], seconds_spent
             )
-        ends = {"connectFromField": self.from_field, "connectToField": self.to_field}
         stages += _stages(
-            {"$graphLookup": {"from": self.collection, "startWith": "$r.s", **ends, "as": "v", "maxDepth": 0}}
+            {"$lookup": {"from": self.collection, "localField": "r.s", "foreignField": self.to_field, "as": "v"}}
         )
         found = self._with_depths(reaches) if self.depth_field else "$v"
+        found = {"$cond": [{"$size": "$r.s"}, found, []]}  # $lookup takes an empty array for null.
         return self._command([*stages, self._attaching(found), *self._after], [], seconds_spent)
 
     def _attaching(self, value: Any) -> Element:

@@ -10,7 +10,7 @@ from ...cache.rawbson.elements import fields
 from ...cache.rawbson.kinds import MalformedBson
 from ...cache.rawbson.typed import TypedValues
 from ..catalog import Catalog
-from ..commands.rights import Denied, require_find, users_of
+from ..commands.rights import Denied, check_find
 from ..mirror.documents import DocumentMirror
 from ..operation.advice import Adviser
 from ..operation.metrics import Metrics
@@ -179,14 +179,12 @@ class Reads:
         """Before any search, so that a stranger can neither use the devices nor time them. Raises Forward."""
         request, link, _ = call
         self._check_server(link)
-        if not link.unguarded:
-            try:
-                await require_find(request, link, mirror.definition.namespace)
-                link.unguarded = not link.logged_in and not await users_of(request, link)
-            except Denied as denial:
-                link.readable.discard(mirror.name)
-                raise Forward(Reason.REFUSED, "mongod refused this client") from denial
-            link.readable.add(mirror.name)
+        try:
+            await check_find(request, link, mirror.definition.namespace)
+        except Denied as denial:
+            link.readable.discard(mirror.name)
+            raise Forward(Reason.REFUSED, "mongod refused this client") from denial
+        link.readable.add(mirror.name)
 
     def _check_server(self, link: Link) -> None:
         if link.address != self._catalog.deployment.primary():

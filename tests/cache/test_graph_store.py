@@ -81,6 +81,9 @@ def test_a_few_writes_leave_the_blocks_as_they_are(monkeypatch):
 def test_the_host_takes_over_from_a_failed_device(monkeypatch):
     monkeypatch.setattr(spread, "LARGE_FRONTIER", 20)
     placement = devices(3)
+    placement.devices[1].traverse = lambda _: np.empty(1 << 60, np.uint8)
+    check_random_writes(placement, 0, 200, 2000, steps=1)
+    assert len(placement.devices) == 3  # It only had no room.
     placement.devices[1].traverse = lambda _: 1 / 0
     check_random_writes(placement, 0, 200, 2000, steps=2)
     assert [device.name for device in placement.devices] == ["cpu:0", "cpu:2"]
@@ -130,6 +133,21 @@ def test_paths_in_every_mode(host, direction):
                     == nx.dijkstra_path_length(expected, *ends)
                     == nx.path_weight(expected, row["path"], "weight")
                 )
+
+
+def test_edges_into_a_hub_keep_a_hint_of_their_place_through_rebuilds(host):
+    rng, count = random.Random(0), 6000
+    graph = StoredGraph(host, ({"_id": n, "a": n % 2500, "b": 0, "w": 1} for n in range(count)))
+    for _ in range(6):
+        ids = rng.sample(range(count), 900)
+        graph.write(
+            [{"_id": n, "a": n, "b": rng.choice([0, 0, 1]), "w": rng.randrange(3)} for n in ids[:600]], ids[600:]
+        )
+        graph.check(0, "in")
+    with graph.view():
+        hinted = graph.stores[0].map.entries[4::5] >> 31
+        assert graph.stores[0].rebuilds
+        assert hinted.sum() > 0.9 * len(graph.edges)
 
 
 def test_the_warm_up_compiles_the_kernels(host):

@@ -100,7 +100,7 @@ def test_documents_that_are_no_edges_are_counted_until_they_change(new_graph):
 
 
 @pytest.mark.parametrize(
-    ("more", "named"), [({"w": -1}, "-1"), ({"w": "3"}, '"3"'), ({}, "no 'w'"), ({"w": math.inf}, "Infinity")]
+    ("more", "named"), [({"w": -1}, "-1"), ({"w": "3"}, '"3"'), ({}, "no 'w'"), ({"w": 1e308}, "1e+308")]
 )
 def test_a_bad_weight_is_named(new_graph, more, named):
     bad = {"_id": "culprit", "a": 0, "b": 9, **more}

@@ -1,6 +1,8 @@
 """``$graphLookup`` over a cached graph gives mongod's documents."""
 
 import random
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import bson
 import pytest
@@ -82,6 +84,14 @@ def test_stages_before_and_after(graph, direct):
         [lookup(graph, maxDepth=2), {"$project": {"n": size, "s": 1, "t": "$s"}}, {"$sort": {"n": 1, "_id": 1}}],
         [some, lookup(graph), {"$project": {"n": size, "found": 1}}],
         [some, lookup(graph), {"$project": {"n": size, "all": {"$size": "$$ROOT.found"}}}],
+        [some, lookup(graph), {"$project": {"n": size, "found.x": "$s"}}],
+        [some, lookup(graph), {"$project": {"found.n": size}}],
+        [
+            some,
+            lookup(graph, maxDepth=0, startWith=70, **{"as": "_id"}),
+            {"$project": {"n": {"$size": "$_id"}}},
+            {"$project": {"k": {"$size": "$_id"}, "_id": 0}},
+        ],
         [{"$match": {"_id": "none"}}, lookup(graph)],
     ):
         same(graph, direct, stages)
@@ -151,6 +161,17 @@ def test_a_hierarchy_with_a_root_under_writes(new_graph, direct, pair):
     same(graph, direct, [up], served=False, collection=pair.name)
     graph.edges.update_one({"_id": "e5"}, {"$set": {"boss": ["e1", "e2"]}})
     same(graph, direct, [up], served=False, **staff)
+
+
+def test_a_long_query_on_the_graph_holds_up_no_pipeline(new_graph, direct):
+    graph = new_graph(({"a": a, "b": b} for a in range(14) for b in range(14)), [{"s": 0}]).create()
+    endless = {"source": 0, "target": 1, "mode": "all", "maxDepth": 30, "output": "stats", "maxTimeMS": 2500}
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(graph.refusal, "graphPath", **endless)
+        time.sleep(0.3)
+        graph.edges.insert_one({"a": 0, "b": 99})
+        same(graph, direct, [lookup(graph)], served=False)
+        assert "time limit" in running.result()
 
 
 def test_a_small_graph_is_left_to_mongod(graph, mongod):

@@ -4,7 +4,7 @@ import random
 
 import networkx as nx
 import pytest
-from bson import ObjectId
+from bson import Decimal128, ObjectId
 from pymongo import DeleteOne, ReplaceOne
 
 from harness.graphs import WireGraph, oracle, random_edge
@@ -40,7 +40,7 @@ def test_random_writes_are_seen_at_once(new_graph, request, topology, monkeypatc
         ),
         lambda: fast(edges).bulk_write([DeleteOne({"_id": id_}) for id_ in rng.sample(ids, 5)]),
         lambda: edges.delete_many({"_id": {"$in": [float(rng.randrange(60))]}}),
-        lambda: edges.delete_one({"_id": {"k": float(n := rng.randrange(60)), "l": [n, "x"]}}),
+        lambda: edges.delete_one({"_id": {"k": float(n := rng.randrange(60)), "l": [Decimal128(f"{n}.0"), "x"]}}),
         lambda: edges.update_many({"b": rng.randrange(2, 9)}, {"$mul": {"w": 0.5}, "$inc": {"a": 1}}),
         lambda: edges.delete_many({"b": rng.randrange(2, 9)}),
     ]

@@ -8,8 +8,8 @@ from bson import Decimal128, Int64
 from ..rawbson import kinds
 from ..rawbson.elements import Element, array_of, elements_of
 from . import encoding
+from .clauses import Bounded
 from .paths import locate_elements
-from .plan import Bounded
 
 _ABOVE_NAN = bytes([encoding.NUMBER]) + bytes(7) + b"\1"
 

@@ -8,21 +8,20 @@ it may not survive the rewrite.
 import contextlib
 import math
 import re
-from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from collections.abc import Container
 from typing import NamedTuple
 
 from ..forward import Forward, Reason
 from ..rawbson import kinds
 from ..rawbson.elements import Element, document_of, elements
+from .clauses import NUMBER_KINDS, AllOf, AnyOf, Bounded, Clause, EqualsAny, Matches, Not, fields_of, is_complete
 from .traits import Traits
 
 MAX_DEPTH = 20
 MAX_SEARCHES = 64  # Each is a scan.
 
 _TEXT_KINDS = frozenset({kinds.STRING, kinds.SYMBOL})
-_NUMBER_KINDS = frozenset({kinds.INT32, kinds.INT64, kinds.DOUBLE, kinds.DECIMAL})
-_KEY_KINDS = _NUMBER_KINDS | {kinds.OBJECT_ID, kinds.DATE, kinds.BOOLEAN, kinds.BINARY}
+_KEY_KINDS = NUMBER_KINDS | {kinds.OBJECT_ID, kinds.DATE, kinds.BOOLEAN, kinds.BINARY}
 
 _BOUND_KINDS = frozenset({kinds.INT32, kinds.INT64, kinds.DOUBLE, kinds.DATE})
 
@@ -36,52 +35,6 @@ _OTHER_OPERATORS = frozenset(
 _LITERAL_PREFIX = re.compile(rb"(?:\^|\\A)(?:[^.\[(\\]|\\[^A-PR-Za-z0-9])")
 
 
-@dataclass(frozen=True)
-class Matches:
-    field: bytes
-    pattern: bytes
-    options: bytes
-
-
-@dataclass(frozen=True)
-class EqualsAny:
-    field: bytes
-    values: tuple[Element, ...]
-
-    @property
-    def has_number(self) -> bool:
-        return any(value.kind in _NUMBER_KINDS for value in self.values)
-
-
-@dataclass(frozen=True)
-class Bounded:
-    """To one side of a number or date."""
-
-    field: bytes
-    bound: Element
-    is_upper: bool
-    is_strict: bool
-
-
-@dataclass(frozen=True)
-class AllOf:
-    clauses: tuple["Clause", ...]
-    is_whole: bool = True
-
-
-@dataclass(frozen=True)
-class AnyOf:
-    clauses: tuple["Clause", ...]
-
-
-@dataclass(frozen=True)
-class Not:
-    clause: "Clause"
-
-
-Clause = Matches | EqualsAny | Bounded | AllOf | AnyOf | Not
-
-
 class Plan(NamedTuple):
     clause: Clause
     indexed: bool  # An index narrows the filter for mongod.
@@ -89,7 +42,7 @@ class Plan(NamedTuple):
 
     @property
     def is_whole(self) -> bool:
-        return _is_whole(self.clause)
+        return is_complete(self.clause)
 
 
 class _Part(NamedTuple):
@@ -110,20 +63,6 @@ def plan_filter(filter_: bytes, fields: Container[bytes], traits: Traits) -> Pla
     parts = clause.clauses if isinstance(clause, AllOf) else (clause,)
     by_index = tuple(part for part in parts if any(map(traits.in_an_index, fields_of(part))))
     return Plan(clause, indexed, AllOf(by_index) if 0 < len(by_index) < len(parts) else None)
-
-
-def fields_of(clause: Clause) -> Iterator[bytes]:
-    if isinstance(clause, Matches | EqualsAny | Bounded):
-        yield clause.field
-    else:
-        for part in [clause.clause] if isinstance(clause, Not) else clause.clauses:
-            yield from fields_of(part)
-
-
-def _is_whole(clause: Clause) -> bool:
-    if isinstance(clause, AllOf | AnyOf):
-        return (isinstance(clause, AnyOf) or clause.is_whole) and all(map(_is_whole, clause.clauses))
-    return not isinstance(clause, Not) or _is_whole(clause.clause)
 
 
 def check_unindexed(filter_: bytes, traits: Traits) -> None:
@@ -218,7 +157,7 @@ class _Planner:
             if element.has_operators()
             else self._one_of(field, [element])
         )
-        if self._traits.in_an_index(field) and not (part.clause and _is_whole(part.clause)):
+        if self._traits.in_an_index(field) and not (part.clause and is_complete(part.clause)):
             self.lost_an_indexed_clause = True
         return part
 

@@ -17,9 +17,9 @@ from ..forward import Forward, Reason
 from ..placement import Placement
 from ..rawbson import kinds
 from . import encoding, operands
+from .clauses import AllOf, AnyOf, Bounded, Clause, EqualsAny, Matches, Not
 from .column import Column
 from .partition import Partition
-from .plan import AllOf, AnyOf, Bounded, Clause, EqualsAny, Matches, Not
 from .store import Snapshot
 
 EVERY_ROW = 1 << 28  # As a limit.

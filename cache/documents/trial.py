@@ -20,7 +20,7 @@ from ...kernels.regex.parse import parse
 from ...kernels.regex.portable import portable
 from ...kernels.regex.tree import UnsupportedPattern
 from . import operands
-from .plan import AllOf, AnyOf, Bounded, Clause, EqualsAny, Matches, Not, fields_of
+from .clauses import AllOf, AnyOf, Bounded, Clause, EqualsAny, Matches, Not, fields_of
 from .sample import Sample, SampledColumn
 
 MOST_HITS = 64  # Of one pattern. Each costs some microseconds.

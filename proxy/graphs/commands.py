@@ -1,21 +1,19 @@
-"""The commands that query a graph: read the options, wait for the graph, traverse it, and send the result."""
+"""The commands that query a graph: from each one's options to its traversal, and from that to a reply."""
 
 import asyncio
-import contextlib
 import functools
 import math
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ...cache.graphs import queries
 from ...cache.graphs.queries import Answer, Heuristic, Mode, Wanted
 from ...cache.graphs.results import Columns, Holds, Result, TooLarge
-from ...cache.graphs.view import Direction, UnknownVertex, View
+from ...cache.graphs.view import UnknownVertex, View
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import array_of
 from ...cache.rawbson.typed import TypedValues
 from ...kernels.graph.rounds import NEVER
 from ...kernels.graph.route import Metric
@@ -23,7 +21,6 @@ from ...kernels.jit import UInt32s
 from ..commands.arguments import Arguments
 from ..commands.rights import check_find
 from ..feeds.writes import Writes
-from ..mirror.definitions import Namespace
 from ..reads.covered import FIRST_BATCH_DOCUMENTS
 from ..reads.cursors import Cursors
 from ..reads.fetch import Call
@@ -31,74 +28,21 @@ from ..relay.link import Link
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
 from . import attributes, lifecycle, output
-from .graph_cache import GraphCache, Restarted
+from .query import GraphQuery
 from .registry import Graphs
 
-WAIT_SECONDS = 10  # For a graph that is loading or behind, unless maxTimeMS gives longer.
 ENUMERATION_SECONDS = 60  # The default maxTimeMS of a list of paths, during which the graph cannot change.
 MAX_HOPS = 1000
 _COMMON = ("limit", "output", "batchSize", "cursor")
 _RAW = ("source", "target", "sources", "ids", "filter")
 
-_Result = TypeVar("_Result")
 
-
-class _Query:
-    """One command. Every method raises CommandError."""
-
-    def __init__(self, call: Call, arguments: Arguments, cache: GraphCache, room: int) -> None:
-        self.call, self.arguments, self.cache = call, arguments, cache
-        self.seconds = arguments.time_limit()
-        self.is_stats, self.into = self._output()
-        self.limit = arguments.whole("limit") or NEVER
-        self.room = room
-        self.wanted = Wanted(self.limit, None if self.is_stats else room)
-        self._after = arguments.after_cluster_time()
-
-    def _output(self) -> tuple[bool, Namespace | None]:
-        given = self.arguments.values.get("output", "cursor")
-        if given in ("cursor", "stats"):
-            return given == "stats", None
-        if not isinstance(given, dict) or list(given) != ["into"] or not isinstance(given["into"], str):
-            raise CommandError(Code.BadValue, 'output must be "cursor", "stats" or {into: "collection"}')
-        target = Namespace(self.cache.definition.namespace.database, given["into"]).checked()
-        if target in self.cache.definition.guarded():
-            raise CommandError(Code.IllegalOperation, f"into would replace {str(target)!r}, which the graph is made of")
-        return False, target
-
-    def direction(self) -> Direction:
-        direction = self.arguments.choice("direction", Direction) or Direction.OUT
-        return direction if self.cache.definition.directed else Direction.BOTH
-
-    def vertex_ids(self, *options: str) -> bytes:
-        """A BSON array of the options' values."""
-        return array_of(self.arguments.element(option, "a vertex id") for option in options)
-
-    def vertices_home(self, need: str) -> Namespace:
-        if self.cache.definition.vertices is None:
-            raise CommandError(Code.BadValue, f"{need} needs a graph that was created with vertices and attributes")
-        return self.cache.definition.vertices
-
-    async def read(self, work: Callable[[View], _Result]) -> _Result:
-        while True:
-            try:
-                async with asyncio.timeout(None if self.seconds else WAIT_SECONDS):
-                    await self.cache.catch_up(self.call.link, self._after)
-            except TimeoutError as error:
-                raise CommandError(
-                    Code.ExceededTimeLimit,
-                    f"The graph is still loading, behind or busy after {WAIT_SECONDS} s. Try again, or give maxTimeMS",
-                ) from error
-            with contextlib.suppress(Restarted):
-                return await self.cache.read(work)
-
-
-async def _bfs(query: _Query) -> Answer:
+async def _bfs(query: GraphQuery) -> Answer:
     ids, direction, depth = query.vertex_ids("source"), query.direction(), query.arguments.whole("maxDepth", NEVER)
     return await query.read(lambda view: queries.bfs(view, int(view.numbers(ids)[0]), direction, depth, query.wanted))
 
 
-async def _sssp(query: _Query) -> Answer:
+async def _sssp(query: GraphQuery) -> Answer:
     ids, direction = query.vertex_ids("source"), query.direction()
 
     def work(view: View) -> Answer:
@@ -108,7 +52,7 @@ async def _sssp(query: _Query) -> Answer:
     return await query.read(work)
 
 
-async def _neighbors(query: _Query) -> Answer:
+async def _neighbors(query: GraphQuery) -> Answer:
     arguments, direction = query.arguments, query.direction()
     ids, depth = (
         arguments.element("sources", "an array of vertex ids", kinds.ARRAY).value,
@@ -150,7 +94,7 @@ async def _neighbors(query: _Query) -> Answer:
     return Answer(kept, kept.size, {})
 
 
-async def _vertices(query: _Query) -> Answer:
+async def _vertices(query: GraphQuery) -> Answer:
     arguments, definition = query.arguments, query.cache.definition
     ids = arguments.element("ids", "an array of vertex ids", kinds.ARRAY).value if arguments.has("ids") else None
     fields = [] if query.is_stats else [name.encode() for name in definition.attributes]
@@ -178,7 +122,7 @@ async def _vertices(query: _Query) -> Answer:
     return Answer(await asyncio.to_thread(join, documents), len(vertices), {})
 
 
-async def _path(query: _Query) -> Answer:
+async def _path(query: GraphQuery) -> Answer:
     arguments, ids, direction = query.arguments, query.vertex_ids("source", "target"), query.direction()
     mode, hops = arguments.choice("mode", Mode) or Mode.SHORTEST, arguments.whole("maxDepth", NEVER)
     heuristic = _heuristic(query) if arguments.has("heuristic") else None
@@ -200,7 +144,7 @@ async def _path(query: _Query) -> Answer:
         return await query.read(work)
 
 
-def _heuristic(query: _Query) -> Heuristic:
+def _heuristic(query: GraphQuery) -> Heuristic:
     given, cached = query.arguments.values["heuristic"], query.cache.definition.attributes
     metrics = {metric.name.lower(): metric for metric in Metric}
     query.vertices_home("heuristic")
@@ -217,7 +161,7 @@ def _heuristic(query: _Query) -> Heuristic:
     return Heuristic(fields, metrics[given.get("metric", "euclidean")], None if scale is None else float(scale))
 
 
-_QUERIES: dict[bytes, tuple[Callable[[_Query], Awaitable[Answer]], list[str]]] = {
+_QUERIES: dict[bytes, tuple[Callable[[GraphQuery], Awaitable[Answer]], list[str]]] = {
     b"graphVertices": (_vertices, ["ids"]),
     b"graphNeighbors": (_neighbors, ["sources", "maxDepth", "filter", "direction"]),
     b"graphBfs": (_bfs, ["source", "maxDepth", "direction"]),
@@ -242,7 +186,7 @@ class GraphCommands:
         for namespace in cache.definition.guarded():
             await check_find(request, link, namespace)
         query, first_batch = (
-            _Query(call, arguments, cache, max(self._cursors.room, 1 << 20)),
+            GraphQuery(call, arguments, cache, max(self._cursors.room, 1 << 20)),
             arguments.batch_size(FIRST_BATCH_DOCUMENTS),
         )
         try:

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ...cache.documents.clauses import AllOf, AnyOf, Clause, Matches, Not
 from ...cache.documents.paths import Path
-from ...cache.documents.plan import AllOf, AnyOf, Clause, Matches, Not, plan_filter
+from ...cache.documents.plan import plan_filter
 from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds

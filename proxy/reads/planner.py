@@ -8,7 +8,8 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...cache.documents.plan import Clause, Plan, fields_of, plan_filter
+from ...cache.documents.clauses import Clause, fields_of
+from ...cache.documents.plan import Plan, plan_filter
 from ...cache.documents.sample import Sample
 from ...cache.documents.search import EVERY_ROW
 from ...cache.documents.store import Snapshot

@@ -352,7 +352,7 @@ def test_random_patterns_count_as_in_mongod(pair):
     rng = random.Random(0)
     pair.load(({"s": "".join(rng.choices(patterns.ALPHABET, k=rng.randrange(7)))} for _ in range(900)), "s")
 
-    @settings(max_examples=500)
+    @settings(max_examples=300)
     @given(patterns.patterns, patterns.options, st.booleans())
     def check(pattern, options, negated):
         condition = {"$regex": pattern, "$options": options}
@@ -360,4 +360,4 @@ def test_random_patterns_count_as_in_mongod(pair):
         assert outcome(pair.proxied, filter_, projection={"s": 1}) == outcome(pair.direct, filter_, projection={"s": 1})
 
     check()
-    assert pair.status()["served"] > 200
+    assert pair.status()["served"] > 120

@@ -13,7 +13,7 @@ from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
 from harness.writes import fast
 from hotfield.kernels.graph import spread
-from hotfield.proxy.graphs import commands, graph_cache
+from hotfield.proxy.graphs import graph_cache, query
 from hotfield.proxy.startup import StartupError
 
 EDGE = {"a": 0, "b": 1}
@@ -73,7 +73,7 @@ def test_collections_merge_and_each_may_be_replaced_or_cached_too(new_graph, pai
 
 
 def test_consistency_modes(new_graph, direct, monkeypatch):
-    monkeypatch.setattr(commands, "WAIT_SECONDS", 0.2)
+    monkeypatch.setattr(query, "WAIT_SECONDS", 0.2)
     graph = new_graph([dict(EDGE)]).create()
     with stalled_stream(direct):
         fast(graph.edges).insert_one({"a": 1, "b": 2})

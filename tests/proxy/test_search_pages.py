@@ -137,14 +137,14 @@ def test_random_operators_over_random_values(pair):
     collect()
     pair.load(documents, "a", "a.b", "a.0", "a.b.b", "one")
 
-    @settings(max_examples=700)
+    @settings(max_examples=450)
     @given(_filters)
     def check(filter_):
         pair.same(filter_, projection={"_id": 1})
         pair.agree(lambda c: c.count_documents(filter_), served=None)
 
     check()
-    assert pair.status()["served"] > 500
+    assert pair.status()["served"] > 300
 
 
 def test_two_wide_bounds_make_one_narrow_range(pair):

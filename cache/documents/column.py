@@ -49,8 +49,7 @@ class Column:
 
     def cells(self, rows: UInt32s, out: Int64s) -> bool:
         """Fill ``out`` with a cell for each row. False if the column cannot give back all their values."""
-        out[:, FORM] = self.forms.take(rows)
-        return _find_cells(rows, self.places, self.directory, out)
+        return _find_cells(rows, self.forms, self.places, self.directory, out)
 
 
 class ColumnWriter:
@@ -116,8 +115,9 @@ def _record_places(rows: UInt32s, first: int, last: int, tag: int, places: UInt3
 
 
 @kernel
-def _find_cells(rows: UInt32s, places: UInt32s, directory: Int64s, cells: Int64s) -> bool:
+def _find_cells(rows: UInt32s, forms: NDArray[Any], places: UInt32s, directory: Int64s, cells: Int64s) -> bool:
     for at in range(len(rows)):
+        cells[at, FORM] = forms[rows[at]]
         kind, place = cells[at, FORM] & KIND_MASK, signed(places[rows[at]])
         cells[at, ADDRESS] = cells[at, LENGTH] = 0
         if kind in (MISSING, kinds.NULL):

@@ -57,7 +57,7 @@ class Listing:
             if order is None:
                 return None
             rows = rows[order]
-        return self.in_order(snapshot, rows[skip:], most_bytes)
+        return self.in_order(snapshot, rows[skip:] if skip else rows, most_bytes)
 
     def in_order(self, snapshot: Snapshot, rows: UInt32s, most_bytes: int) -> TypedValues | None:
         """Like ``documents``, for just these rows as they stand."""

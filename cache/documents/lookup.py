@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...kernels import rowsets
-from ...kernels.buckets import SEPARATOR
+from ...kernels.buckets import SEPARATOR, copy_bytes
 from ...kernels.cpu.lookup import scan_equal
-from ...kernels.jit import UInt32s
+from ...kernels.jit import Bytes, UInt16s, UInt32s, kernel
 from ..rawbson import kinds
 from ..rawbson.elements import Element
 from . import encoding, operands
@@ -35,16 +35,38 @@ def rows_equal_to(snapshot: Snapshot, field: bytes, value: Element, limit: int) 
             value.kind == kinds.BOOLEAN and value.value[0] > 1
         ):
             return None
-    buckets = partition.holding([needle])
+    buckets, died, version = partition.holding_one(needle), snapshot.rows.died, snapshot.rows.version
     if len(buckets) > _MOST_BUCKETS:
         return None
-    needles = np.frombuffer(bytearray(b"%b%c" % (needle, SEPARATOR)), np.uint8)
-    offsets, found = np.array([0, len(needles)], np.uint32), []
+    ended, rows = np.frombuffer(b"%b%c" % (needle, SEPARATOR), np.uint8), rowsets.NONE
     for bucket in buckets:
-        hits = scan_equal(*bucket.values, bucket.prints, 0, bucket.count, needles, offsets, 2 * limit)
-        if len(hits) > 2 * limit:
+        is_whole, rows = _with_equal(rows, *bucket.values, bucket.prints, bucket.count, ended, died, version, limit)
+        if not is_whole:
             return None
-        hits = hits[snapshot.rows.alive(hits)]
-        found.append(rowsets.distinct(hits) if len(hits) > 1 else hits)
-    rows = rowsets.union(found)
-    return rows if len(rows) <= limit else None
+    return rowsets.distinct(rows) if len(rows) > 1 else rows
+
+
+@kernel
+def _with_equal(
+    found: UInt32s,
+    data: Bytes,
+    offsets: UInt32s,
+    rows: UInt32s,
+    prints: UInt16s,
+    count: int,
+    ended: Bytes,
+    died: UInt32s,
+    version: int,
+    limit: int,
+) -> tuple[bool, UInt32s]:
+    """Add a bucket's living rows that have a value, given with its separator. False if that passes ``limit``."""
+    needle, ends = np.empty(len(ended), np.uint8), np.zeros(2, np.uint32)
+    copy_bytes(ended, 0, needle, 0, len(ended))
+    ends[1] = len(ended)
+    hits = scan_equal(data, offsets, rows, prints, 0, count, needle, ends, 2 * limit)
+    out, size = np.empty(len(found) + len(hits), np.uint32), 0
+    for part in (found, hits):
+        for row in part:
+            out[size] = row
+            size += died[row] > version
+    return len(hits) <= 2 * limit and size <= limit, out[:size]

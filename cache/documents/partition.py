@@ -39,6 +39,10 @@ class Partition:
         """The buckets that may hold one of ``values``."""
         return self._between([(value[:HASH_BYTES],) * 2 for value in values])
 
+    def holding_one(self, value: bytes) -> tuple[Bucket, ...]:
+        hash_ = value[:HASH_BYTES]
+        return self.buckets[max(bisect.bisect_left(self.lows, hash_) - 1, 0) : bisect.bisect(self.lows, hash_)]
+
     def starting_with(self, prefixes: Iterable[bytes]) -> list[Bucket]:
         """The buckets that may hold text that starts with one of ``prefixes``."""
         return self._between((prefix[:HASH_BYTES], prefix[:HASH_BYTES] + b"\xff") for prefix in prefixes)

@@ -22,7 +22,7 @@ _LOADING_SPARE = 0.5
 _SPARE = 1 / 16
 _GARBAGE = 1 / 8  # Compaction starts when about this much of the store is dead.
 _LEAST_GARBAGE_BYTES = 1 << 20
-_RESAMPLE = 1 / 8  # New samples are drawn when this share of the documents has been written.
+_RESAMPLE = 1 / 2  # New samples are drawn when this share of the documents has been written.
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,10 @@ def warm_up(placement: Placement) -> None:
     hits(snapshot.samples.head, plan.clause, 1, 1)
     rows = find_candidates(snapshot, plan.clause, placement, 10, thorough=True)[0].rows
     rows_equal_to(snapshot, b"b", first_id, 1)
+    alone = DocumentStore(["b"], placement, BucketLimits())  # Its forms are of another type.
+    alone.put(batch.value)
+    alone.publish()
+    Listing([b"b"], True).in_order(alone.snapshot, rows, 1000)
     ids = snapshot.rows.ids_of(rows[:1])
     ids.joined(ids).cut(1, 1000)[0].array()
     Listing([b"b"], True, [(b"b", 1)]).documents(snapshot, snapshot.rows.without(rows, ids), 0, 0, 1000)

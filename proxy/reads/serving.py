@@ -1,6 +1,7 @@
 """Serving a read: plan, authorize, search, and have mongod look at only what the cache is not sure of."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Coroutine
 from typing import Any
@@ -30,6 +31,8 @@ from .shapes import Shape, shape_of
 _INLINE_BYTES = 4096  # A longer command is planned off the event loop.
 
 Work = Coroutine[Any, Any, None]
+
+log = logging.getLogger(__name__)
 
 
 class Reads:
@@ -61,8 +64,8 @@ class Reads:
             if shaped and may_look_up and (lookup := lookup_in(*shaped)) and self._look_up(call, mirror, lookup):
                 return True
             read = self._planned(command, shaped, mirror)
-        except (Forward, MalformedBson) as error:
-            self._watch_forwarded(call, mirror, error.reason if isinstance(error, Forward) else Reason.REFUSED)
+        except Exception as error:
+            self._watch_forwarded(call, mirror, _reason_for(error, mirror))
             return False
         call.request.verified()
         return self._serve(call, read)
@@ -107,7 +110,7 @@ class Reads:
             self._shaped(call.request, call.request.body, mirror)  # What is forwarded at a glance needs no probe.
             await self._authorize(call, mirror)
         except (Forward, MalformedBson) as error:
-            self._watch_forwarded(call, mirror, error.reason if isinstance(error, Forward) else Reason.REFUSED)
+            self._watch_forwarded(call, mirror, _reason_for(error, mirror))
         else:
             work = self._route(call, mirror)
         if work is False:
@@ -210,3 +213,10 @@ class Reads:
                 self._metrics.forwarded_seconds.observe(seconds)
 
         call.link.after_relay = None if call.link.muted else finished
+
+
+def _reason_for(error: Exception, mirror: DocumentMirror) -> Reason:
+    if isinstance(error, Forward | MalformedBson):
+        return error.reason if isinstance(error, Forward) else Reason.REFUSED
+    log.error("A fault in planning a read of %r", mirror.name, exc_info=error)
+    return Reason.FAULT

@@ -130,6 +130,7 @@ def test_vertices_that_have_gone_are_forgotten(new_graph, monkeypatch):
     graph.edges.insert_many({"a": "x", "b": n} for n in range(2, 1000))
     assert len(graph.depths("x")) == 999
     graph.edges.delete_many({"a": "x"})
+    assert len(graph.depths(0)) == 2
     graph.edges.insert_many({"a": "y", "b": -n} for n in range(2, 200))
     eventually(lambda: graph.status()["loads"] > 1)
     assert len(graph.depths("y")) == 199

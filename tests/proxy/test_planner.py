@@ -99,7 +99,7 @@ def test_a_small_collection_is_forwarded_unless_its_text_is_long(clients):
         pair.discard()
 
 
-def test_the_sample_follows_writes(clients):
+def test_the_sample_follows_writes(clients, searches):
     pair = Pair(*clients).load([{"s": "old"}] * 3000, "s")
     assert pair.report({"s": Regex("new")}, limit=1)["served"]
     pair.proxied.update_many({}, {"$set": {"s": "new"}})

@@ -126,6 +126,15 @@ def test_a_mongod_restored_from_a_backup_is_read_afresh(tmp_path):
         assert len(pair.proxied.find(NEW).to_list()) == 1
 
 
+@pytest.mark.parametrize("part", ["planner.plan_filter", "lookups.rows_equal_to"])
+def test_a_fault_on_the_event_loop_costs_only_speed(pair, monkeypatch, faults, part):
+    pair.load(old_documents(), "s").await_exact({"s": "old 1"})
+    monkeypatch.setattr(f"hotfield.proxy.reads.{part}", lambda *_: 1 / 0)
+    options = {"projection": {"s": 1}} if part.startswith("lookups") else {}
+    assert len(pair.same({"s": "old 1"}, served=False, **options)) == 1
+    assert "ZeroDivisionError" in faults.pop()
+
+
 def test_a_fault_in_the_cache_costs_only_speed(pair, monkeypatch, faults):
     def broken(*_):
         raise RuntimeError("a bug")

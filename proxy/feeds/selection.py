@@ -92,7 +92,7 @@ class Selection:
         if len(filter_) > _MAX_FILTER_BYTES or _UNREPEATABLE.search(filter_):
             return False
         collection = request.fields[request.command()[0]]
-        variables = [request.fields[name] for name in (b"let", b"maxTimeMS") if name in request.fields]
+        variables = request.picked((b"let", b"maxTimeMS"))
         if any(_UNREPEATABLE.search(variable.value) for variable in variables):
             return False
         find = [collection._replace(name=b"find"), Element(kinds.DOCUMENT, b"filter", filter_), *variables]

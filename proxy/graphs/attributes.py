@@ -53,7 +53,7 @@ async def _batches(
     find = elements_of(
         {"find": namespace.collection, "projection": dict.fromkeys(fields, 1), "$db": namespace.database}
     )
-    context = [call.request.fields[name] for name in _CONTEXT if name in call.request.fields]
+    context = call.request.picked(_CONTEXT)
     query = Query(document_of([*find, *context]))
     query.filter = filter_  # Whatever it holds: mongod judges it.
     ids = await asyncio.to_thread(lambda: table.ids().taken(vertices.astype(np.int64)))

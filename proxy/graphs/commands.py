@@ -25,7 +25,7 @@ from ..reads.covered import FIRST_BATCH_DOCUMENTS
 from ..reads.cursors import Cursors
 from ..reads.fetch import Call
 from ..relay.link import Link
-from ..wire.errors import Code, CommandError
+from ..wire.errors import Code, CommandError, out_of_time
 from ..wire.messages import Message
 from . import attributes, lifecycle, output
 from .query import GraphQuery
@@ -193,7 +193,7 @@ class GraphCommands:
             async with asyncio.timeout(query.seconds):
                 result, size, figures = await run(query)
         except TimeoutError as error:
-            raise CommandError(Code.MaxTimeMSExpired, "operation exceeded time limit") from error
+            raise out_of_time() from error
         except UnknownVertex as error:
             raise CommandError(
                 Code.NoSuchKey, f"The graph {cache.name!r} has no vertex {lifecycle.shown(error.id)}"

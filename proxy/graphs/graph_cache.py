@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import functools
-import logging
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future
@@ -35,7 +34,6 @@ _TURN_POLL_SECONDS = 0.002
 _SURVEY_SECONDS = 10
 _LEAST_DEAD_VERTICES = 100_000
 
-log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 
 
@@ -104,6 +102,11 @@ class GraphCache:
     def edge_stores(self) -> list[EdgeStore]:
         return [mirror.store for mirror in self.mirrors if isinstance(mirror.store, EdgeStore)]
 
+    @property
+    def _attribute_store(self) -> AttributeStore | None:
+        last = self.mirrors[-1].store
+        return last if isinstance(last, AttributeStore) else None
+
     def lag(self) -> float:
         return max(origin.feed.lag() for origin in self._origins)
 
@@ -146,15 +149,12 @@ class GraphCache:
 
         Raises Restarted.
         """
-        stop, graph, splits = threading.Event(), self.graph, self._splits
-        edges, last = (
-            [only.store] if only and isinstance(only.store, EdgeStore) else self.edge_stores,
-            self.mirrors[-1].store,
-        )
+        stop, graph, splits, attributes = threading.Event(), self.graph, self._splits, self._attribute_store
+        edges = [only.store] if only and isinstance(only.store, EdgeStore) else self.edge_stores
 
         def run() -> _Result:
             with graph.reading(View(edges, None, splits, stop).check):
-                return work(View(edges, last if isinstance(last, AttributeStore) else None, splits, stop))
+                return work(View(edges, attributes, splits, stop))
 
         try:
             return await asyncio.get_running_loop().run_in_executor(self._tools.threads, run)
@@ -169,10 +169,7 @@ class GraphCache:
         """It takes no turn, so under writes it is only close."""
         if self.state is not State.READY:
             return 0
-        last = self.mirrors[-1].store
-        view = View(
-            self.edge_stores, last if isinstance(last, AttributeStore) else None, self._splits, threading.Event()
-        )
+        view = View(self.edge_stores, self._attribute_store, self._splits, threading.Event())
         return len(await asyncio.to_thread(view.all_vertices))
 
     def _new_store(self, index: int, mirrored: Definition) -> Store:

@@ -21,7 +21,7 @@ from ..mirror.source import Source
 from ..reads.batches import Failed
 from ..reads.fetch import Call, succeeded
 from ..relay.link import Link
-from ..wire.errors import Code, CommandError
+from ..wire.errors import CommandError, out_of_time
 from ..wire.messages import Message
 from .graph_cache import GraphCache, Restarted
 from .stage import MAX_INPUTS, Stage, inputs_in
@@ -145,7 +145,7 @@ class GraphLookups:
         except Failed as failure:
             call.link.answer(failure.reply.wire)
         except TimeoutError:
-            call.link.fail(CommandError(Code.MaxTimeMSExpired, "operation exceeded time limit"), call.request)
+            call.link.fail(out_of_time(), call.request)
         else:
             lookup.cache.served += 1
             call.link.answer(reply.wire)

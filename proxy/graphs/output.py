@@ -17,7 +17,7 @@ from ..mirror.definitions import Namespace
 from ..reads.batches import BATCH_BYTES, Failed
 from ..reads.cursors import Cursors
 from ..reads.fetch import Call
-from ..wire.errors import Code, CommandError
+from ..wire.errors import Code, CommandError, out_of_time
 from ..wire.messages import Message, message_frame
 from .graph_cache import GraphCache
 
@@ -78,9 +78,9 @@ async def into_collection(call: Call, target: Namespace, result: Result, writes:
     scratch, batches = f"tmp.hotfield.{secrets.token_hex(8)}", Encoded(result)
 
     async def write(command: dict[str, Any], *more: Element) -> None:
-        context = [call.request.fields[name] for name in _CONTEXT if name in call.request.fields]
+        context = call.request.picked(_CONTEXT)
         if seconds and call.seconds > seconds:
-            raise CommandError(Code.MaxTimeMSExpired, "operation exceeded time limit")
+            raise out_of_time()
         left = {"maxTimeMS": max(math.ceil((seconds - call.seconds) * 1000), 1)} if seconds else {}
         body = document_of([*elements_of({**command, **left, "$db": target.database}), *more, *context])
         reply = await writes.run(Message(message_frame(body, call.request.request_id)), call.link)
@@ -101,7 +101,7 @@ async def into_collection(call: Call, target: Namespace, result: Result, writes:
             await write(
                 {"insert": scratch}, Element(kinds.ARRAY, b"documents", await batches.next(call, _INSERT_DOCUMENTS))
             )
-        concern = [call.request.fields[b"writeConcern"]] if b"writeConcern" in call.request.fields else []
+        concern = call.request.picked([b"writeConcern"])
         await write({"aggregate": scratch, "pipeline": [{"$out": target.collection}], "cursor": {}}, *concern)
     finally:
         await call.link.probe(elements_of({"drop": scratch, "$db": target.database}), call.request)

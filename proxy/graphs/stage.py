@@ -110,7 +110,7 @@ class Stage:
         """It gives each input document as ``d``, with its start values as ``s``."""
         pair = RawBSONDocument(document_of([*elements_of({"d": "$$ROOT"}), self._start_with._replace(name=b"s")]))
         stages = [*self._before, *_stages({"$limit": MAX_INPUTS + 1}, {"$replaceWith": pair})]
-        context = [request.fields[name] for name in (b"$db", b"lsid") if name in request.fields]  # For an explain.
+        context = request.picked((b"$db", b"lsid"))  # For an explain.
         return self._command(stages, [*elements_of({"cursor": {"batchSize": MAX_INPUTS + 2}}), *context], 0)
 
     def second_command(

@@ -114,7 +114,7 @@ class Fetched:
             await self._as_client(call, [collection, *elements_of({"cursors": [Int64(self._cursor_id)]})])
 
     async def _as_client(self, call: Call, command: Sequence[Element]) -> Message:
-        context = [call.request.fields[name] for name in _GET_MORE_CONTEXT if name in call.request.fields]
+        context = call.request.picked(_GET_MORE_CONTEXT)
         return await call.link.probe([*command, *context, self._query.options[b"$db"]], call.request)
 
     def _batch_of(self, reply: Message) -> bytes:

@@ -17,7 +17,7 @@ from ..operation.advice import Adviser
 from ..operation.metrics import Metrics
 from ..operation.verify import Verifier
 from ..relay.link import Link
-from ..wire.errors import Code, CommandError
+from ..wire.errors import CommandError, out_of_time
 from ..wire.messages import EXHAUST_ALLOWED, MORE_TO_COME, Message, reply_frame
 from .batches import Batches, Failed, Fetched, Held
 from .covered import Count, Page, covered, with_batch
@@ -132,7 +132,7 @@ class Reads:
         except CommandError as error:
             call.link.fail(error, call.request)
         except TimeoutError:
-            call.link.fail(CommandError(Code.MaxTimeMSExpired, "operation exceeded time limit"), call.request)
+            call.link.fail(out_of_time(), call.request)
         else:
             self._note_served(call, read.mirror, read)
 

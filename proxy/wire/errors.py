@@ -37,3 +37,8 @@ class CommandError(Exception):
 
     def reply(self) -> dict[str, Any]:
         return {"ok": 0.0, "errmsg": str(self), "code": int(self.code), "codeName": self.code.name}
+
+
+def out_of_time() -> CommandError:
+    """mongod's error for a ``maxTimeMS`` that has passed."""
+    return CommandError(Code.MaxTimeMSExpired, "operation exceeded time limit")

@@ -1,7 +1,7 @@
 """OP_MSG, and the OP_REPLY that ends a legacy handshake."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 import google_crc32c
@@ -102,6 +102,10 @@ class Message:
         if self._fields is None:
             self._fields = fields(self.body)
         return self._fields
+
+    def picked(self, names: Iterable[bytes]) -> list[Element]:
+        """Those of the named fields that it has."""
+        return [self.fields[name] for name in names if name in self.fields]
 
     def number(self, name: bytes) -> float | None:
         return element.number() if (element := self.fields.get(name)) else None

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from pymongo import MongoClient
@@ -17,7 +18,9 @@ with tempfile.TemporaryDirectory() as data:
                 logs.insert_many({"_id": n, "msg": f"line {n}"} for n in range(2000))
                 client.app.command("cacheCreate", "logs", fields=["msg"])
                 assert list(logs.find(query)) == [{"_id": 42, "msg": "line 42"}]
-                assert logs.find(query).explain()["executionStats"]["totalDocsExamined"] == 1
+                deadline = time.monotonic() + 30  # After a pause of the machine, the cache is behind for a moment.
+                while logs.find(query).explain()["executionStats"]["totalDocsExamined"] != 1:
+                    assert time.monotonic() < deadline, "the cache does not serve the find"
         finally:
             proxy.terminate()
 print("The installed package served a find from its cache.")

@@ -57,7 +57,7 @@ class Bench:
             else:
                 (mongod,) = stack.enter_context(replica_set(scratch, cache_gigabytes=8))
             serve = ["serve", "--upstream", mongod.uri, "--devices", options.devices, "--min-scan", MIN_SCAN]
-            proxy = stack.enter_context(ProxyProcess(scratch / "proxy.log", *serve))
+            proxy = stack.enter_context(ProxyProcess(scratch / "proxy.log", *serve, launcher=("-m", "hotfield")))
             yield cls(options, proxy, *(stack.enter_context(MongoClient(side.uri)) for side in (mongod, proxy)))
 
 

@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("harness")
 
+from harness import deadlines  # noqa: E402
 from harness.graphs import WireGraph  # noqa: E402
 from harness.mongod import Mongod, replica_set  # noqa: E402
 from harness.oracle import Pair  # noqa: E402
@@ -16,6 +17,13 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+deadlines.lengthen()
+
+
+@pytest.fixture
+def real_deadlines(monkeypatch):
+    for (module, name), seconds in deadlines.REAL.items():
+        monkeypatch.setattr(module, name, seconds)
 
 
 @pytest.fixture(autouse=True)
@@ -29,9 +37,11 @@ def faults():
 
 
 @pytest.fixture(autouse=True)
-def small_collections_wait_too(monkeypatch):
+def small_collections_wait_too():
     """Test collections stand for large ones, whose reads wait for the stream and are served."""
-    monkeypatch.setattr("hotfield.proxy.feeds.feed.QUICK_SCAN_DOCUMENTS", 0)
+    with pytest.MonkeyPatch.context() as own:
+        own.setattr("hotfield.proxy.feeds.feed.QUICK_SCAN_DOCUMENTS", 0)
+        yield
 
 
 @pytest.fixture(scope="session")

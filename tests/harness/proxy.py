@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import Future
+from pathlib import Path
 
 import uvloop
 from pymongo import MongoClient
@@ -75,11 +76,13 @@ def hotfield(*arguments, **environment):
 
 
 def _environment(more):
-    return {**os.environ, "HOTFIELD_DEVICES": "cpu", "HOTFIELD_LISTEN": "127.0.0.1:0", "HOTFIELD_MIN_SCAN": "0", **more}
+    settings = {"HOTFIELD_DEVICES": "cpu", "HOTFIELD_LISTEN": "127.0.0.1:0", "HOTFIELD_MIN_SCAN": "0"}
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])]))
+    return {**os.environ, "PYTHONPATH": path, **settings, **more}
 
 
 class ProxyProcess:
-    def __init__(self, log_path, *arguments, launcher=("-m", "hotfield"), **environment):
+    def __init__(self, log_path, *arguments, launcher=("-m", "harness.deadlines"), **environment):
         self._log_path = log_path
         with log_path.open("wb") as log:
             command = [sys.executable, *launcher, *map(str, arguments)]

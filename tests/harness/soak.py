@@ -42,10 +42,7 @@ class Rig:
         self.logs.append(self._folder / f"proxy{len(self.logs)}.log")
         options = ["--upstream", self.upstream, "--listen", f"127.0.0.1:{self._port}", "--devices", "cpu:3"]
         launcher = ("-m", "harness.faulty_proxy")
-        tests = str(Path(__file__).parents[1])
-        self.proxy = ProxyProcess(
-            self.logs[-1], "serve", *options, "--verify", 0.01, launcher=launcher, PYTHONPATH=tests
-        )
+        self.proxy = ProxyProcess(self.logs[-1], "serve", *options, "--verify", 0.01, launcher=launcher)
 
     def cut_links(self):
         self.proxy.process.send_signal(signal.SIGUSR2)

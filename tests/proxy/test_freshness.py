@@ -43,7 +43,7 @@ def test_an_unacknowledged_write_is_seen_on_its_own_connection(pair, proxy):
             assert len(list(collection.find(NEW))) == n + 1
 
 
-def test_writes_that_go_round_the_proxy_appear_within_a_second(pair):
+def test_writes_that_go_round_the_proxy_appear_within_a_second(pair, real_deadlines):
     fast(pair.direct).update_many({"k": {"$lt": 3}}, {"$set": {"s": "new"}})
     time.sleep(feed.MAX_LAG_SECONDS)
     assert len(pair.same(NEW)) == 3
@@ -57,7 +57,7 @@ def test_a_direct_apply_ops_is_not_seen(pair):
 
 
 def test_named_ids_are_served_without_waiting_for_the_stream(pair, direct, monkeypatch):
-    monkeypatch.setattr(feed, "MAX_LAG_SECONDS", 60)
+    monkeypatch.setattr(feed, "CATCH_UP_SECONDS", 0.1)
     with stalled_stream(direct):
         fast(pair.proxied).update_one({"_id": 1}, {"$set": {"s": "new"}})
         fast(pair.proxied).update_many({}, {"$inc": {"k": 1}})  # No cached field changes.
@@ -79,7 +79,7 @@ def test_a_small_collection_does_not_wait_for_a_write_to_be_committed(pair, dire
         assert pair.ids(NEW, served=False) == [1, 2]
 
 
-def test_a_stalled_stream_stops_the_cache_answering(pair, direct):
+def test_a_stalled_stream_stops_the_cache_answering(pair, direct, real_deadlines):
     with stalled_stream(direct):
         fast(pair.direct).insert_one({"s": "new"})
         time.sleep(feed.MAX_LAG_SECONDS)
@@ -95,8 +95,7 @@ def test_strict_sees_writes_that_went_round_at_once(pair):
         assert len(pair.same(NEW, served=True)) == n + 1
 
 
-def test_eventual_never_waits(pair, direct, monkeypatch):
-    monkeypatch.setattr(feed, "MAX_LAG_SECONDS", 60)
+def test_eventual_never_waits(pair, direct):
     pair.cache("s", consistency="eventual")
     with stalled_stream(direct):
         fast(pair.proxied).update_one({"k": 3}, {"$set": {"s": "new"}})

@@ -163,7 +163,7 @@ def test_a_hierarchy_with_a_root_under_writes(new_graph, direct, pair):
     same(graph, direct, [up], served=False, **staff)
 
 
-def test_a_long_query_on_the_graph_holds_up_no_pipeline(new_graph, direct):
+def test_a_long_query_on_the_graph_holds_up_no_pipeline(new_graph, direct, real_deadlines):
     graph = new_graph(({"a": a, "b": b} for a in range(14) for b in range(14)), [{"s": 0}]).create()
     endless = {"source": 0, "target": 1, "mode": "all", "maxDepth": 30, "output": "stats", "maxTimeMS": 2500}
     with ThreadPoolExecutor(1) as thread:

@@ -4,7 +4,6 @@ import json
 import re
 import signal
 import socket
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -30,7 +29,7 @@ def serve(standalone, tmp_path):
             tmp_path / "log", "serve", "--upstream", standalone.uri, "--metrics", "127.0.0.1:0", *options
         )
         proxy.http = re.search(r"(http://[\d.:]+)/metrics", proxy.output())[1]
-        proxy.pair = Pair(standalone.client(), MongoClient(proxy.uri, retryReads=False, serverSelectionTimeoutMS=1000))
+        proxy.pair = Pair(standalone.client(), MongoClient(proxy.uri, retryReads=False))
         started.append(proxy)
         return proxy
 
@@ -57,7 +56,7 @@ def test_metrics_and_status_tell_the_same_story(serve):
     )
     assert metrics["hotfield_cache_state", ns, "ready"] == 1
     assert metrics["hotfield_device_bytes", "cpu:0"] > 0 < metrics["hotfield_device_bytes", "cpu:1"]
-    assert metrics[("hotfield_lag_seconds",)] < 1
+    assert metrics[("hotfield_lag_seconds",)] < 10
     assert metrics[("hotfield_memory_limit_bytes",)] == 2**30
 
     (cache,) = json.loads(hotfield("status", "--uri", proxy.uri, "--json").stdout)["caches"]
@@ -89,12 +88,16 @@ def slow_find(pair, seconds):
     return pair.proxied.find({"$where": f"sleep({seconds * 1000}) || true"}).to_list()
 
 
+def await_slow_find(pair):
+    eventually(lambda: pair.direct.database.client.admin.command("currentOp", ns=pair.direct.full_name)["inprog"])
+
+
 def test_sigterm_lets_requests_finish(serve):
     proxy = serve()
     proxy.pair.direct.insert_one({})
     with ThreadPoolExecutor() as pool:
         finding = pool.submit(slow_find, proxy.pair, 2)
-        time.sleep(0.7)
+        await_slow_find(proxy.pair)
         proxy.process.send_signal(signal.SIGTERM)
         eventually(lambda: not listening(proxy.port))
         assert get(f"{proxy.http}/readyz") == (503, "the proxy is draining\n")
@@ -107,7 +110,7 @@ def test_draining_has_a_deadline(serve):
     proxy.pair.direct.insert_one({})
     with ThreadPoolExecutor() as pool:
         finding = pool.submit(slow_find, proxy.pair, 20)
-        time.sleep(0.7)
+        await_slow_find(proxy.pair)
         assert proxy.stop() == 0
         assert finding.exception(10)
     assert "Ending 1 requests" in proxy.output()

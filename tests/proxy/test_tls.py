@@ -42,14 +42,14 @@ def upstream(files, tmp_path_factory):
 
 def test_tls_on_both_sides(files, upstream, tmp_path):
     options = ["--upstream", upstream, "--tls-cert", files.cert, "--tls-key", files.key, "--tls-client-ca", files.ca]
-    trusting = {"tlsCAFile": str(files.ca), "serverSelectionTimeoutMS": 1000}
+    trusting = {"tlsCAFile": str(files.ca)}
     with ProxyProcess(tmp_path / "log", "serve", *options) as proxy, MongoClient(upstream) as direct:
         with MongoClient(proxy.uri, tlsCertificateKeyFile=str(files.client), **trusting) as client:
             pair = Pair(direct, client).load([{"s": "old"}], "s")
             pair.proxied.insert_many({"s": "new", "load": "x" * 1_000_000} for _ in range(20))
             assert len(pair.same({"s": "new"}, served=True)) == 20
             pair.discard()
-        with MongoClient(proxy.uri, **trusting) as nameless, pytest.raises(PyMongoError):
+        with MongoClient(proxy.uri, serverSelectionTimeoutMS=1000, **trusting) as nameless, pytest.raises(PyMongoError):
             nameless.admin.command("ping")
         with WireClient(proxy.port) as plain:
             plain.send(op_msg(body({"ping": 1, "$db": "admin"})))

@@ -4,9 +4,11 @@ Each side is timed from a compiled pattern to the lines that match. Polars canno
 its time includes compiling. Hyperscan scans the lines as one buffer, split among the threads.
 """
 
+import math
 import os
 import statistics
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from unittest import mock
 
 import datasets
 import hyperscan
@@ -15,6 +17,7 @@ import polars
 from measure import Result, timed
 
 from hotfield.kernels.buckets import Bucket, Values
+from hotfield.kernels.cpu import sharing
 from hotfield.kernels.devices.select import open_devices
 from hotfield.kernels.regex.compiler import compile_pattern
 
@@ -97,3 +100,21 @@ def scan_alone(bench):
     yield from results
     means = (statistics.geometric_mean(getattr(result, side) for result in results) for side in ("peer", "hotfield"))
     yield Result(f"scan alone, geometric mean of {len(results)} patterns", *means, at_least=1)
+    yield from _shared_passes(device, bench.options.documents)
+
+
+def _shared_passes(device, count):
+    packed = Values.pack(text.encode() for text in datasets.random_letters(count, 128))
+    buckets = [Bucket.empty().appended(packed, rows, 0) for rows in np.array_split(np.arange(count), 16)]
+
+    def scan_at_once(scans):
+        programs = [compile_pattern(datasets.random_word(6), "").programs[0] for _ in range(scans)]
+        return timed(lambda: wait([part for program in programs for part in device.scan(buckets, program, count)]))[0]
+
+    for scans in (2, 4):
+        apart, together = [], []
+        for _ in range(15):
+            with mock.patch.object(sharing, "QUICK_BYTES_PER_SECOND", math.inf):
+                apart.append(scan_at_once(scans))
+            together.append(scan_at_once(scans))
+        yield Result(f"{scans} scans at once: one pass, against one each", *map(statistics.median, (apart, together)))

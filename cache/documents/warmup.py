@@ -2,6 +2,7 @@
 
 import bson
 
+from ...kernels.cpu import sharing
 from ...kernels.regex.folding import case_groups
 from ..placement import Placement
 from ..rawbson.elements import elements_of
@@ -17,6 +18,7 @@ from .trial import hits
 
 def warm_up(placement: Placement) -> None:
     case_groups()
+    sharing.warm_up()
     batch, first_id = elements_of({"batch": [{"_id": n, "a": [str(n), n], "b": n} for n in range(6)], "id": 0})
     store = DocumentStore(["a", "b"], placement, BucketLimits(values=2))
     store.put(batch.value)

@@ -16,9 +16,8 @@ from ..devices.interface import Search
 from ..jit import UInt32s
 from ..needles import Needles
 from ..regex.program import Program
-from .dfa import by_byte
 from .lookup import scan_equal, scan_range
-from .scan import scan_regex
+from .sharing import Passes, Rider
 from .signed_scan import scan_signed
 from .traversal import CpuTraversal
 
@@ -37,6 +36,7 @@ class CpuDevice:
         self.capacity: int | None = None
         self._threads = threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix=name)
+        self._passes = Passes()
 
     def load(self, buckets: Sequence[Bucket]) -> None:
         pass
@@ -45,9 +45,9 @@ class CpuDevice:
         pass
 
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
-        job = _Job(self._pool, buckets, self._threads, search, limit)
+        job = _Job(self._pool, self._passes, buckets, self._threads, search, limit)
         small = job.work <= _SMALLEST_SLICE  # Then waking a thread would take longer than the scan.
-        parts = [Future[UInt32s]() for _ in range(1 if small else min(self._threads, len(job.slices)))]
+        parts = [Future[UInt32s]() for _ in range(1 if small else min(self._threads, job.slices_left))]
         for part in parts:
             if small:
                 job.take_turn(part, [])
@@ -64,16 +64,23 @@ class CpuDevice:
 
 class _Job:
     def __init__(
-        self, pool: ThreadPoolExecutor, buckets: Sequence[Bucket], threads: int, search: Search, limit: int
+        self,
+        pool: ThreadPoolExecutor,
+        passes: Passes,
+        buckets: Sequence[Bucket],
+        threads: int,
+        search: Search,
+        limit: int,
     ) -> None:
         self._pool = pool
+        self._passes = passes
         self._search = search
-        self._table = np.zeros(0, np.uint32) if isinstance(search, Needles) else by_byte(search.dfa)
+        self._rider = None if isinstance(search, Needles) else Rider(search, limit)
         self._limit = limit
         self._found = 0  # Threads may lose each other's additions, which only delays stopping.
         size = sum(bucket.size for bucket in buckets)
         self._slice_bytes = min(max(size // (threads * _SLICES_PER_THREAD), _SMALLEST_SLICE), _LARGEST_SLICE)
-        self.slices: deque[Callable[[], UInt32s]] = deque()
+        self._slices: deque[Callable[[], UInt32s]] = deque()
         self.work = 0
         has_grams = not isinstance(search, Needles) and len(search.grams) > 0
         signed: list[Bucket] = []
@@ -82,18 +89,25 @@ class _Job:
                 signed.append(bucket)
                 self.work += bucket.size // _SIGNED_SAVING
             elif isinstance(search, Needles) and not search.ranged:
-                self.slices.append(partial(self._scan, bucket, 0, bucket.count))
+                self._slices.append(partial(self._look_up, bucket, 0, bucket.count))
                 self.work += bucket.prints.nbytes
             else:
                 self._add_slices(bucket)
                 self.work += bucket.size
         step = min(len(signed) // (2 * threads) + 1, _SIGNED_PER_SLICE)
-        self.slices += [partial(self._scan_signed, signed[at : at + step]) for at in range(0, len(signed), step)]
+        self._slices += [partial(self._scan_signed, signed[at : at + step]) for at in range(0, len(signed), step)]
+
+    @property
+    def slices_left(self) -> int:
+        return len(self._slices) + (len(self._rider.slices) if self._rider else 0)
 
     def _add_slices(self, bucket: Bucket) -> None:
         step = bucket.count // (bucket.size // self._slice_bytes + 1) + 1
-        starts = range(0, bucket.count, step)
-        self.slices += [partial(self._scan, bucket, at, min(at + step, bucket.count)) for at in starts]
+        for first in range(0, bucket.count, step):
+            if self._rider:
+                self._rider.add(bucket, first, min(first + step, bucket.count))
+            else:
+                self._slices.append(partial(self._look_up, bucket, first, min(first + step, bucket.count)))
 
     def take_turn(self, part: Future[UInt32s], found: list[UInt32s]) -> None:
         """Scan slices until there are none, and then give ``part`` its result. Cancelling it stops this."""
@@ -104,31 +118,32 @@ class _Job:
                     if time.monotonic() > deadline:
                         self._pool.submit(self.take_turn, part, found)
                         return
+                if self._rider:
+                    self._passes.leave(self._rider)
                 part.set_result(np.concatenate([np.zeros(0, np.uint32), *found]))
             except Exception as error:
                 part.set_exception(error)
 
     def _scan_a_slice(self, found: list[UInt32s]) -> bool:
         try:
-            scan = self.slices.popleft()
+            scan = self._slices.popleft()
         except IndexError:
-            return False
-        if len(rows := scan()):
-            found.append(rows)
-            self._found += len(rows)
-        return True
+            parts = self._passes.advance(self._rider) if self._rider else []
+        else:
+            parts = [scan()]
+        found += filter(len, parts)
+        self._found += sum(map(len, parts))
+        return bool(parts)
 
-    def _scan(self, bucket: Bucket, first: int, last: int) -> UInt32s:
-        search = self._search
-        if not isinstance(search, Needles):
-            return scan_regex(bucket.values, first, last, bucket.histogram, self._table, search.windows, self._limit)
+    def _look_up(self, bucket: Bucket, first: int, last: int) -> UInt32s:
+        search = cast(Needles, self._search)
         if search.ranged:
             return scan_range(*bucket.values, first, last, search.data, search.offsets, self._limit)
         return scan_equal(*bucket.values, bucket.prints, first, last, search.data, search.offsets, self._limit)
 
     def _scan_signed(self, buckets: list[Bucket]) -> UInt32s:
         search, addresses = cast(Program, self._search), np.array([bucket.addresses for bucket in buckets])
-        useful, rows = scan_signed(addresses, search.grams, self._table, search.windows)
+        useful, rows = scan_signed(addresses, search.grams, cast(Rider, self._rider).pattern.table, search.windows)
         for bucket in itertools.compress(buckets, ~useful):
             self._add_slices(bucket)
         return rows

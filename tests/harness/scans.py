@@ -16,8 +16,9 @@ from hotfield.kernels.regex.tree import UnsupportedPattern
 from . import patterns
 
 
-def bucket_of(values):
-    return Bucket.empty().appended(Values.pack(values), np.arange(len(values)), spare=0).with_signatures()
+def bucket_of(values, signed=True):
+    bucket = Bucket.empty().appended(Values.pack(values), np.arange(len(values)), spare=0)
+    return bucket.with_signatures() if signed else bucket
 
 
 def scan(device, buckets, search, limit=10**7):

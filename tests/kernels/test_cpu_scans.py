@@ -1,9 +1,13 @@
 import random
+import re
+import threading
+import time
 
 import pytest
 
 from harness import scans
 from harness.public_data import pcre_cases
+from hotfield.kernels.cpu import device, sharing
 from hotfield.kernels.cpu.dfa import by_byte
 from hotfield.kernels.cpu.signed_scan import scan_signed
 from hotfield.kernels.regex.compiler import compile_pattern
@@ -44,3 +48,37 @@ def test_the_filter_hands_over_to_the_dfa_when_hits_are_dense(cpu):
     values = [b"abcd" * 20 + (b"!" if n % 7 == 0 else b"") for n in range(4000)] + [b"z" * 1000] * 9000
     (program,) = compile_pattern(r"abcd\W", "").programs
     assert scans.scan(cpu, [scans.bucket_of(values)], program) == set(range(0, 4000, 7))
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_concurrent_scans_share_passes_and_each_gets_its_own_rows(cpu, monkeypatch, fails):
+    rng, shared, real = random.Random(5), [], sharing.scan_together
+    values = [bytes(rng.choices(b"abcdefgh", k=rng.choice([0, 9, 300]))) for _ in range(6000)]
+    buckets = [scans.bucket_of(values, signed=False)]
+    patterns = ["abcde", "^h", "ab.*hhhh", "aaaaa|bbbbb|ccccc", "[ab]{9}", "zz", "a"]
+
+    failures = iter([fails])
+
+    def together(*arguments):
+        shared.append(arguments[-1])
+        time.sleep(0.002)  # So that other scans run out of slices while this one holds some of theirs.
+        if next(failures, False):
+            raise MemoryError
+        return real(*arguments)
+
+    monkeypatch.setattr(sharing, "scan_together", together)
+    monkeypatch.setattr(sharing, "QUICK_BYTES_PER_SECOND", 0)
+    for name, value in [("_SMALLEST_SLICE", 1), ("_LARGEST_SLICE", 5000), ("_TURN_SECONDS", 0)]:
+        monkeypatch.setattr(device, name, value)
+    programs = [compile_pattern(pattern, "").programs[0] for pattern in patterns]
+    all_queued = threading.Event()
+    for _ in range(2):
+        cpu._pool.submit(all_queued.wait)
+    started = [cpu.scan(buckets, program, 10**6) for program in programs]
+    all_queued.set()
+    whole = [index for index, parts in enumerate(started) if not any(part.exception() for part in parts)]
+    assert len(whole) == len(patterns) - fails
+    assert max(shared) > 1
+    for index in whole:
+        expected = {row for row, value in enumerate(values) if re.search(patterns[index].encode(), value)}
+        assert {row for part in started[index] for row in part.result().tolist()} == expected

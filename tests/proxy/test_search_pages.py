@@ -15,7 +15,7 @@ from pymongo.errors import AutoReconnect, ExecutionTimeout
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
-from hotfield.kernels.cpu import device
+from hotfield.kernels.cpu import device, sharing
 
 WORDS = ["red", "Shoe", "blue", "crème", "CREME", "ann", "hat", "drafts", "size", "wool", "tall", "old", "new", "box"]
 BOTH_WORDS = {"name": Regex("(?=.*red)(?=.*shoe)", "i")}
@@ -174,8 +174,8 @@ def test_the_ngram_filter_follows_writes_and_can_be_turned_off(mongod, direct):
 def slow_scans(pair, monkeypatch):
     """Makes each regex scan of a bucket take 20 ms, and counts them."""
     pair.load(({"s": f"{n} " + "x" * 500} for n in range(12_000)), "s", ngrams=False)
-    calls, real = [], device.scan_regex
-    monkeypatch.setattr(device, "scan_regex", lambda *arguments: calls.append(time.sleep(0.02)) or real(*arguments))
+    calls, real = [], sharing.scan_regex
+    monkeypatch.setattr(sharing, "scan_regex", lambda *arguments: calls.append(time.sleep(0.02)) or real(*arguments))
     return calls
 
 

@@ -48,4 +48,14 @@ def grid(edges):
     return Edges(side * side, sources[order], targets[order], 1 - rng.random(len(order)))
 
 
+def clustered(edges):
+    """Nested communities of 64, 4,096 and 65,536 with shuffled ids. Degrees are skewed, and about 10 on average."""
+    rng, vertices = np.random.default_rng(0), -(-edges // (10 * 4096)) * 4096
+    sources = rng.choice(vertices, edges * 5 // 4, p=(pull := rng.pareto(2.5, vertices) + 1) / pull.sum())
+    sizes = rng.choice([64, 4096, 65_536, vertices], len(sources), p=[0.7, 0.2, 0.05, 0.05])
+    targets = (sources // sizes * sizes + (sizes * rng.random(len(sources)) ** 2).astype(np.int64)) % vertices
+    names = rng.permutation(vertices)
+    return _weighted(vertices, names[sources], names[targets], rng)
+
+
 SHAPES = {"random, degree 100": uniform, "Kronecker": kronecker, "grid": grid}

@@ -15,7 +15,8 @@ from graph_shapes import SHAPES, uniform
 from measure import Result, fill_with, timed
 from scipy.sparse import csgraph
 
-from harness.graphs import StoredGraph, WireGraph, array
+from harness.analyses import AnalysedGraph
+from harness.graphs import WireGraph, array
 from hotfield.cache.documents.paths import locate_elements
 from hotfield.cache.graphs import queries
 from hotfield.cache.graphs.edge_map import Changes
@@ -33,7 +34,7 @@ _SOURCES = 3
 _COUNT_ONLY = queries.Wanted(room=None)
 
 
-def _name(shape, edges):
+def name_of(shape, edges):
     return f"{shape}, {len(edges.sources) / 1e6:.3g}M edges"
 
 
@@ -75,7 +76,7 @@ def graphs_end_to_end(bench):
             lambda source, name=name, graph=graph: graph.command(name, source=source, output="stats")
             for name in ("graphBfs", "graphSssp")
         )
-        yield from _against_peers(f"{_name(shape, edges)}, end to end", edges, bfs, sssp, has_targets=False)
+        yield from _against_peers(f"{name_of(shape, edges)}, end to end", edges, bfs, sssp, has_targets=False)
         graph.discard()
     yield from _four_hops(bench)
 
@@ -120,9 +121,9 @@ def _four_hops(bench):
     graph.discard()
 
 
-def _stored(edges, placement):
+def stored(edges, placement):
     """Vertex ``v`` has the number ``v + 1``, and edge ``e`` the _id of twelve bytes that starts with ``e``."""
-    graph = StoredGraph(placement, [])
+    graph = AnalysedGraph(placement, [], label=None)
     for start in range(0, edges.vertices, 500_000):
         ids = np.frombuffer(array(range(start, min(start + 500_000, edges.vertices))), np.uint8)
         graph.graph.vertices.numbers(ids, locate_elements(ids), adding=True)
@@ -151,7 +152,7 @@ def graphs_in_process(bench):
     warm_up(placement, ThreadPoolExecutor(1))
     for shape, make in SHAPES.items():
         edges = make(count + count // 100)
-        graph, name = _stored(edges, placement), _name(shape, edges)
+        graph, name = stored(edges, placement), name_of(shape, edges)
         with graph.view() as view:
             bfs = lambda source, view=view: queries.bfs(view, source + 1, Direction.OUT, NEVER, _COUNT_ONLY)  # noqa: E731
             sssp = lambda source, view=view: queries.sssp(view, source + 1, Direction.OUT, _COUNT_ONLY)  # noqa: E731
@@ -167,7 +168,7 @@ def graphs_in_process(bench):
         yield Result(f"{name}: bytes an edge with its share of the vertices", 56, whole, "B")
         if make is uniform:
             smaller = make(count // 10)
-            costs = [_update_microseconds(_stored(smaller, placement), smaller), _update_microseconds(graph, edges)]
+            costs = [_update_microseconds(stored(smaller, placement), smaller), _update_microseconds(graph, edges)]
             yield Result(f"{name}: one edge's update, against a tenth of the graph", *costs, "us", at_most=1.1)
         yield _against_threshold_rule(shape, make(count // 10), placement)
     yield from _overlap(uniform(count // 3, degree=16))
@@ -178,10 +179,10 @@ def _against_threshold_rule(shape, edges, placement):
     lightest = np.full(edges.vertices, np.inf)
     np.minimum.at(lightest, edges.sources, edges.weights)
     rule = functools.partial(graph_peers.threshold_rule, rows.indptr, rows.indices, rows.data, lightest, source)
-    with _stored(edges, placement).view() as view:
+    with stored(edges, placement).view() as view:
         ours = functools.partial(distances_from, source + 1, view.layers(Direction.OUT), view.vertices, view.check)
         assert (rule() == ours()[1:]).all()
-        return Result(f"{_name(shape, edges)}: SSSP, against the threshold rule", timed(rule)[0], timed(ours)[0])
+        return Result(f"{name_of(shape, edges)}: SSSP, against the threshold rule", timed(rule)[0], timed(ours)[0])
 
 
 class _FarDevice(CpuDevice):
@@ -207,7 +208,7 @@ class _FarDevice(CpuDevice):
 def _overlap(edges):
     for gigabits in (1, 10):
         graph, source = (
-            _stored(edges, Placement([_FarDevice(f"far:{n}", gigabits) for n in range(4)])),
+            stored(edges, Placement([_FarDevice(f"far:{n}", gigabits) for n in range(4)])),
             _sources(edges)[0] + 1,
         )
         with graph.view() as view, ThreadPoolExecutor(4) as threads:

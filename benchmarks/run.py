@@ -9,6 +9,7 @@ import platform
 import tempfile
 from pathlib import Path
 
+import analytics
 import chart
 import close_races
 import graphs
@@ -32,6 +33,7 @@ SUITES = {
         # The large suite is last, because mongod stays busy for a while after it.
         *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
         *(graphs.graphs_in_process, graphs.graphs_end_to_end),
+        *(analytics.analyses, analytics.reordering, analytics.path_queries),
         *(close_races.indexed, close_races.worst, queries.real_text, queries.random_strings, queries.large),
     )
 }

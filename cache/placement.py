@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,12 +15,14 @@ from ..kernels.buckets import Bucket, Lineage
 from ..kernels.devices.interface import Device, Search
 from ..kernels.devices.select import host_device
 from ..kernels.jit import UInt32s
+from ..kernels.ranks.matrix import RankBlock
 from .forward import Forward, Reason
 
 SMALL_JOB_BYTES = 1 << 20  # A CPU scans this much in about the time of a GPU launch and its copies.
 _STOP_CHECK_SECONDS = 0.01
 
 log = logging.getLogger(__name__)
+_Placed = TypeVar("_Placed", Bucket, RankBlock)
 
 
 class Stopped(Exception):
@@ -48,12 +50,12 @@ class Placement:
 
     def __init__(self, devices: Sequence[Device]) -> None:
         self.devices = list(devices)
-        self._host = host_device()
+        self.host = host_device()
         self._homes: WeakKeyDictionary[Lineage, _Home] = WeakKeyDictionary()
         self._lock = threading.Lock()
 
     def close(self) -> None:
-        for device in (*self.devices, self._host):
+        for device in (*self.devices, self.host):
             device.close()
 
     def load(self, buckets: Iterable[Bucket]) -> None:
@@ -74,10 +76,10 @@ class Placement:
         shares = {**{device: [] for device in self.devices}, **self.shares(buckets)}
         return [Usage(device.name, len(share), sum(b.nbytes for b in share)) for device, share in shares.items()]
 
-    def shares(self, buckets: Iterable[Bucket]) -> dict[Device, list[Bucket]]:
+    def shares(self, buckets: Iterable[_Placed]) -> dict[Device, list[_Placed]]:
         """Group ``buckets`` by device, first finding a home for those that have none."""
         filled = [bucket for bucket in buckets if bucket.count]
-        shares: dict[Device, list[Bucket]] = {}
+        shares: dict[Device, list[_Placed]] = {}
         with self._lock:
             if homeless := {bucket.lineage: bucket.nbytes for bucket in filled if bucket.lineage not in self._homes}:
                 self._place(homeless)
@@ -126,14 +128,14 @@ class Placement:
                 self._homes[lineage] = _Home(device, size)
 
     def _held(self) -> dict[Device, int]:
-        held = dict.fromkeys([*self.devices, self._host], 0)
+        held = dict.fromkeys([*self.devices, self.host], 0)
         for home in self._homes.values():
             held[home.device] += home.size
         return held
 
     def _emptiest(self, held: dict[Device, int], size: int) -> Device:
         roomy = (device for device in self.devices if device.capacity is None or held[device] + size <= device.capacity)
-        return min(roomy, key=held.__getitem__, default=self._host)
+        return min(roomy, key=held.__getitem__, default=self.host)
 
     def _place(self, sizes: dict[Lineage, int]) -> None:
         """Largest first, each on the device that holds least."""
@@ -149,7 +151,7 @@ class Placement:
         for home in sorted(self._homes.values(), key=lambda home: -home.size):
             source, target = home.device, self._emptiest(held, home.size)
             surplus = held[source] - home.size / 2 > share and held[target] + home.size < held[source]
-            if surplus and self._host not in (source, target):
+            if surplus and self.host not in (source, target):
                 held[source] -= home.size
                 held[target] += home.size
                 home.device = target
@@ -166,7 +168,7 @@ class Placement:
         shares = self.shares(buckets)
         if sum(bucket.size for bucket in buckets) < SMALL_JOB_BYTES:
             for remote in [device for device in shares if device.capacity is not None]:
-                shares.setdefault(self._host, []).extend(shares.pop(remote))
+                shares.setdefault(self.host, []).extend(shares.pop(remote))
         try:
             for device, share in shares.items():
                 started += [(device, part) for part in device.scan(share, search, limit)]

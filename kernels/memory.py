@@ -5,6 +5,7 @@ import mmap
 import threading
 import weakref
 from collections import deque
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -51,6 +52,12 @@ class Budget:
 
     def refund(self, size: int) -> None:
         self._freed.append(size)
+
+
+def same_budget() -> Callable[[], None]:
+    """An initializer for threads that work for this one."""
+    budget: Budget | None = getattr(_this_thread, "budget", None)
+    return budget.govern_this_thread if budget else lambda: None
 
 
 def is_scarce() -> bool:

@@ -54,7 +54,8 @@ class Catalog:
             feed = ReplicaSetFeed(other)
             self._sources[name] = Followed(other, feed, feed)
         threads = ThreadPoolExecutor(max(os.cpu_count() or 1, _LEAST_GRAPH_THREADS), "graph", budget.govern_this_thread)
-        self.graphs = Graphs(Tools(self._sources, self._workshop, placement, limits, threads))
+        reordering = ThreadPoolExecutor(1, "reordering", budget.govern_this_thread)
+        self.graphs = Graphs(Tools(self._sources, self._workshop, placement, limits, threads, reordering))
 
     async def restore(self) -> None:
         """Start the stored caches. Raises PyMongoError."""

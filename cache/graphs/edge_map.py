@@ -10,7 +10,7 @@ import numpy as np
 
 from ...kernels.cpu.simd import prefetch
 from ...kernels.graph import adjacency as lists
-from ...kernels.graph.adjacency import NOWHERE, Adjacency
+from ...kernels.graph.adjacency import NOWHERE, Adjacency, Edge
 from ...kernels.jit import Floats, Int64s, UInt32s, kernel, leaf, signed
 from ...kernels.memory import allocate
 from ..rawbson.identity import SEED
@@ -31,6 +31,7 @@ class Changes(NamedTuple):
     sources: UInt32s
     targets: UInt32s  # Or, with no source, what the document is.
     weights: Floats  # NaN for a bad one.
+    labels: UInt32s = np.zeros(0, np.uint32)  # Empty if the graph has none.
 
 
 class EdgeMap(NamedTuple):
@@ -40,8 +41,10 @@ class EdgeMap(NamedTuple):
     tallies: Int64s
 
     @classmethod
-    def with_room(cls, out_degrees: UInt32s, in_degrees: UInt32s, documents: int, weighted: bool) -> Self:
-        out, into = (Adjacency.with_room(degrees, weighted) for degrees in (out_degrees, in_degrees))
+    def with_room(
+        cls, out_degrees: UInt32s, in_degrees: UInt32s, documents: int, weighted: bool, labelled: bool
+    ) -> Self:
+        out, into = (Adjacency.with_room(degrees, weighted, labelled) for degrees in (out_degrees, in_degrees))
         return cls(_entries_for(documents), out, into, np.zeros(BAD_WEIGHT + 1, np.int64))
 
     @property
@@ -50,7 +53,8 @@ class EdgeMap(NamedTuple):
 
     @property
     def edge_bytes(self) -> int:
-        return self.entries.nbytes + sum(side.targets.nbytes + side.weights.nbytes for side in (self.out, self.into))
+        sides = (self.out, self.into)
+        return self.entries.nbytes + sum(one.targets.nbytes + one.weights.nbytes + one.labels.nbytes for one in sides)
 
     @property
     def nbytes(self) -> int:
@@ -142,21 +146,19 @@ def _out_place(packed: int) -> int:
 
 
 @leaf
-def _in_place(into: Adjacency, source: int, target: int, weight: float, packed: int) -> int:
+def _in_place(into: Adjacency, source: int, edge: Edge, packed: int) -> int:
     """Edges that are alike may have taken each other's places, so a hint can fail."""
-    place = (
-        lists.place_of(into, target, source, weight, packed >> _PLACE_BITS & _HINTS - 1, _HINTS)
-        if packed & _HINTED
-        else -1
-    )
-    return place if place >= 0 else lists.place_of(into, target, source, weight, 0, 1)
+    target, back, place = edge[0], (source, edge[1], edge[2]), -1
+    if packed & _HINTED:
+        place = lists.place_of(into, target, back, packed >> _PLACE_BITS & _HINTS - 1, _HINTS)
+    return place if place >= 0 else lists.place_of(into, target, back, 0, 1)
 
 
 @leaf
-def _put(side: Adjacency, vertex: int, place: int, other: int, weight: float, stamp: int) -> int:
+def _put(side: Adjacency, vertex: int, place: int, edge: Edge, stamp: int) -> int:
     if place < 0:
-        return lists.append(side, vertex, other, weight, stamp)
-    lists.overwrite(side, vertex, place, other, weight, stamp)
+        return lists.append(side, vertex, edge, stamp)
+    lists.overwrite(side, vertex, place, edge, stamp)
     return place
 
 
@@ -171,30 +173,30 @@ def _apply(edges: EdgeMap, changes: Changes, first: int, stamp: int, seed: int) 
         prefetch(out.lists, 4 * signed(changes.sources[ahead]))
         prefetch(into.lists, 4 * signed(changes.targets[ahead]))
         source, target, weight = signed(changes.sources[index]), signed(changes.targets[index]), changes.weights[index]
+        label = signed(changes.labels[index]) if len(changes.labels) else 0
         if source != NOWHERE and not (lists.has_room(out, source) and lists.has_room(into, target)):
             return index
         at = _find(entries, keys[index, 0], keys[index, 1], keys[index, 2], seed)
         old_source, place = signed(entries[at + _SOURCE]), signed(entries[at + _PLACE])
         out_place = in_place = -1  # Until the edge has one that it can keep.
         if old_source != NOWHERE:
-            old_target, old_weight = lists.edge_at(out, old_source, _out_place(place))
-            if (old_source, old_target, old_weight) == (source, target, weight):
+            old = lists.edge_at(out, old_source, _out_place(place))
+            if old_source == source and old == (target, weight, label):
                 continue
-            out_place, in_place = _out_place(place), _in_place(into, old_source, old_target, old_weight, place)
-            tallies[BAD_WEIGHT] -= np.isnan(old_weight)
+            out_place, in_place = _out_place(place), _in_place(into, old_source, old, place)
+            tallies[BAD_WEIGHT] -= np.isnan(old[1])
             if old_source != source:
                 lists.punch(out, old_source, out_place, stamp)
                 out_place = -1
-            if old_target != target or source == NOWHERE:
-                lists.punch(into, old_target, in_place, stamp)
+            if old[0] != target or source == NOWHERE:
+                lists.punch(into, old[0], in_place, stamp)
                 in_place = -1
         tallies[EDGE if old_source != NOWHERE else place] -= 1
         tallies[EDGE if source != NOWHERE else target] += 1
         place = target
         if source != NOWHERE:
-            place = _packed(
-                _put(out, source, out_place, target, weight, stamp), _put(into, target, in_place, source, weight, stamp)
-            )
+            out_place = _put(out, source, out_place, (target, weight, label), stamp)
+            place = _packed(out_place, _put(into, target, in_place, (source, weight, label), stamp))
             tallies[BAD_WEIGHT] += np.isnan(weight)
         if source != NOWHERE or place != DELETED:
             entries[at], entries[at + 1], entries[at + 2] = keys[index, 0], keys[index, 1], keys[index, 2]
@@ -221,8 +223,8 @@ def _copy_entries(edges: EdgeMap, new: UInt32s, out_moves: UInt32s, in_moves: UI
         if len(out_moves) and source != NOWHERE:
             in_place = 0
             if packed & _HINTED:
-                target, weight = lists.edge_at(out, source, _out_place(packed))
-                in_slot = signed(into.lists[4 * target + lists.START]) + _in_place(into, source, target, weight, packed)
+                edge = lists.edge_at(out, source, _out_place(packed))
+                in_slot = signed(into.lists[4 * edge[0] + lists.START]) + _in_place(into, source, edge, packed)
                 in_place = signed(in_moves[in_slot])
             new[to + _PLACE] = _packed(
                 signed(out_moves[signed(out.lists[4 * source + lists.START]) + _out_place(packed)]), in_place

@@ -33,14 +33,15 @@ class BadWeight(NamedTuple):
 class EdgeStore:
     """For one writer at a time. Read ``map`` and ``changed`` only during ``Graph.reading``."""
 
-    def __init__(self, graph: Graph, source: str, target: str, weight: str | None) -> None:
+    def __init__(self, graph: Graph, source: str, target: str, weight: str | None, label: str | None = None) -> None:
         self.graph = graph
-        self.map = EdgeMap.with_room(np.zeros(1, np.uint32), np.zeros(1, np.uint32), 0, weight is not None)
+        self.map = EdgeMap.with_room(np.zeros(1, np.uint32), np.zeros(1, np.uint32), 0, bool(weight), bool(label))
         self.changed = 0  # Documents, since the load.
         self.rebuilds = 0
         self.bad_weights: dict[bytes, BadWeight] = {}  # Some of them, by key.
         self._ends = Path.parse(source), Path.parse(target)
         self._weight = Path.parse(weight) if weight else None
+        self._label = Path.parse(label) if label else None
         self._staged: deque[Changes] = deque()
         self._rebuilding = False
 
@@ -71,18 +72,17 @@ class EdgeStore:
                 self.bad_weights[keys[index].tobytes()] = BadWeight(
                     _element(data, ids[index]), _element(data, located[index])
                 )
-        self.stage(Changes(keys, sources, targets, weights))
+        labels = np.zeros(len(ids) if self._label else 0, np.uint32)
+        if self._label:
+            located = locate_one_each(data, documents[is_edge], self._label)
+            labels[is_edge] = self.graph.labels.numbers(data, located, adding=True)
+        self.stage(Changes(keys, sources, targets, weights, labels))
         return len(ids)
 
     def stage(self, changes: Changes) -> None:
-        keys, sources, targets, weights = changes
-        count = len(sources)  # The copies count against the budget.
-        keys = resized(keys.ravel(), 3 * count, 3 * count).reshape(count, 3)
-        self._staged.append(
-            Changes(
-                keys, resized(sources, count, count), resized(targets, count, count), resized(weights, count, count)
-            )
-        )
+        """It keeps copies, which count against the budget."""
+        copies = (resized(array.ravel(), array.size, array.size).reshape(array.shape) for array in changes)
+        self._staged.append(Changes._make(copies))
 
     def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None:
         """Put in what was read back for ``ids``. Those that the batches lack are deleted."""
@@ -108,7 +108,7 @@ class EdgeStore:
         for changes in self._staged:
             _count(changes.sources, changes.targets, out_degrees, in_degrees)
         documents = sum(len(changes.sources) for changes in self._staged)
-        self.map = EdgeMap.with_room(out_degrees, in_degrees, documents, self._weight is not None)
+        self.map = EdgeMap.with_room(out_degrees, in_degrees, documents, bool(self._weight), bool(self._label))
         while self._staged:
             self.map = self.map.changed(self._staged.popleft(), vertices, 0)
 

@@ -20,6 +20,7 @@ Change = Callable[[], None]
 class Graph:
     def __init__(self, background: Executor) -> None:
         self.vertices = VertexTable()
+        self.labels = VertexTable()  # They are numbered as vertices are. 0 is no label.
         self.version = 0  # Counts changes.
         self.failure: Exception | None = None  # A change failed part way, and the graph must be dropped.
         self._background = background

@@ -47,6 +47,9 @@ class Result(NamedTuple):
     def nbytes(self) -> int:
         return sum(values.nbytes for _, _, values in self.columns) + self.steps.nbytes + self.documents.nbytes
 
+    def column(self, name: bytes) -> NDArray[Any]:
+        return next(values for known, _, values in self.columns if known == name)
+
     def taken(self, chosen: slice | NDArray[Any]) -> "Result":
         """Only a first part, if it has paths."""
         return self._replace(columns=[(name, holds, values[chosen]) for name, holds, values in self.columns])

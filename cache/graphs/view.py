@@ -1,27 +1,27 @@
-"""A graph as one query sees it, during ``Graph.reading``."""
+"""A graph as one query sees it, during its turn."""
 
-import logging
+import contextlib
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from enum import StrEnum
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
 from ...kernels.graph.adjacency import layers_of
 from ...kernels.graph.bfs import Search
 from ...kernels.graph.rounds import Rounds
-from ...kernels.graph.spread import DeviceFailed, Split, SpreadRounds
+from ...kernels.graph.spread import Split, SpreadRounds
 from ...kernels.jit import Flags, Int64s, UInt32s
 from ..documents.paths import END, KIND, START, locate_elements
 from ..placement import Stopped
 from ..rawbson.elements import Element
 from .attributes import AttributeStore
 from .edges import EdgeStore
+from .offload import falling_back
 from .splits import Splits
 
-log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 
 
@@ -45,8 +45,23 @@ class View:
     ) -> None:
         self.edges, self.attributes, self.stop = edges, attributes, stop
         self.graph = edges[0].graph
-        self.vertices = len(self.graph.vertices)  # Any that come later have no edges yet.
+        self.placement = splits.placement
+        self.vertices = len(self.graph.vertices)
         self._splits = splits
+        self._turn = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        """Wait for a turn. Raises Stopped, or the graph's failure."""
+        self._turn.enter_context(self.graph.reading(self.check))
+        self.vertices = len(self.graph.vertices)  # Any that come later have no edges yet.
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+    def release(self) -> None:
+        """Let writes go on. From now on the query may read only what it has copied, and the vertices' ids."""
+        self._turn.close()
 
     def check(self) -> None:
         if self.stop.is_set():
@@ -80,6 +95,11 @@ class View:
             raise UnknownVertex(Element(int(unknown[KIND]), b"", ids[unknown[START] : unknown[END]]))
         return numbers
 
+    def distinct(self, ids: bytes) -> UInt32s:
+        """The same, each once."""
+        numbers = self.numbers(ids)
+        return numbers[np.sort(np.unique(numbers, return_index=True)[1])]
+
     def search(self, direction: Direction, rounds: Rounds | None) -> Search:
         return Search(self.layers(direction), self.layers(direction.reversed()), self.vertices, self.check, rounds)
 
@@ -92,11 +112,6 @@ class View:
 
         if self._splits.has_devices:
             layers = self.layers(direction), self.layers(direction.reversed())
-            with ThreadPoolExecutor(len(self._splits.placement.devices) + 1, "round") as threads:
-                try:
-                    return work(SpreadRounds(*layers, self.vertices, split_of, threads))
-                except DeviceFailed as failure:
-                    self._splits.placement.abandon(failure.device, failure.__cause__)
-                except MemoryError:
-                    log.warning("The devices have no room for a graph's blocks or its search, so the host traverses it")
+            with falling_back(self.placement), ThreadPoolExecutor(len(self.placement.devices) + 1, "round") as threads:
+                return work(SpreadRounds(*layers, self.vertices, split_of, threads))
         return work(None)

@@ -20,6 +20,7 @@ from .lookup import scan_equal, scan_range
 from .sharing import Passes, Rider
 from .signed_scan import scan_signed
 from .traversal import CpuTraversal
+from .workspace import CpuWorkspace
 
 # Threads take slices from a queue. Small slices end evenly, and each costs a turn at the GIL.
 _SMALLEST_SLICE = 512 * 1024
@@ -34,7 +35,7 @@ class CpuDevice:
     def __init__(self, name: str, threads: int) -> None:
         self.name = name
         self.capacity: int | None = None
-        self._threads = threads
+        self.threads = threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix=name)
         self._passes = Passes()
 
@@ -45,9 +46,9 @@ class CpuDevice:
         pass
 
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
-        job = _Job(self._pool, self._passes, buckets, self._threads, search, limit)
+        job = _Job(self._pool, self._passes, buckets, self.threads, search, limit)
         small = job.work <= _SMALLEST_SLICE  # Then waking a thread would take longer than the scan.
-        parts = [Future[UInt32s]() for _ in range(1 if small else min(self._threads, job.slices_left))]
+        parts = [Future[UInt32s]() for _ in range(1 if small else min(self.threads, job.slices_left))]
         for part in parts:
             if small:
                 job.take_turn(part, [])
@@ -57,6 +58,9 @@ class CpuDevice:
 
     def traverse(self, vertices: int) -> CpuTraversal:
         return CpuTraversal(self._pool, vertices)
+
+    def workspace(self) -> CpuWorkspace:
+        return CpuWorkspace(self._pool, self.threads)
 
     def close(self) -> None:
         self._pool.shutdown()

@@ -130,6 +130,13 @@ def _lowest_bit(_typing: Any, _word: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+def _bit_count(_typing: Any, _word: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.int64), generate
+
+
 passing = cast(Callable[[Bytes, int, tuple[Probe, ...]], int], intrinsic(_passing))
 """A bit for each of the WIDTH positions from the given one, set where all the probes are true."""
 
@@ -151,3 +158,5 @@ prefetch = cast(Callable[[Any, int], None], intrinsic(_prefetch))
 
 lowest_bit = cast(Callable[[int], int], intrinsic(_lowest_bit))
 """The index of the lowest set bit of a word that is not zero."""
+
+bit_count = cast(Callable[[int], int], intrinsic(_bit_count))

@@ -16,6 +16,7 @@ from . import scan
 from .resident import Copy, ResidentBuckets
 from .runtime import cuda
 from .traversal import CudaTraversal, Gpu
+from .workspace import CudaWorkspace
 
 _BLOCKS_PER_MULTIPROCESSOR = 8
 _SHARE_OF_MEMORY = 0.85  # The rest is for results, and for buckets while they grow or split.
@@ -24,6 +25,7 @@ _SHARE_OF_MEMORY = 0.85  # The rest is for results, and for buckets while they g
 class CudaDevice:
     def __init__(self, ordinal: int, block_threads: int = 256) -> None:
         self.name = f"cuda:{ordinal}"
+        self.threads = 1
         self._block_threads = block_threads
         self._thread = ThreadPoolExecutor(1, thread_name_prefix=self.name)
         self._thread.submit(self._open, ordinal).result()
@@ -48,12 +50,16 @@ class CudaDevice:
 
     def release(self, lineage: Lineage) -> None:
         self._thread.submit(self.resident.release, lineage)
+        self._thread.submit(self.lent.blocks.pop, lineage, None)
 
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
         return [self._thread.submit(self._scan, [b for b in buckets if b.count], search, limit)]
 
     def traverse(self, vertices: int) -> CudaTraversal:
         return CudaTraversal(self.lent, vertices)
+
+    def workspace(self) -> CudaWorkspace:
+        return CudaWorkspace(self.lent)
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)

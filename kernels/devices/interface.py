@@ -1,6 +1,7 @@
 """What every device does."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from typing import Protocol
 
@@ -9,8 +10,10 @@ from ..graph.blocks import Block, Pull, Push
 from ..jit import Floats, UInt32s
 from ..needles import Needles
 from ..regex.program import Program
+from .workspace import Workspace
 
 Search = Program | Needles
+_CUDA_OUT_OF_MEMORY = 2
 
 
 class DeviceError(Exception):
@@ -39,6 +42,7 @@ class Device(Protocol):
 
     name: str
     capacity: int | None  # Bytes of buckets that it has room for. None if it reads the host's own.
+    threads: int  # How many pieces of work it can do at once.
 
     def load(self, buckets: Sequence[Bucket]) -> None:
         """Start taking in whatever it lacks of ``buckets``. A scan would do so too, but later."""
@@ -56,4 +60,24 @@ class Device(Protocol):
     def traverse(self, vertices: int) -> Traversal:
         """Begin a search of a graph with so many vertices."""
 
+    def workspace(self) -> Workspace: ...
+
     def close(self) -> None: ...
+
+
+class DeviceFailed(Exception):
+    def __init__(self, device: Device) -> None:
+        self.device = device
+
+
+@contextlib.contextmanager
+def blaming(device: Device) -> Iterator[None]:
+    """Turns any error into DeviceFailed, or into MemoryError if others may only have its room just now."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        if getattr(error, "code", None) == _CUDA_OUT_OF_MEMORY:
+            raise MemoryError from error
+        raise DeviceFailed(device) from error

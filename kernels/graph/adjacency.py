@@ -21,12 +21,15 @@ MAX_SLOTS = 2**31 - 1
 # The columns of a list. Its stamp is the version that last changed it.
 START, LENGTH, ROOM, STAMP = range(4)
 # The columns of a layer. MIRRORED is set if it has the edges of an earlier layer, reversed.
-LISTS, TARGETS, WEIGHTS, VERTICES, SLOTS, EDGES, MIRRORED = range(7)
+LISTS, TARGETS, WEIGHTS, LABELS, VERTICES, SLOTS, EDGES, MIRRORED = range(8)
 # The tallies of an adjacency.
 USED, LIVE, WASTED = range(3)
 
 _SPARE = 32  # One slot in this many is spare in each list, and as many again at the end.
 _LEAST_FREE = 256
+
+Edge = tuple[int, float, int]
+"""The vertex at its other end, its weight and its label."""
 
 
 class TooManyEdges(Exception):
@@ -37,15 +40,17 @@ class Adjacency(NamedTuple):
     lists: UInt32s  # Four numbers for each vertex.
     targets: UInt32s
     weights: Floats  # Empty if the edges have none.
+    labels: UInt32s  # Likewise.
     tallies: Int64s
 
     @classmethod
-    def with_room(cls, degrees: UInt32s, weighted: bool) -> Self:
+    def with_room(cls, degrees: UInt32s, weighted: bool, labelled: bool) -> Self:
         """Empty lists for so many edges each."""
         lists = allocate(4 * len(degrees), np.uint32)
         used = _lay_out(degrees, lists)
         slots = _checked(used + used // _SPARE + _LEAST_FREE)
-        return cls(lists, allocate(slots, np.uint32), allocate(slots * weighted, np.float64), np.array([used, 0, 0]))
+        weights, labels = allocate(slots * weighted, np.float64), allocate(slots * labelled, np.uint32)
+        return cls(lists, allocate(slots, np.uint32), weights, labels, np.array([used, 0, 0]))
 
     @property
     def vertices(self) -> int:
@@ -72,13 +77,18 @@ class Adjacency(NamedTuple):
         used = int(self.tallies[USED])
         slots = _checked(used + used // _SPARE + 2 * int(self.lengths[vertex]) + _LEAST_FREE)
         weights = resized(self.weights, used, slots) if len(self.weights) else self.weights
-        return self._replace(targets=resized(self.targets, used, slots), weights=weights)
+        labels = resized(self.labels, used, slots) if len(self.labels) else self.labels
+        return self._replace(targets=resized(self.targets, used, slots), weights=weights, labels=labels)
+
+    def frozen(self) -> Self:
+        """A copy that no write reaches, with no weights or labels."""
+        lists, targets = (resized(array, len(array), len(array)) for array in (self.lists, self.targets))
+        return type(self)(lists, targets, np.zeros(0), np.zeros(0, np.uint32), self.tallies.copy())
 
     def compacted(self, moves: UInt32s) -> "Adjacency":
         """A copy with no waste. ``moves`` gets each slot's new place in its list."""
-        fresh = Adjacency.with_room(
-            degrees_of(layers_of([self]), np.arange(self.vertices, dtype=np.uint32)), len(self.weights) > 0
-        )
+        degrees = degrees_of(layers_of([self]), np.arange(self.vertices, dtype=np.uint32))
+        fresh = Adjacency.with_room(degrees, len(self.weights) > 0, len(self.labels) > 0)
         _copy_live(self, fresh, moves)
         return fresh
 
@@ -92,7 +102,8 @@ def _checked(slots: int) -> int:
 def layers_of(plain: Sequence[Adjacency], mirrored: Sequence[Adjacency] = ()) -> Int64s:
     table = [
         (
-            *(address_of(one.lists), address_of(one.targets), len(one.weights) and address_of(one.weights)),
+            *(address_of(one.lists), address_of(one.targets)),
+            *(len(array) and address_of(array) for array in (one.weights, one.labels)),
             *(one.vertices, len(one.targets), int(one.tallies[LIVE]), index >= len(plain)),
         )
         for index, one in enumerate([*plain, *mirrored])
@@ -151,42 +162,47 @@ def _grown(length: int) -> int:
 
 
 @leaf
-def append(adjacency: Adjacency, vertex: int, target: int, weight: float, stamp: int) -> int:
+def append(adjacency: Adjacency, vertex: int, edge: Edge, stamp: int) -> int:
     """There must be room. Returns the edge's place in its list, which stays the same when the list moves."""
-    lists, targets, weights, tallies = adjacency
+    lists, targets, weights, labels, tallies = adjacency
     start, length = signed(lists[4 * vertex + START]), signed(lists[4 * vertex + LENGTH])
     if length == lists[4 * vertex + ROOM]:
         for place in range(length):
             targets[tallies[USED] + place] = targets[start + place]
             if len(weights):
                 weights[tallies[USED] + place] = weights[start + place]
+            if len(labels):
+                labels[tallies[USED] + place] = labels[start + place]
         lists[4 * vertex + START], lists[4 * vertex + ROOM] = tallies[USED], _grown(length)
         tallies[USED] += _grown(length)
         tallies[WASTED] += length
     lists[4 * vertex + LENGTH] = length + 1
     tallies[LIVE] += 1
-    overwrite(adjacency, vertex, length, target, weight, stamp)
+    overwrite(adjacency, vertex, length, edge, stamp)
     return length
 
 
 @leaf
-def edge_at(adjacency: Adjacency, vertex: int, place: int) -> tuple[int, float]:
+def edge_at(adjacency: Adjacency, vertex: int, place: int) -> Edge:
     slot = signed(adjacency.lists[4 * vertex + START]) + place
-    return signed(adjacency.targets[slot]), adjacency.weights[slot] if len(adjacency.weights) else 1.0
+    weight = adjacency.weights[slot] if len(adjacency.weights) else 1.0
+    return signed(adjacency.targets[slot]), weight, signed(adjacency.labels[slot]) if len(adjacency.labels) else 0
 
 
 @leaf
-def overwrite(adjacency: Adjacency, vertex: int, place: int, target: int, weight: float, stamp: int) -> None:
+def overwrite(adjacency: Adjacency, vertex: int, place: int, edge: Edge, stamp: int) -> None:
     slot = signed(adjacency.lists[4 * vertex + START]) + place
-    adjacency.targets[slot], adjacency.lists[4 * vertex + STAMP] = target, stamp
+    adjacency.targets[slot], adjacency.lists[4 * vertex + STAMP] = edge[0], stamp
     if len(adjacency.weights):
-        adjacency.weights[slot] = weight
+        adjacency.weights[slot] = edge[1]
+    if len(adjacency.labels):
+        adjacency.labels[slot] = edge[2]
 
 
 @leaf
 def punch(adjacency: Adjacency, vertex: int, place: int, stamp: int) -> None:
     """Remove an edge and keep the others' places. No list ends in a hole, so one with no edge is empty."""
-    overwrite(adjacency, vertex, place, NOWHERE, 0.0, stamp)
+    overwrite(adjacency, vertex, place, (signed(NOWHERE), 0.0, signed(0)), stamp)
     length = signed(adjacency.lists[4 * vertex + LENGTH])
     while length and edge_at(adjacency, vertex, length - 1)[0] == NOWHERE:
         length -= 1
@@ -196,12 +212,12 @@ def punch(adjacency: Adjacency, vertex: int, place: int, stamp: int) -> None:
 
 
 @leaf
-def place_of(adjacency: Adjacency, vertex: int, target: int, weight: float, first: int, step: int) -> int:
-    """Of an edge with this target and weight, trying every ``step``-th place from the ``first``. -1 if none has."""
+def place_of(adjacency: Adjacency, vertex: int, edge: Edge, first: int, step: int) -> int:
+    """Of an edge like this one, trying every ``step``-th place from the ``first``. -1 if there is none."""
     for place in range(first, signed(adjacency.lists[4 * vertex + LENGTH]), step):
-        if adjacency.targets[signed(adjacency.lists[4 * vertex + START]) + place] == target:
-            found = edge_at(adjacency, vertex, place)[1]
-            if found == weight or (found != found and weight != weight):
+        if adjacency.targets[signed(adjacency.lists[4 * vertex + START]) + place] == edge[0]:
+            _, weight, label = edge_at(adjacency, vertex, place)
+            if label == edge[2] and (weight == edge[1] or (weight != weight and edge[1] != edge[1])):
                 return place
     return -1
 
@@ -221,7 +237,7 @@ def _lay_out(degrees: UInt32s, lists: UInt32s) -> int:
 def _copy_live(old: Adjacency, new: Adjacency, moves: UInt32s) -> None:
     for vertex in range(len(old.lists) // 4):
         for place in range(old.lists[4 * vertex + LENGTH]):
-            target, weight = edge_at(old, vertex, signed(place))
-            if target != NOWHERE:
-                moves[signed(old.lists[4 * vertex + START]) + signed(place)] = append(new, vertex, target, weight, 0)
+            edge = edge_at(old, vertex, signed(place))
+            if edge[0] != NOWHERE:
+                moves[signed(old.lists[4 * vertex + START]) + signed(place)] = append(new, vertex, edge, 0)
         new.lists[4 * vertex + STAMP] = old.lists[4 * vertex + STAMP]

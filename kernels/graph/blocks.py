@@ -15,7 +15,20 @@ from ..addresses import uint32s_at
 from ..buckets import Lineage
 from ..jit import Flags, Floats, Int64s, UInt32s, kernel
 from ..memory import allocate
-from .adjacency import LISTS, NOWHERE, SLOTS, STAMP, TARGETS, VERTICES, WEIGHTS, degrees_of, span, weight_at
+from .adjacency import (
+    LABELS,
+    LISTS,
+    NOWHERE,
+    SLOTS,
+    STAMP,
+    TARGETS,
+    VERTICES,
+    WEIGHTS,
+    TooManyEdges,
+    degrees_of,
+    span,
+    weight_at,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +40,12 @@ class Block:
     offsets: UInt32s
     targets: UInt32s
     weights: Floats  # Empty if the edges have none.
+    labels: UInt32s = field(default_factory=lambda: np.zeros(0, np.uint32))  # Likewise.
     lineage: Lineage = field(default_factory=Lineage)
 
     @property
     def nbytes(self) -> int:
-        return self.offsets.nbytes + self.targets.nbytes + self.weights.nbytes
+        return self.offsets.nbytes + self.targets.nbytes + self.weights.nbytes + self.labels.nbytes
 
 
 class Push(NamedTuple):
@@ -59,17 +73,36 @@ def even_ranges(layers: Int64s, whole: range, shares: Sequence[float]) -> list[r
     return list(itertools.starmap(range, itertools.pairwise([whole.start, *cuts.tolist(), whole.stop])))
 
 
-def cut(layers: Int64s, sources: range, destinations: range) -> Block:
-    bounds = (sources.start, destinations.start, destinations.stop)
+def cut(layers: Int64s, sources: range, destinations: range, carrying: int | None = WEIGHTS) -> Block:
+    """With the edges' WEIGHTS, their LABELS or neither."""
+    bounds, none = (sources.start, destinations.start, destinations.stop), np.zeros(0, np.uint32)
     offsets = allocate(len(sources) + 1, np.uint32)
-    edges = _copy(layers, *bounds, offsets, np.zeros(0, np.uint32), np.zeros(0))
-    targets, weights = allocate(edges, np.uint32), allocate(edges if layers[0, WEIGHTS] else 0, np.float64)
-    _copy(layers, *bounds, offsets, targets, weights)
-    return Block(sources, destinations, offsets, targets, weights)
+    edges = _copy(layers, *bounds, offsets, none, np.zeros(0), none)
+    if edges >= 2**32:
+        raise TooManyEdges(f"one device's share of a graph may have at most {2**32 - 1:,} edges")
+    sizes = {column: edges if carrying == column and layers[0, column] else 0 for column in (WEIGHTS, LABELS)}
+    arrays = allocate(edges, np.uint32), allocate(sizes[WEIGHTS], np.float64), allocate(sizes[LABELS], np.uint32)
+    _copy(layers, *bounds, offsets, *arrays)
+    return Block(sources, destinations, offsets, *arrays)
+
+
+def cut_among(layers: Int64s, vertices: int, parts: int, carrying: int | None) -> list[Block]:
+    """Into at most so many ranges of sources, with about as many edges each."""
+    ranges = even_ranges(layers, range(vertices), [1] * parts) if parts > 1 else [range(vertices)]
+    return [cut(layers, sources, range(vertices), carrying) for sources in ranges if sources]
 
 
 @kernel
-def _copy(layers: Int64s, first: int, low: int, high: int, offsets: UInt32s, targets: UInt32s, weights: Floats) -> int:
+def _copy(
+    layers: Int64s,
+    first: int,
+    low: int,
+    high: int,
+    offsets: UInt32s,
+    targets: UInt32s,
+    weights: Floats,
+    labels: UInt32s,
+) -> int:
     """With no ``targets`` it only counts."""
     edges = 0
     for index in range(len(offsets) - 1):
@@ -82,6 +115,8 @@ def _copy(layers: Int64s, first: int, low: int, high: int, offsets: UInt32s, tar
                         targets[edges] = live[slot]
                     if len(weights):
                         weights[edges] = weight_at(layers, layer, slot)
+                    if len(labels):
+                        labels[edges] = uint32s_at(layers[layer, LABELS], layers[layer, SLOTS])[slot]
                     edges += 1
         offsets[index + 1] = edges
     return edges

@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..addresses import uint32s_at
-from ..devices.interface import Device, Traversal, Updates
+from ..devices.interface import Device, Traversal, Updates, blaming
 from ..jit import Floats, Int64s, UInt32s, kernel, leaf, unsigned
 from .adjacency import SLOTS, TARGETS, slots_of, span, weight_at
 from .bfs import has_bit
 from .blocks import Block, Pull, Push, stale
 
 LARGE_FRONTIER = 200_000  # Edges. A CPU follows this many in about the time of a round's launches and copies.
-_CUDA_OUT_OF_MEMORY = 2
 
 Found = tuple[UInt32s, Floats]
 
@@ -35,11 +34,6 @@ class Part(NamedTuple):
 class Split(NamedTuple):
     parts: list[Part]
     version: int  # Of the graph, when it was cut.
-
-
-class DeviceFailed(Exception):
-    def __init__(self, device: Device) -> None:
-        self.device = device
 
 
 class SpreadRounds:
@@ -97,7 +91,7 @@ class SpreadRounds:
         return np.concatenate([vertices for vertices, _ in found]), np.concatenate([values for _, values in found])
 
     def _run_on(self, device: Device, steps: Sequence[tuple[Block, bool, Push | Pull]]) -> list[Found]:
-        try:
+        with blaming(device):
             if device not in self._traversals:
                 self._traversals[device] = device.traverse(self._vertices)
             found, unsent = [], deque[Updates]()
@@ -108,10 +102,6 @@ class SpreadRounds:
             for updates in () if self._overlap else unsent:
                 updates.wait()
             return found + [updates.fetch() for updates in unsent]
-        except Exception as error:
-            if isinstance(error, MemoryError) or getattr(error, "code", None) == _CUDA_OUT_OF_MEMORY:
-                raise MemoryError from error  # Other searches may have its room just now.
-            raise DeviceFailed(device) from error
 
 
 @kernel

@@ -1,5 +1,6 @@
 """A tree to a nondeterministic automaton over classes of bytes, as arrays."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..buckets import SEPARATOR
 from ..jit import Bytes, Flags, Int32s
 from . import utf8
+from .charset import Ranges
 from .named_sets import WORD
 from .tree import Anchor, Chars, Choice, Lookaround, Node, Repeat, Sequence, items_of, sequence
 
@@ -36,7 +38,7 @@ class Nfa(NamedTuple):
 
 
 def build(tree: Node) -> Nfa:
-    builder = _Builder()
+    builder = _ByteBuilder()
     entry = builder.add(tree, then=0)
     kinds = np.full(256, OTHER, np.uint8)
     if builder.anchors & {Anchor.WORD_BOUNDARY, Anchor.NOT_WORD_BOUNDARY}:
@@ -54,12 +56,11 @@ def build(tree: Node) -> Nfa:
     return Nfa(nodes, entry, classes.astype(np.uint8), holds[examples], kinds[examples])
 
 
-class _Builder:
+class Builder(ABC):
     """Builds back to front: ``add`` is given the node that follows, and returns the node to enter by."""
 
     def __init__(self) -> None:
         self.nodes = [(ACCEPT, 0, 0)]
-        self.byte_sets = {0: 0}
         self.anchors: set[Anchor] = set()
         self._consumers: dict[tuple[int, int], int] = {}
         self._steps = 0
@@ -70,7 +71,7 @@ class _Builder:
             raise TooLarge
         match node:
             case Chars(ranges):
-                return self._any_of([self._consume(sets, then) for sets in utf8.encodings(ranges)])
+                return self._any_of(self._consumers_of(ranges, then))
             case Sequence(items):
                 for item in reversed(items):
                     then = self.add(item, then)
@@ -112,16 +113,17 @@ class _Builder:
             entry = self.add(node.item, entry)
         return entry
 
-    def _consume(self, sets: utf8.ByteSets, then: int) -> int:
-        for byte_set in reversed(sets):
-            key = (self.byte_sets.setdefault(byte_set, len(self.byte_sets)), then)
-            if key not in self._consumers:
-                self._consumers[key] = self._node(CONSUME, *key)
-            then = self._consumers[key]
-        return then
+    @abstractmethod
+    def _consumers_of(self, ranges: Ranges, then: int) -> list[int]:
+        """The ways to read one symbol of a set."""
+
+    def _consume(self, argument: int, then: int) -> int:
+        if (argument, then) not in self._consumers:
+            self._consumers[argument, then] = self._node(CONSUME, argument, then)
+        return self._consumers[argument, then]
 
     def _any_of(self, entries: list[int]) -> int:
-        entry = entries.pop() if entries else self._consume((0,), 0)
+        entry = entries.pop() if entries else self._consume(0, 0)
         for other in entries:
             entry = self._node(FORK, other, entry)
         return entry
@@ -129,3 +131,19 @@ class _Builder:
     def _node(self, operation: int, argument: int, then: int) -> int:
         self.nodes.append((operation, argument, then))
         return len(self.nodes) - 1
+
+
+class _ByteBuilder(Builder):
+    """Reads characters as UTF-8."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.byte_sets = {0: 0}
+
+    def _consumers_of(self, ranges: Ranges, then: int) -> list[int]:
+        return [self._bytes(sets, then) for sets in utf8.encodings(ranges)]
+
+    def _bytes(self, sets: utf8.ByteSets, then: int) -> int:
+        for byte_set in reversed(sets):
+            then = self._consume(self.byte_sets.setdefault(byte_set, len(self.byte_sets)), then)
+        return then

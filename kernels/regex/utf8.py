@@ -22,9 +22,6 @@ def byte_range(low: int, high: int) -> int:
     return (1 << (high + 1)) - (1 << low)
 
 
-CONTINUATION = byte_range(0x80, 0xBF)
-
-
 def as_flags(byte_sets: Sequence[int]) -> Flags:
     """A row of 256 flags for each byte set."""
     packed = np.frombuffer(b"".join(bits.to_bytes(32, "little") for bits in byte_sets), np.uint8)

@@ -1,7 +1,7 @@
 """Reading the arguments of the proxy's own commands, with errors that say what to write instead."""
 
 import difflib
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from enum import StrEnum
 from typing import Any, TypeVar
 
@@ -80,6 +80,12 @@ class Arguments:
 
     def whole(self, option: str, default: int = 0) -> int:
         return _whole(option, self.values[option]) if option in self.values else default
+
+    def real(self, option: str, default: float, allowed: Callable[[float], bool], what: str) -> float:
+        value = self.values.get(option, default)
+        if isinstance(value, bool) or not isinstance(value, int | float) or not allowed(value):
+            raise CommandError(Code.BadValue, f"{option} must be a number {what}")
+        return float(value)
 
     def batch_size(self, default: int) -> int:
         """Given as for ``find``, or as for ``aggregate``."""

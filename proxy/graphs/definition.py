@@ -72,10 +72,9 @@ class GraphDefinition:
             Consistency(consistency),
         )
         made.mirrored()
-        Definition.checked(namespace, [label or source], made.consistency)
-        if any(part.isdigit() for field in (source, target, weight or "") for part in field.split(".")):
+        if any(part.isdigit() for field in (source, target, weight or "", label or "") for part in field.split(".")):
             raise CommandError(
-                Code.BadValue, "from, to and weight cannot have a numeric part, since they index no array"
+                Code.BadValue, "from, to, weight and label cannot have a numeric part, since they index no array"
             )
         return made
 
@@ -99,7 +98,7 @@ class GraphDefinition:
 
     def mirrored(self) -> list[tuple[str | None, Definition]]:
         """For each edge collection and then the vertices: its source, and the fields to follow."""
-        fields = [*self.ends, *filter(None, [self.weight])]
+        fields = [*self.ends, *filter(None, [self.weight, self.label])]
         parts = [(source, namespace, fields) for source, namespace in self.edges]
         parts += [(None, self.vertices, list(self.attributes) or ["_id"])] if self.vertices else []
         return [

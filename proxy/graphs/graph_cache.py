@@ -15,6 +15,7 @@ from ...cache.forward import Forward
 from ...cache.graphs.attributes import AttributeStore
 from ...cache.graphs.edges import EdgeStore
 from ...cache.graphs.graph import Graph
+from ...cache.graphs.rankings import Rankings
 from ...cache.graphs.splits import Splits
 from ...cache.graphs.view import View
 from ...cache.placement import Placement
@@ -53,6 +54,7 @@ class Tools(NamedTuple):
     placement: Placement
     limits: BucketLimits
     threads: Executor
+    reordering: Executor
 
 
 class Restarted(Exception):
@@ -66,6 +68,8 @@ class GraphCache:
         self.name = str(definition.namespace)
         self.served = self.forwarded = 0
         self.graph, self._splits = Graph(tools.workshop.writers), Splits(tools.placement)
+        self.placement = tools.placement
+        self.rankings = Rankings(tools.reordering)
         self.mirrors: list[Mirror] = []  # Of the edge collections, and then of the vertices.
         self._tools = tools
         self._compiled = compiled
@@ -81,6 +85,7 @@ class GraphCache:
 
     async def drop(self) -> None:
         cancel(self._survey)
+        self.rankings.close()
         for mirror, origin in zip(self.mirrors, self._origins, strict=True):
             origin.registry.remove(mirror)
         await asyncio.wait([self._survey, *(mirror.drop() for mirror in self.mirrors)])
@@ -96,7 +101,8 @@ class GraphCache:
 
     @property
     def nbytes(self) -> int:
-        return self.graph.vertices.nbytes + sum(mirror.store.nbytes for mirror in self.mirrors if mirror.store)
+        tables = self.graph.vertices.nbytes + self.graph.labels.nbytes + self.rankings.nbytes
+        return tables + sum(mirror.store.nbytes for mirror in self.mirrors if mirror.store)
 
     @property
     def edge_stores(self) -> list[EdgeStore]:
@@ -153,8 +159,8 @@ class GraphCache:
         edges = [only.store] if only and isinstance(only.store, EdgeStore) else self.edge_stores
 
         def run() -> _Result:
-            with graph.reading(View(edges, None, splits, stop).check):
-                return work(View(edges, attributes, splits, stop))
+            with View(edges, attributes, splits, stop) as view:
+                return work(view)
 
         try:
             return await asyncio.get_running_loop().run_in_executor(self._tools.threads, run)
@@ -176,11 +182,12 @@ class GraphCache:
         if self.graph.failure:
             self._restart("a change could not be made", but=self.mirrors[index])
         if index < len(self.definition.edges):
-            return EdgeStore(self.graph, *self.definition.ends, self.definition.weight)
-        return AttributeStore(self.graph, mirrored.fields, self._tools.placement, self._tools.limits)
+            return EdgeStore(self.graph, *self.definition.ends, self.definition.weight, self.definition.label)
+        return AttributeStore(self.graph, mirrored.fields, self.placement, self._tools.limits)
 
     def _restart(self, why: str, but: Mirror | None = None) -> None:
-        self.graph, self._splits = Graph(self._tools.workshop.writers), Splits(self._tools.placement)
+        self.graph, self._splits = Graph(self._tools.workshop.writers), Splits(self.placement)
+        self.rankings.forget()
         for mirror in self.mirrors:
             if mirror is not but:
                 mirror.reload(why)

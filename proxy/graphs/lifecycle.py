@@ -87,6 +87,8 @@ async def described(cache: GraphCache) -> dict[str, Any]:
         "badWeights": sum(int(one.tallies[BAD_WEIGHT]) for one in maps),
         "bytes": cache.nbytes,
         "edgeBytes": sum(one.edge_bytes for one in maps),
+        "rankBytes": cache.rankings.nbytes,
+        "reordered": cache.rankings.is_reordered,
         "lagMillis": round(cache.lag() * 1000),
         "loads": max(mirror.loads for mirror in cache.mirrors),
         "rebuilds": sum(store.rebuilds for store in cache.edge_stores),

@@ -2,11 +2,12 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from ...cache.graphs.queries import Wanted
+from ...cache.graphs.queries import Answer, Wanted
 from ...cache.graphs.view import Direction, View
+from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import array_of
 from ...kernels.graph.rounds import NEVER
 from ..commands.arguments import Arguments
@@ -16,6 +17,7 @@ from ..wire.errors import Code, CommandError
 from .graph_cache import GraphCache, Restarted
 
 WAIT_SECONDS = 10  # For a graph that is loading or behind, unless maxTimeMS gives longer.
+ENUMERATION_SECONDS = 60  # The default maxTimeMS of a list of paths or matches, during which the graph cannot change.
 
 _Result = TypeVar("_Result")
 
@@ -51,6 +53,9 @@ class GraphQuery:
         """A BSON array of the options' values."""
         return array_of(self.arguments.element(option, "a vertex id") for option in options)
 
+    def sources(self) -> bytes:
+        return self.arguments.element("sources", "an array of vertex ids", kinds.ARRAY).value
+
     def vertices_home(self, need: str) -> Namespace:
         if self.cache.definition.vertices is None:
             raise CommandError(Code.BadValue, f"{need} needs a graph that was created with vertices and attributes")
@@ -68,3 +73,7 @@ class GraphQuery:
                 ) from error
             with contextlib.suppress(Restarted):
                 return await self.cache.read(work)
+
+
+Queries = dict[bytes, tuple[Callable[[GraphQuery], Awaitable[Answer]], list[str]]]
+"""By a command's name: what answers it, and its own options."""

@@ -44,6 +44,7 @@ class Graphs:
     async def close(self) -> None:
         await asyncio.gather(*(cache.drop() for cache in self.caches.values()))
         self._tools.threads.shutdown(cancel_futures=True)
+        self._tools.reordering.shutdown(wait=False, cancel_futures=True)
 
     def named(self, namespace: Namespace) -> GraphCache:
         """Raises CommandError, as do the rest."""

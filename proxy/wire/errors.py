@@ -10,6 +10,7 @@ class Code(IntEnum):
     BadValue = 2
     NoSuchKey = 4
     HostUnreachable = 6
+    FailedToParse = 9
     TypeMismatch = 14
     IllegalOperation = 20
     NamespaceNotFound = 26

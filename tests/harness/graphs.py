@@ -1,6 +1,5 @@
 """Graphs with NetworkX as the oracle: in a store on any devices, and through the wire."""
 
-import contextlib
 import random
 import threading
 import uuid
@@ -28,7 +27,13 @@ def oracle(edges, direction="out"):
 def random_edge(rng, id_, vertices):
     """Skewed, so that there are hubs, parallel edges and loops."""
     a, b = (int(vertices * rng.random() ** 2) for _ in range(2))
-    return {"_id": id_, "a": a, "b": b, "w": rng.choice([0, 1, 2, rng.random(), 50 * rng.random()])}
+    return {
+        "_id": id_,
+        "a": a,
+        "b": b,
+        "w": rng.choice([0, 1, 2, rng.random(), 50 * rng.random()]),
+        "t": "xyz"[(a + b + id_) % 3],
+    }
 
 
 def array(values):
@@ -42,10 +47,10 @@ def rows(answer):
 class StoredGraph:
     """Edge stores with no mongod, and a dict of what they should hold."""
 
-    def __init__(self, placement, edges, collections=1):
+    def __init__(self, placement, edges, collections=1, label=None):
         self.edges = {edge["_id"]: edge for edge in edges}
         self.graph, self.splits = Graph(ThreadPoolExecutor(1)), Splits(placement)
-        self.stores = [EdgeStore(self.graph, "a", "b", "w") for _ in range(collections)]
+        self.stores = [EdgeStore(self.graph, "a", "b", "w", label) for _ in range(collections)]
         for index, store in enumerate(self.stores):
             store.put(array(edge for id_, edge in self.edges.items() if id_ % collections == index))
             store.finish_loading()
@@ -62,10 +67,8 @@ class StoredGraph:
             )
             store.publish()
 
-    @contextlib.contextmanager
     def view(self):
-        with self.graph.reading(lambda: None):
-            yield View(self.stores, None, self.splits, threading.Event())
+        return View(self.stores, None, self.splits, threading.Event())
 
     def check(self, source, direction):
         expected, way = oracle(self.edges.values(), direction), Direction(direction)
@@ -116,6 +119,9 @@ class WireGraph:
 
     def run(self, name, **options):
         return self.database.cursor_command(name, self.name, **options).to_list()
+
+    def stats(self, name, **options):
+        return self.command(name, output="stats", **options)
 
     def depths(self, source, **options):
         return {row["vertex"]: row["depth"] for row in self.run("graphBfs", source=source, **options)}

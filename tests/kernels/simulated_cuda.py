@@ -1,5 +1,6 @@
 """Tests for Numba's CUDA simulator, which needs a process of its own. ``test_cuda.py`` runs them."""
 
+import functools
 import gc
 import threading
 
@@ -7,15 +8,16 @@ import numpy as np
 import pytest
 from numba import cuda
 
-from harness import graphs, scans
+from harness import analyses, graphs, programs, scans
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
-from harness.public_data import pcre_cases
+from harness.public_data import advogato, pcre_cases
 from hotfield.cache.placement import Placement
 from hotfield.kernels.buckets import Bucket, Values
 from hotfield.kernels.cuda import resident, runtime, scan
 from hotfield.kernels.cuda.device import CudaDevice
 from hotfield.kernels.cuda.traversal import CudaTraversal
+from hotfield.kernels.cuda.workspace import CudaWorkspace
 from hotfield.kernels.devices.interface import DeviceError
 from hotfield.kernels.devices.select import open_devices
 from hotfield.kernels.graph import spread
@@ -48,7 +50,8 @@ def two_gpus(monkeypatch):
 
         return run
 
-    for owner, name in ((CudaDevice, "_scan"), (CudaTraversal, "_start"), (CudaTraversal, "_open")):
+    launchers = [(CudaTraversal, "_start"), (CudaTraversal, "_open"), (CudaWorkspace, "_on_gpu")]
+    for owner, name in [(CudaDevice, "_scan"), *launchers]:
         monkeypatch.setattr(owner, name, in_turn(getattr(owner, name)))
     monkeypatch.setattr(cuda.gpus, "lst", cuda.gpus.lst * 2)
     monkeypatch.setattr(cuda, "select_device", lambda ordinal: None)
@@ -175,6 +178,38 @@ def test_a_graph_through_the_proxy(mongod, large_frontiers):
         assert graph.distances(0) == {n: n for n in range(40)}
         assert proxy.parts.catalog.placement.devices[0].lent.blocks
         graph.discard()
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_analyses_of_random_graphs(two_gpus, count, monkeypatch):
+    analyses.make_everything_large(monkeypatch)
+    placement = Placement([CudaDevice(n, block_threads=2) for n in range(count)])
+    analyses.check_random_writes(placement, count, vertices=90, edges=150, steps=2)
+    assert len(placement.devices) == count
+
+
+@pytest.mark.parametrize("check", programs.CHECKS)
+def test_vertex_programs_on_two_gpus(two_gpus, check):
+    check([CudaDevice(n, block_threads=2) for n in range(2)], scale=1)
+
+
+@pytest.fixture(scope="module")
+def gpu_client(mongod):
+    with ThreadedProxy(mongod.uri) as proxy, proxy.client() as client:
+        placement = proxy.parts.catalog.placement
+        placement.change_to([CudaDevice(0, block_threads=2)])
+        yield client
+        assert [device.name for device in placement.devices] == ["cuda:0"]
+
+
+@pytest.mark.parametrize("case", analyses.GRAPHALYTICS, ids=lambda case: case[1])
+def test_graphalytics_through_the_proxy(gpu_client, new_graph, case, monkeypatch):
+    monkeypatch.setattr(spread, "LARGE_FRONTIER", 0)
+    analyses.check_graphalytics(functools.partial(new_graph, client=gpu_client), *case)
+
+
+def test_advogato_through_the_proxy(gpu_client, new_graph, large_frontiers):
+    analyses.check_advogato(new_graph(advogato(), client=gpu_client), iterations=2, sources=70)
 
 
 def test_finds_through_the_proxy(mongod, direct):

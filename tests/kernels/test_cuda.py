@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import numba
 import pytest
 
 pytest.importorskip("numba_cuda", reason="install the cuda extra")
@@ -14,12 +15,18 @@ pytest.importorskip("numba_cuda", reason="install the cuda extra")
 from cuda.bindings import nvjitlink
 from numba import cuda, types
 
-from hotfield.kernels.cuda import relax, scan
+from harness.programs import bellman_ford
+from hotfield.kernels.cpu.workspace import CpuWorkspace
+from hotfield.kernels.cuda import rank, relax, scan, tasks
+from hotfield.kernels.devices import proofs
+from hotfield.kernels.paths import dense
+from hotfield.kernels.ranks.step import RANK
 
 BYTES, CELLS, INDICES, WORDS = (kind[::1] for kind in (types.uint8, types.uint16, types.uint32, types.int64))
 TEXT, FILTER = types.Tuple((WORDS, INDICES, INDICES)), types.Tuple((WORDS, types.int64, types.int64, WORDS))
 FLOATS, INTEGER = types.float64[::1], types.int64
 EDGES = types.Tuple((INDICES, INDICES, INTEGER))
+CAPABILITIES = [(7, 5), (9, 0)]
 SIGNATURES = {
     "scan_shared": (TEXT, FILTER, CELLS, types.int64, INDICES),
     "scan_global": (TEXT, FILTER, CELLS, types.int64, INDICES),
@@ -29,24 +36,22 @@ SIGNATURES = {
     "gather": (FLOATS, INDICES, FLOATS),
     "pull_hops": (EDGES, WORDS, WORDS, INDICES, INDICES),
     "reset": (FLOATS, INDICES, types.float64),
+    "zero": (INDICES, INTEGER),
 }
 
 
 def test_every_kernel_has_a_signature_here():
     source = "".join(path.read_text() for path in Path(scan.__file__).parent.glob("*.py"))
-    assert set(re.findall(r"@gpu_kernel\ndef (\w+)", source)) == set(SIGNATURES)
+    assert set(re.findall(r"@gpu_kernel\ndef (\w+)", source)) == {*SIGNATURES, "rank_tiles"}
 
 
-@pytest.mark.parametrize("capability", [(7, 5), (9, 0)])
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_kernel_compiles_to_a_cubin(name, capability, monkeypatch):
+def compiled(kernel, signature, capability, monkeypatch):
+    """Checks that a kernel makes a lean cubin, and returns its PTX."""
     pretend_gpu = SimpleNamespace(compute_capability=capability)
     monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: pretend_gpu)
-    ptx = cuda.compile_ptx(
-        getattr(scan if name.startswith("scan") else relax, name).py_func, SIGNATURES[name], cc=capability
-    )[0].encode()
+    ptx = cuda.compile_ptx(kernel.py_func, signature, cc=capability)[0].encode()
     linker = nvjitlink.create(2, ["-arch=sm_{}{}".format(*capability), "-verbose"])
-    nvjitlink.add_data(linker, nvjitlink.InputType.PTX, ptx, len(ptx), name)
+    nvjitlink.add_data(linker, nvjitlink.InputType.PTX, ptx, len(ptx), "kernel")
     nvjitlink.complete(linker)
     cubin = bytearray(nvjitlink.get_linked_cubin_size(linker))
     nvjitlink.get_linked_cubin(linker, cubin)
@@ -57,10 +62,40 @@ def test_kernel_compiles_to_a_cubin(name, capability, monkeypatch):
     assert cubin.startswith(b"\x7fELF")
     assert b" 0 bytes spill stores" in report
     assert int(re.search(rb"Used (\d+) registers", report)[1]) <= 64
+    return ptx
+
+
+@pytest.mark.parametrize("capability", CAPABILITIES)
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_kernel_compiles_to_a_cubin(name, capability, monkeypatch):
+    kernel = next(getattr(module, name) for module in (scan, relax, tasks) if hasattr(module, name))
+    ptx = compiled(kernel, SIGNATURES[name], capability, monkeypatch)
     assert (b"ld.shared" in ptx) == (name == "scan_shared")
-    assert (
-        b".f64" not in ptx or FLOATS in SIGNATURES[name]
-    )  # Numba makes floats of mixed signed and unsigned arithmetic.
+    assert b".f64" not in ptx or FLOATS in SIGNATURES[name]  # Numba makes floats of signed plus unsigned.
+
+
+@pytest.mark.slow
+def test_every_task_compiles_to_a_cubin(cpu, monkeypatch):
+    """The types are those that the tasks are given on a CPU device that has memory of its own."""
+    states, real = {}, CpuWorkspace.run
+
+    def run(space, task, *launches):
+        for launch in launches:
+            states[task] = numba.typeof(launch.state)
+        real(space, task, *launches)
+
+    monkeypatch.setattr(CpuWorkspace, "run", run)
+    monkeypatch.setattr(cpu, "capacity", 10**9)
+    for proof in (proofs.ranking, proofs.uniting, proofs.programs, proofs.matching):
+        proof(cpu)
+    bellman_ford([cpu], 2, [0] * 200, [1] * 200, range(200), 0)
+    source = "".join(path.read_text() for path in Path(dense.__file__).parents[1].rglob("*.py"))
+    assert {task.body.__name__ for task in states} == set(re.findall(r"\bTask\((_\w+)", source))
+    for task, state in states.items():
+        for capability in CAPABILITIES:
+            compiled(
+                rank.rank_tiles if task == RANK else tasks.kernel_of(task), (state, INTEGER), capability, monkeypatch
+            )
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """The graph commands, through a driver."""
 
 import datetime
-import gzip
 import math
 import random
 import threading
@@ -15,17 +14,11 @@ from pymongo.errors import ExecutionTimeout, OperationFailure
 
 from harness.graphs import oracle, random_edge
 from harness.oracle import raw, symbol
-from harness.public_data import public_file
+from harness.public_data import advogato, graphalytics
 
 
 def chain(count, **more):
     return [{"a": n, "b": n + 1, **more} for n in range(count)]
-
-
-def table(name):
-    return [
-        line.split() for line in public_file(f"graphs/graphalytics/{name}").read_text().splitlines() if line.strip()
-    ]
 
 
 @pytest.mark.parametrize(
@@ -44,23 +37,19 @@ def table(name):
     ],
 )
 def test_graphalytics(new_graph, given, expected, source):
-    wanted = {int(vertex): float(value) for vertex, value in table(expected) if float(value) < 1e18}
+    wanted = {int(vertex): float(value) for vertex, value in graphalytics(expected) if float(value) < 1e18}
     if given.endswith(".e"):
-        edges = [{"a": int(a), "b": int(b), "w": float(w)} for a, b, w in table(given)]
+        edges = [{"a": int(a), "b": int(b), "w": float(w)} for a, b, w in graphalytics(given)]
         assert new_graph(edges).create(weight="w", directed="undir" not in given).distances(source) == pytest.approx(
             wanted
         )
     else:
-        edges = [{"a": int(a), "b": int(b)} for a, *others in table(given) for b in others]
+        edges = [{"a": int(a), "b": int(b)} for a, *others in graphalytics(given) for b in others]
         assert new_graph(edges).create().depths(source) == wanted
 
 
 def test_advogato(new_graph):
-    with gzip.open(public_file("graphs/advogato.txt.gz"), "rt") as lines:
-        edges = [
-            {"a": int(a), "b": int(b), "w": float(w)} for a, b, w in (line.split() for line in lines if line[0] != "%")
-        ]
-    graph = new_graph(edges).create(weight="w")
+    graph = new_graph(advogato()).create(weight="w")
     depths, distances = graph.depths(1).values(), graph.distances(1).values()
     assert (graph.status()["vertices"], graph.status()["edges"], len(depths), max(depths)) == (6539, 51_127, 4276, 7)
     assert (max(distances), sum(distances)) == pytest.approx((4.8, 10965.0))

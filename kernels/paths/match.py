@@ -1,0 +1,111 @@
+"""A path query from many sources: its passes, spread over devices, and the pairs that they find."""
+
+import functools
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cpu.simd import bit_count, lowest_bit
+from ..devices.interface import Device, DeviceFailed, blaming
+from ..graph.adjacency import LABELS
+from ..graph.blocks import cut
+from ..jit import Int64s, UInt32s, kernel
+from ..memory import same_budget
+from .dense import DenseSearch
+from .sparse import WIDE, Query, Reached, SparseSearch, can_start
+
+
+class Pass(NamedTuple):
+    sources: UInt32s
+    reached: Reached
+    size: int  # Of its pairs.
+
+    def pairs(self, most: int) -> tuple[UInt32s, UInt32s]:
+        """The first of them, source by source."""
+        ends = np.minimum(np.cumsum(_counts(self.reached.bits, len(self.sources))), most)
+        counts = np.diff(ends, prepend=0)
+        return np.repeat(self.sources, counts), _targets(*self.reached, ends - counts, ends)
+
+
+def passes(
+    query: Query, sources: UInt32s, devices: Sequence[Device], check: Callable[[], None]
+) -> Generator[Pass, None, None]:
+    """In the order of the sources, which are distinct. Each is valid until the next is asked for.
+
+    Raises DeviceFailed or MemoryError.
+    """
+    sources = sources[can_start(query, sources)]
+    words = WIDE if len(sources) > 64 else 1
+    batches = [sources[at : at + 64 * words] for at in range(0, len(sources), 64 * words)]
+    whole = range(query.vertices)
+    blocks = functools.cache(lambda: [cut(layers, whole, whole, LABELS) for layers in query.layers])
+    # Each device has one before any has two.
+    workers = [
+        device for turn in range(max(one.threads for one in devices)) for device in devices if turn < device.threads
+    ]
+    searches: list[SparseSearch | DenseSearch] = []
+    for device in workers[: len(batches)]:
+        if device.capacity is None or words < WIDE or DenseSearch.bytes_for(query) > device.capacity:
+            searches.append(SparseSearch(query, words))
+        else:
+            frozen = blocks()
+            with blaming(device):
+                searches.append(DenseSearch(device, query, frozen))
+
+    def run(index: int) -> Pass:
+        worker = index % len(searches)
+        try:
+            with blaming(workers[worker]):
+                reached = searches[worker].run(batches[index], check)
+        except DeviceFailed:
+            check()  # If that is what raised, the device has done no wrong.
+            raise
+        return Pass(batches[index], reached, _size(reached.bits))
+
+    if len(searches) < 2:
+        yield from map(run, range(len(batches)))
+        return
+    with ThreadPoolExecutor(len(searches), "pass", same_budget()) as threads:
+        running = deque(threads.submit(run, index) for index in range(len(searches)))
+        for index in range(len(searches), len(searches) + len(batches)):
+            yield running.popleft().result()
+            if index < len(batches):
+                running.append(threads.submit(run, index))
+
+
+@kernel
+def _size(bits: Int64s) -> int:
+    size = 0
+    for word in bits.ravel():
+        size += bit_count(int(word))
+    return size
+
+
+@kernel
+def _counts(bits: Int64s, sources: int) -> Int64s:
+    counts = np.zeros(sources, np.int64)
+    for row in range(len(bits)):
+        for word in range(bits.shape[1]):
+            rest = bits[row, word]
+            while rest:
+                counts[64 * word + lowest_bit(rest)] += 1
+                rest &= rest - 1
+    return counts
+
+
+@kernel
+def _targets(vertices: UInt32s, bits: Int64s, starts: Int64s, ends: Int64s) -> UInt32s:
+    """It moves the starts on."""
+    targets = np.empty(ends[-1], np.uint32)
+    for row in range(len(bits)):
+        for word in range(bits.shape[1]):
+            rest = bits[row, word]
+            while rest:
+                source, rest = 64 * word + lowest_bit(rest), rest & rest - 1
+                if starts[source] < ends[source]:
+                    targets[starts[source]] = vertices[row]
+                    starts[source] += 1
+    return targets

@@ -1,0 +1,1 @@
+"""PageRank: the matrix, the order of its rows, and the iteration."""

@@ -1,0 +1,105 @@
+"""PageRank by power iteration. Each iteration reads only the one before, and sinks teleport.
+
+One device keeps the vector to itself. Several each compute their own rows, and exchange them through the host.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..devices.interface import Device
+from ..devices.team import Team
+from ..devices.workspace import Launch
+from ..jit import Bytes, Floats, UInt32s
+from .matrix import RankBlock, Rows
+from .step import MOVED, RANK, SUNK, TOTALS, Step
+
+
+class Walk(NamedTuple):
+    damping: float = 0.85  # Less than 1.
+    iterations: int | None = None
+    tolerance: float = 1e-8  # With no iterations: stop when the scores move less than this in all.
+
+    @property
+    def most_iterations(self) -> int:
+        """Rounding can keep the scores moving, so this is where exact arithmetic would be within the tolerance."""
+        if self.iterations is not None:
+            return self.iterations
+        return max(math.ceil((math.log(self.tolerance) - math.log(2)) / math.log(self.damping or 1e-300)), 0) + 1
+
+
+class Ranks(NamedTuple):
+    scores: Floats  # By row.
+    iterations: int
+    moved: float  # In the last iteration.
+
+
+def page_rank(
+    shares: Mapping[Device, Sequence[RankBlock]],
+    degrees: UInt32s,
+    is_source: Bytes,
+    walk: Walk,
+    check: Callable[[], None],
+) -> Ranks:
+    """The vectors are by row, and at least one row is a source. Raises DeviceFailed or MemoryError."""
+    sources, divisors = int(np.count_nonzero(is_source)), np.maximum(degrees, 1)
+    vector = is_source / sources
+    sunk, moved, done = float(vector[degrees == 0].sum()), 0.0, 0
+    vector /= divisors
+    with Team(list(shares)) as team:
+        parts = team.each(lambda device: _Part(device, shares[device], degrees, is_source, vector), shares)
+
+        def gather() -> None:
+            team.each(lambda part: part.report(vector), parts)
+
+        while done < walk.most_iterations and not (done and walk.iterations is None and moved < walk.tolerance):
+            check()
+            if done and len(parts) > 1:
+                gather()
+                team.each(lambda part: part.receive(vector), parts)
+            teleported = (1 - walk.damping + walk.damping * sunk) / sources
+            totals = sum(team.each(lambda part, given=teleported: part.step(walk.damping, given), parts), np.zeros(2))
+            moved, sunk, done = float(totals[MOVED]), float(totals[SUNK]), done + 1
+        gather()
+    vector *= divisors
+    return Ranks(vector, done, moved)
+
+
+class _Part:
+    """One device's blocks."""
+
+    def __init__(
+        self, device: Device, blocks: Sequence[RankBlock], degrees: UInt32s, is_source: Bytes, vector: Floats
+    ) -> None:
+        self._space = space = device.workspace()
+        self._blocks = blocks
+        self._rows = [Rows(*space.lend(block.rows, block.lineage)) for block in blocks]
+        self._tiles = [0, *itertools.accumulate(len(block.rows.tiles) - 1 for block in blocks)]
+        self._constants = space.lend([degrees, is_source])
+        self._vectors = [space.zeros(len(vector), np.float64) for _ in range(2)]
+        self._totals = space.zeros(TOTALS * self._tiles[-1], np.float64)
+        self.receive(vector)
+
+    def receive(self, vector: Floats) -> None:
+        self._space.write(self._vectors[0], 0, vector)
+
+    def report(self, vector: Floats) -> None:
+        for block in self._blocks:
+            last = block.first + block.count
+            vector[block.first : last] = self._space.read(self._vectors[0], block.first, last)
+
+    def step(self, damping: float, teleported: float) -> Floats:
+        common = (*self._constants, *self._vectors, damping, teleported, self._totals)
+        launches = (
+            Launch(Step._make((rows, block.first, *common, first)), last - first)
+            for block, rows, (first, last) in zip(
+                self._blocks, self._rows, itertools.pairwise(self._tiles), strict=True
+            )
+        )
+        self._space.run(RANK, *launches)
+        self._vectors.reverse()
+        totals: Floats = self._space.read(self._totals, 0, TOTALS * self._tiles[-1]).reshape(-1, TOTALS).sum(axis=0)
+        return totals

@@ -105,9 +105,10 @@ def path_queries(bench):
     graph, oracle = WireGraph(bench.proxied, edges).create(label="t"), Oracle(edges)
     labelled = {label: oracle.matrix(lambda edge, label=label: edge["t"] == label) > 0 for label in (0.6, 0.8, 1)}
     graph.stats("graphMatch", path="1")
+    paths = [rng.choices(list(labelled), k=8) for _ in range(3 * bench.options.runs)]
     for length in range(2, 9):
         sides = ([], [])
-        for labels in (rng.choices(list(labelled), k=length) for _ in range(2 * bench.options.runs)):
+        for labels in (path[:length] for path in paths):
             factors = [labelled[label] for label in labels]
             products = [  # SciPy gets whichever end is the faster to start from.
                 timed(lambda factors=factors: functools.reduce(operator.matmul, factors).nnz),
@@ -121,6 +122,5 @@ def path_queries(bench):
         yield Result(
             f"Advogato, all pairs at length {length}", peer, times[length], at_least=20 if length == 8 else None
         )
-    steps = [(times[last] - times[last - 2]) / 2 for last in (6, 8)]
-    yield Result("Advogato, a further step: at lengths 7 and 8, against 5 and 6", *steps, at_most=1.5)
+    yield Result("Advogato, time for each step: at length 8, against 4", times[4] / 4, times[8] / 8, at_most=1.1)
     graph.discard()

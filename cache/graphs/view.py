@@ -83,8 +83,14 @@ class View:
         return found
 
     def all_vertices(self) -> UInt32s:
-        numbers = np.arange(self.vertices, dtype=np.uint32)
-        return numbers[self.exist(numbers)]
+        found = np.zeros(self.vertices, np.bool_)
+        if self.attributes:
+            found = self.attributes.has_documents(np.arange(self.vertices, dtype=np.uint32))
+        for lengths in (
+            side.lengths[: self.vertices] for store in self.edges for side in (store.map.out, store.map.into)
+        ):
+            found[: len(lengths)] |= lengths > 0
+        return np.flatnonzero(found).astype(np.uint32)
 
     def numbers(self, ids: bytes) -> UInt32s:
         """Of a BSON array of ids. Raises UnknownVertex or MalformedBson."""

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..jit import Bytes
+from ..jit import Bytes, Int64s
 
 WIDTH = 64
 PLACES = 4  # The leading bytes of a window that ``in_groups`` looks at.
@@ -17,6 +17,7 @@ Probe = tuple[int, int, int, int]
 
 _BYTE, _INT, _WORD = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_BYTE, WIDTH)
+_LINE = ir.VectorType(_WORD, 8)
 _PREFETCH_DISTANCE = 1024
 
 
@@ -130,6 +131,21 @@ def _lowest_bit(_typing: Any, _word: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+def _merge_line(_typing: Any, words: Any, _source: Any, _target: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        source, target = (
+            builder.bitcast(_address(context, builder, words, [arguments[0], at]), _LINE.as_pointer())
+            for at in arguments[1:]
+        )
+        before = builder.load(target, align=8)
+        after = builder.or_(before, builder.load(source, align=8))
+        builder.store(after, target, align=8)
+        changed = builder.bitcast(builder.icmp_unsigned("!=", before, after), _BYTE)
+        return builder.icmp_unsigned("!=", changed, _BYTE(0))
+
+    return types.boolean(words, types.int64, types.int64), generate
+
+
 def _bit_count(_typing: Any, _word: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])
@@ -160,3 +176,6 @@ lowest_bit = cast(Callable[[int], int], intrinsic(_lowest_bit))
 """The index of the lowest set bit of a word that is not zero."""
 
 bit_count = cast(Callable[[int], int], intrinsic(_bit_count))
+
+merge_line = cast(Callable[[Int64s, int, int], bool], intrinsic(_merge_line))
+"""Set, in the eight words from the second index on, the bits of those from the first. Returns whether any was new."""

@@ -13,9 +13,10 @@ import numpy as np
 
 from ..addresses import uint32s_at
 from ..buckets import Lineage
-from ..jit import Flags, Floats, Int64s, UInt32s, kernel
+from ..jit import Flags, Floats, Int64s, UInt32s, kernel, unsigned
 from ..memory import allocate
 from .adjacency import (
+    EDGES,
     LABELS,
     LISTS,
     NOWHERE,
@@ -73,11 +74,14 @@ def even_ranges(layers: Int64s, whole: range, shares: Sequence[float]) -> list[r
     return list(itertools.starmap(range, itertools.pairwise([whole.start, *cuts.tolist(), whole.stop])))
 
 
-def cut(layers: Int64s, sources: range, destinations: range, carrying: int | None = WEIGHTS) -> Block:
-    """With the edges' WEIGHTS, their LABELS or neither."""
+def cut(
+    layers: Int64s, sources: range, destinations: range, carrying: int | None = WEIGHTS, edges: int | None = None
+) -> Block:
+    """With the edges' WEIGHTS, their LABELS or neither. If it is known, their exact number saves a pass."""
     bounds, none = (sources.start, destinations.start, destinations.stop), np.zeros(0, np.uint32)
     offsets = allocate(len(sources) + 1, np.uint32)
-    edges = _copy(layers, *bounds, offsets, none, np.zeros(0), none)
+    if edges is None:
+        edges = _copy(layers, *bounds, offsets, none, np.zeros(0), none)
     if edges >= 2**32:
         raise TooManyEdges(f"one device's share of a graph may have at most {2**32 - 1:,} edges")
     sizes = {column: edges if carrying == column and layers[0, column] else 0 for column in (WEIGHTS, LABELS)}
@@ -88,8 +92,10 @@ def cut(layers: Int64s, sources: range, destinations: range, carrying: int | Non
 
 def cut_among(layers: Int64s, vertices: int, parts: int, carrying: int | None) -> list[Block]:
     """Into at most so many ranges of sources, with about as many edges each."""
-    ranges = even_ranges(layers, range(vertices), [1] * parts) if parts > 1 else [range(vertices)]
-    return [cut(layers, sources, range(vertices), carrying) for sources in ranges if sources]
+    whole = range(vertices)
+    if parts == 1:
+        return [cut(layers, whole, whole, carrying, int(layers[:, EDGES].sum()))]
+    return [cut(layers, sources, whole, carrying) for sources in even_ranges(layers, whole, [1] * parts) if sources]
 
 
 @kernel
@@ -110,9 +116,9 @@ def _copy(
             live = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
             start, end = span(layers, layer, first + index)
             for slot in range(start, end):
-                if live[slot] != NOWHERE and low <= live[slot] < high:
+                if max(low, NOWHERE + 1) <= live[unsigned(slot)] < high:
                     if len(targets):
-                        targets[edges] = live[slot]
+                        targets[unsigned(edges)] = live[unsigned(slot)]
                     if len(weights):
                         weights[edges] = weight_at(layers, layer, slot)
                     if len(labels):

@@ -1,6 +1,6 @@
 """A pass of a path query on a device with its own memory: a bit for each source, vertex and state, level by level.
 
-A thread takes one word of a frontier item, so the threads of an item read the same edge and write one cache line.
+A thread takes one word of a frontier item, so the threads of an item read the same edge and write neighbouring words.
 """
 
 from collections.abc import Callable, Sequence

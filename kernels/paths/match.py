@@ -1,6 +1,7 @@
 """A path query from many sources: its passes, spread over devices, and the pairs that they find."""
 
 import functools
+import math
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import numpy as np
 from ..cpu.simd import bit_count, lowest_bit
 from ..devices.interface import Device, DeviceFailed, blaming
 from ..graph.adjacency import LABELS
-from ..graph.blocks import cut
+from ..graph.blocks import cut_among
 from ..jit import Int64s, UInt32s, kernel
 from ..memory import same_budget
 from .dense import DenseSearch
@@ -39,13 +40,12 @@ def passes(
     """
     sources = sources[can_start(query, sources)]
     words = WIDE if len(sources) > 64 else 1
-    batches = [sources[at : at + 64 * words] for at in range(0, len(sources), 64 * words)]
-    whole = range(query.vertices)
-    blocks = functools.cache(lambda: [cut(layers, whole, whole, LABELS) for layers in query.layers])
+    blocks = functools.cache(lambda: [cut_among(layers, query.vertices, 1, LABELS)[0] for layers in query.layers])
     # Each device has one before any has two.
     workers = [
         device for turn in range(max(one.threads for one in devices)) for device in devices if turn < device.threads
     ]
+    batches = _batches(sources, len(workers))
     searches: list[SparseSearch | DenseSearch] = []
     for device in workers[: len(batches)]:
         if device.capacity is None or words < WIDE or DenseSearch.bytes_for(query) > device.capacity:
@@ -74,6 +74,12 @@ def passes(
             yield running.popleft().result()
             if index < len(batches):
                 running.append(threads.submit(run, index))
+
+
+def _batches(sources: UInt32s, workers: int) -> list[UInt32s]:
+    """As many for each worker, unless they would be mostly empty."""
+    each = math.ceil(len(sources) / (64 * WIDE * workers))
+    return np.array_split(sources, min(each * workers, math.ceil(len(sources) / (16 * WIDE)))) if each else []
 
 
 @kernel

@@ -9,17 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..addresses import uint32s_at
+from ..cpu.simd import merge_line
 from ..graph.adjacency import LABELS, SLOTS, TARGETS, span
 from ..graph.rounds import WORK_BETWEEN_CHECKS
 from ..jit import Bytes, Flags, Int64s, UInt32s, inlined, kernel, signed, unsigned
 from ..memory import allocate, resized
 from .automaton import ENTRY, Automaton
 
-WIDE = 8  # Words of bits in a pass of many sources: one cache line.
+WIDE = 16  # Words of bits in a pass of many sources: two cache lines.
 _FIRST_ITEMS = 1024
+_FIRST_WIDE_ITEMS = 20_000
 _DIRECT_PER_ITEM = 32  # A table with a place for every pair may be this much larger than the items.
 _CHUNK = 256
-_ITEMS, _HEAD, _QUEUED, _NEEDED = range(4)
+_ITEMS, _HEAD, _TAIL, _NEEDED = range(4)
 
 
 class Query(NamedTuple):
@@ -60,7 +62,8 @@ class SparseSearch:
             words,
             False,
         )
-        self._grow(_FIRST_ITEMS)
+        pairs = (query.automaton.states + 1) * query.vertices
+        self._grow(_FIRST_ITEMS if words == 1 else 1 << max(min(pairs // 2, _FIRST_WIDE_ITEMS), 64 * WIDE).bit_length())
 
     def run(self, sources: UInt32s, check: Callable[[], None]) -> Reached:
         """Valid until the next run."""
@@ -81,9 +84,12 @@ class SparseSearch:
         old, pairs = self._items, (self._query.automaton.states + 1) * self._query.vertices
         if room > 1 << 31:
             raise MemoryError("a path query reached more than a billion pairs of vertex and state")
-        count, head, queued, _ = old.progress.tolist()
+        count, head, tail, _ = old.progress.tolist()
         is_direct, queue = pairs <= _DIRECT_PER_ITEM * room, allocate(room, np.uint32)
-        queue[:queued], old.progress[_HEAD] = np.roll(old.queue, -head)[:queued], 0
+        queue[: tail - head], old.progress[[_HEAD, _TAIL]] = (
+            old.queue.take(np.arange(head, tail), mode="wrap"),
+            (0, tail - head),
+        )
         self._items = old._replace(
             table=allocate(pairs if is_direct else 2 * room, np.uint32),
             keys=resized(old.keys, count, room),
@@ -106,36 +112,35 @@ def _place(items: _Items, key: int) -> int:
 
 
 @inlined
-def _item(items: _Items, key: int) -> int:
+def _item(items: _Items, key: int, count: int) -> tuple[int, int]:
+    """A key's item, and the new count. There must be room for one more: it is written anyway, to spare a branch."""
     place = _place(items, key)
-    item = signed(items.table[unsigned(place)]) - 1
-    if item < 0:
-        item = items.progress[_ITEMS]
-        items.table[unsigned(place)], items.keys[unsigned(item)], items.progress[_ITEMS] = item + 1, key, item + 1
-    return item
+    known = signed(items.table[unsigned(place)])
+    number = known | (count + 1) & known - 1 >> 63
+    items.table[unsigned(place)], items.keys[unsigned(count)] = number, key
+    return number - 1, count + (known == 0)
 
 
 @inlined
 def _gains(items: _Items, source: int, item: int) -> bool:
     """Give an item the bits of another."""
-    bits, gained = items.bits, 0
+    bits, gained = items.bits, False
     if items.words == WIDE:
-        for word in range(WIDE):
-            gained |= bits[unsigned(WIDE * source + word)] & ~bits[unsigned(WIDE * item + word)]
-            bits[unsigned(WIDE * item + word)] |= bits[unsigned(WIDE * source + word)]
+        for word in range(0, WIDE, 8):
+            gained |= merge_line(bits, WIDE * source + word, WIDE * item + word)
     else:
-        gained = bits[unsigned(source)] & ~bits[unsigned(item)]
-        bits[unsigned(item)] |= gained
-    return gained != 0
+        gained = bits[unsigned(source)] & ~bits[unsigned(item)] != 0
+        bits[unsigned(item)] |= bits[unsigned(source)]
+    return gained
 
 
 @inlined
-def _enqueue(items: _Items, item: int, wanted: bool) -> None:
-    """With no branch, which would be a random one."""
+def _enqueue(items: _Items, item: int, wanted: bool, tail: int) -> int:
+    """Returns the new tail."""
     joins = wanted & (items.is_queued[unsigned(item)] == 0)
-    items.queue[unsigned(items.progress[_HEAD] + items.progress[_QUEUED] & len(items.queue) - 1)] = item
-    items.progress[_QUEUED] += joins
+    items.queue[unsigned(tail & len(items.queue) - 1)] = item
     items.is_queued[unsigned(item)] |= joins
+    return signed(tail + joins)
 
 
 @kernel
@@ -153,51 +158,60 @@ def _start(items: _Items, sources: UInt32s) -> None:
     for index in range(len(items.progress)):
         items.progress[index] = 0
     for bit in range(len(sources)):
-        item = _item(items, ENTRY + signed(sources[bit]))
+        item, items.progress[_ITEMS] = _item(items, ENTRY + signed(sources[bit]), items.progress[_ITEMS])
         items.bits[item * items.words + (bit >> 6)] |= 1 << (bit & 63)
-        _enqueue(items, item, True)
+        items.progress[_TAIL] = _enqueue(items, item, True, items.progress[_TAIL])
 
 
 @kernel
 def _search(query: Query, items: _Items) -> bool:
     """False if it is time for a check, or more items are needed. An item that was cut short is taken again."""
     (offsets, moves, _, kinds), progress, work = query.automaton, items.progress, 0
+    count, head, tail = progress[_ITEMS], progress[_HEAD], progress[_TAIL]
     cells, others = np.empty(_CHUNK, np.int64), np.empty(_CHUNK, np.int64)
-    while progress[_QUEUED]:
-        if work > WORK_BETWEEN_CHECKS:
-            return False
-        source = signed(items.queue[unsigned(progress[_HEAD])])
-        state, vertex = divmod(items.keys[unsigned(source)], query.vertices)
+    while head < tail and work < WORK_BETWEEN_CHECKS:
+        source = signed(items.queue[unsigned(head & len(items.queue) - 1)])
+        state = signed(unsigned(items.keys[unsigned(source)]) // unsigned(query.vertices))
+        vertex = items.keys[unsigned(source)] - state * query.vertices
         for backwards in range(2):
-            first, layers = (2 * state + backwards) * kinds, query.layers[backwards]
-            most_moves = signed(offsets[unsigned(first + kinds)]) - signed(offsets[unsigned(first)])
-            for layer in range(len(layers) if most_moves else 0):
-                targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
-                labels = uint32s_at(layers[layer, LABELS], layers[layer, SLOTS])
+            first, layers = (2 * state + backwards) * kinds, query.layers[1] if backwards else query.layers[0]
+            for layer in range(len(layers) if offsets[unsigned(first + kinds)] > offsets[unsigned(first)] else 0):
                 start, end = span(layers, layer, vertex)
-                work += end - start + 1
                 while start < end:
-                    found = needed = 0
-                    for slot in range(start, min(start + _CHUNK, end)):  # First choose the edges, with no branch.
-                        cell = first + signed(query.kinds[labels[unsigned(slot)]])
-                        count = signed(offsets[unsigned(cell + 1)]) - signed(offsets[unsigned(cell)])
-                        cells[unsigned(found)], others[unsigned(found)] = cell, targets[unsigned(slot)]
-                        found += count > 0
-                        needed += count
-                    start, work = start + _CHUNK, work + needed
-                    if progress[_ITEMS] + needed >= len(items.keys):
-                        progress[_NEEDED] = progress[_ITEMS] + needed + 1
+                    found, needed = _choose(query, layers, layer, first, start, min(start + _CHUNK, end), cells, others)
+                    start, work = start + _CHUNK, work + needed + min(end - start, _CHUNK)
+                    if count + needed >= len(items.keys):
+                        progress[_ITEMS], progress[_HEAD], progress[_TAIL] = count, head, tail
+                        progress[_NEEDED] = count + needed + 1
                         return False
                     for index in range(found):
-                        cell = cells[unsigned(index)]
-                        for move in range(signed(offsets[unsigned(cell)]), signed(offsets[unsigned(cell + 1)])):
-                            item = _item(
-                                items, signed(moves[unsigned(move)]) * query.vertices + others[unsigned(index)]
-                            )
-                            _enqueue(items, item, _gains(items, source, item))
-        items.is_queued[unsigned(source)] = 0
-        progress[_HEAD], progress[_QUEUED] = progress[_HEAD] + 1 & len(items.queue) - 1, progress[_QUEUED] - 1
-    return True
+                        move, last = (
+                            signed(offsets[unsigned(cells[unsigned(index)])]),
+                            signed(offsets[unsigned(cells[unsigned(index)] + 1)]),
+                        )
+                        while move < last:
+                            key = signed(moves[unsigned(move)]) * query.vertices + others[unsigned(index)]
+                            item, count = _item(items, key, count)
+                            tail, move = _enqueue(items, item, _gains(items, source, item), tail), move + 1
+        items.is_queued[unsigned(source)], head = 0, head + 1
+    progress[_ITEMS], progress[_HEAD], progress[_TAIL] = count, head, tail
+    return bool(head == tail)
+
+
+@inlined
+def _choose(
+    query: Query, layers: Int64s, layer: int, first: int, start: int, end: int, cells: Int64s, others: Int64s
+) -> tuple[int, int]:
+    """List the edges that have moves, with no branch on their labels. Returns how many edges and moves."""
+    targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+    labels = uint32s_at(layers[layer, LABELS], layers[layer, SLOTS])
+    offsets, found, needed = query.automaton.offsets, 0, 0
+    for slot in range(start, end):
+        cell = first + signed(query.kinds[labels[unsigned(slot)]])
+        moves = signed(offsets[unsigned(cell + 1)]) - signed(offsets[unsigned(cell)])
+        cells[unsigned(found)], others[unsigned(found)] = cell, targets[unsigned(slot)]
+        found, needed = found + (moves > 0), needed + moves
+    return found, needed
 
 
 @kernel
@@ -210,7 +224,8 @@ def _accept(query: Query, items: _Items) -> bool:
             if items.progress[_ITEMS] == len(items.keys):
                 items.progress[_NEEDED] = len(items.keys) + 1
                 return False
-            _gains(items, item, _item(items, states * query.vertices + vertex))
+            accepted, items.progress[_ITEMS] = _item(items, states * query.vertices + vertex, items.progress[_ITEMS])
+            _gains(items, item, accepted)
     return True
 
 

@@ -4,7 +4,7 @@ The only vector is each row's *share*: its score divided by its outgoing edges. 
 its whole score.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..cpu.simd import prefetch
 from ..devices.workspace import Task
@@ -12,6 +12,7 @@ from ..jit import Bytes, Floats, UInt32s, inlined, signed, unsigned
 from .matrix import FAR_AHEAD, Rows
 
 MOVED, SUNK, TOTALS = range(3)
+_CACHED_ROWS = 1 << 19  # The shares of so many stay in the processor's cache, and prefetching them only costs.
 
 
 class Step(NamedTuple):
@@ -28,23 +29,39 @@ class Step(NamedTuple):
 
 
 @inlined
+def _sum(shares: Floats, base: int, places: Any, offsets: UInt32s, index: int, looks_ahead: bool) -> float:
+    """In four parts, so that no addition waits for the one before."""
+    slot, end = signed(offsets[unsigned(index)]), signed(offsets[unsigned(index + 1)])
+    first = second = third = fourth = 0.0
+    while slot + 3 < end:
+        for ahead in range(FAR_AHEAD - 4, FAR_AHEAD if looks_ahead else 0):
+            prefetch(shares, signed(places[unsigned(slot + ahead)]))
+        first += shares[unsigned(base + places[unsigned(slot)])]
+        second += shares[unsigned(base + places[unsigned(slot + 1)])]
+        third += shares[unsigned(base + places[unsigned(slot + 2)])]
+        fourth += shares[unsigned(base + places[unsigned(slot + 3)])]
+        slot += 4
+    while slot < end:
+        if looks_ahead:
+            prefetch(shares, signed(places[unsigned(slot + FAR_AHEAD - 4)]))
+        first += shares[unsigned(base + places[unsigned(slot)])]
+        slot += 1
+    return first + second + (third + fourth)
+
+
+@inlined
 def _rank_tile(step: Step, tile: int) -> None:
     (tiles, near_offsets, near, far_offsets, far), shares = step.rows, step.shares
-    moved = sunk = 0.0
+    moved, sunk, is_large = 0.0, 0.0, len(shares) > _CACHED_ROWS
     for index in range(signed(tiles[tile]), signed(tiles[tile + 1])):
-        row, even, odd = step.first + index, 0.0, 0.0
-        slot, end = signed(near_offsets[unsigned(index)]), signed(near_offsets[unsigned(index + 1)])
-        while slot + 1 < end:
-            even += shares[unsigned(row + near[unsigned(slot)])]
-            odd += shares[unsigned(row + near[unsigned(slot + 1)])]
-            slot += 2
-        if slot < end:
-            even += shares[unsigned(row + near[unsigned(slot)])]
-        for slot in range(signed(far_offsets[unsigned(index)]), signed(far_offsets[unsigned(index + 1)])):
-            prefetch(shares, signed(far[unsigned(slot + FAR_AHEAD)]))
-            odd += shares[far[unsigned(slot)]]
+        row = step.first + index
+        total = _sum(shares, row, near, near_offsets, index, False)
+        if is_large:
+            total += _sum(shares, 0, far, far_offsets, index, True)
+        else:
+            total += _sum(shares, 0, far, far_offsets, index, False)
         score, degree = (
-            step.damping * (even + odd) + step.teleported * step.is_source[unsigned(row)],
+            step.damping * total + step.teleported * step.is_source[unsigned(row)],
             step.degrees[unsigned(row)],
         )
         step.following[unsigned(row)] = share = score / max(signed(degree), 1)

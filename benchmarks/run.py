@@ -13,6 +13,7 @@ import analytics
 import chart
 import close_races
 import graphs
+import key_values
 import psutil
 import queries
 import under_load
@@ -34,6 +35,7 @@ SUITES = {
         *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
         *(graphs.graphs_in_process, graphs.graphs_end_to_end),
         *(analytics.analyses, analytics.reordering, analytics.path_queries),
+        *(key_values.keys_in_process, key_values.keys_end_to_end),
         *(close_races.indexed, close_races.worst, queries.real_text, queries.random_strings, queries.large),
     )
 }

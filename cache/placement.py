@@ -1,12 +1,13 @@
 """Which device holds each bucket, and scans that span devices."""
 
+import copy
 import logging
 import math
 import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -39,6 +40,7 @@ class Usage(NamedTuple):
 class _Home:
     device: Device
     size: int
+    pins: frozenset[str]  # The names of the devices that it may be on. With none, any.
 
 
 class Placement:
@@ -49,13 +51,24 @@ class Placement:
     """
 
     def __init__(self, devices: Sequence[Device]) -> None:
-        self.devices = list(devices)
+        self._all = list(devices)
+        self._pins = frozenset[str]()
         self.host = host_device()
         self._homes: WeakKeyDictionary[Lineage, _Home] = WeakKeyDictionary()
         self._lock = threading.Lock()
 
+    @property
+    def devices(self) -> list[Device]:
+        return self._among(self._pins)
+
+    def pinned(self, names: Iterable[str]) -> Self:
+        """The same placement, for a cache that uses only these devices, or with no names any."""
+        view = copy.copy(self)
+        view._pins = frozenset(names)
+        return view
+
     def close(self) -> None:
-        for device in (*self.devices, self.host):
+        for device in (*self._all, self.host):
             device.close()
 
     def load(self, buckets: Iterable[Bucket]) -> None:
@@ -81,8 +94,8 @@ class Placement:
         filled = [bucket for bucket in buckets if bucket.count]
         shares: dict[Device, list[_Placed]] = {}
         with self._lock:
-            if homeless := {bucket.lineage: bucket.nbytes for bucket in filled if bucket.lineage not in self._homes}:
-                self._place(homeless)
+            if homeless := [bucket for bucket in filled if bucket.lineage not in self._homes]:
+                self._place({bucket.lineage: _Home(self.host, bucket.nbytes, self._pins) for bucket in homeless})
             for bucket in filled:
                 shares.setdefault(self._homes[bucket.lineage].device, []).append(bucket)
         return shares
@@ -92,14 +105,14 @@ class Placement:
         with self._lock:
             homes = dict(self._homes)
             before = {lineage: home.device for lineage, home in homes.items()}
-            added = {device.name for device in devices} - {device.name for device in self.devices}
-            self.devices, named = list(devices), {device.name: device for device in devices}
+            added = {device.name for device in devices} - {device.name for device in self._all}
+            self._all[:], named = list(devices), {device.name: device for device in devices}
             for lineage, home in homes.items():
                 if home.device.name in named:
                     home.device = named[home.device.name]
                 else:
                     del self._homes[lineage]
-            self._place({lineage: home.size for lineage, home in homes.items() if lineage not in self._homes})
+            self._place({lineage: home for lineage, home in homes.items() if lineage not in self._homes})
             if added:
                 self._even_out()
             moved = [lineage for lineage in homes if self._homes[lineage].device.name != before[lineage].name]
@@ -109,8 +122,8 @@ class Placement:
 
     def abandon(self, device: Device, error: BaseException | None) -> None:
         log.error("Device %s failed: %r", device.name, error)
-        if device in self.devices:
-            self.change_to([other for other in self.devices if other is not device])
+        if device in self._all:
+            self.change_to([other for other in self._all if other is not device])
 
     def room(self) -> dict[Device, float]:
         """The bytes that each device has free."""
@@ -125,31 +138,35 @@ class Placement:
         """For something other than a bucket, for as long as its lineage lives."""
         with self._lock:
             if device in self.devices:
-                self._homes[lineage] = _Home(device, size)
+                self._homes[lineage] = _Home(device, size, frozenset([device.name]))
+
+    def _among(self, pins: frozenset[str]) -> list[Device]:
+        return [device for device in self._all if not pins or device.name in pins]
 
     def _held(self) -> dict[Device, int]:
-        held = dict.fromkeys([*self.devices, self.host], 0)
+        held = dict.fromkeys([*self._all, self.host], 0)
         for home in self._homes.values():
             held[home.device] += home.size
         return held
 
-    def _emptiest(self, held: dict[Device, int], size: int) -> Device:
-        roomy = (device for device in self.devices if device.capacity is None or held[device] + size <= device.capacity)
+    def _emptiest(self, held: dict[Device, int], home: _Home) -> Device:
+        allowed = self._among(home.pins)
+        roomy = (device for device in allowed if device.capacity is None or held[device] + home.size <= device.capacity)
         return min(roomy, key=held.__getitem__, default=self.host)
 
-    def _place(self, sizes: dict[Lineage, int]) -> None:
+    def _place(self, homes: dict[Lineage, _Home]) -> None:
         """Largest first, each on the device that holds least."""
         held = self._held()
-        for lineage, size in sorted(sizes.items(), key=lambda item: -item[1]):
-            home = self._homes[lineage] = _Home(self._emptiest(held, size), size)
-            held[home.device] += size
+        for lineage, home in sorted(homes.items(), key=lambda item: -item[1].size):
+            self._homes[lineage], home.device = home, self._emptiest(held, home)
+            held[home.device] += home.size
 
     def _even_out(self) -> None:
         """Move buckets, largest first, from devices above their share, while that narrows the gap."""
         held = self._held()
-        share = sum(held[device] for device in self.devices) / len(self.devices)
+        share = sum(held[device] for device in self._all) / len(self._all)
         for home in sorted(self._homes.values(), key=lambda home: -home.size):
-            source, target = home.device, self._emptiest(held, home.size)
+            source, target = home.device, self._emptiest(held, home)
             surplus = held[source] - home.size / 2 > share and held[target] + home.size < held[source]
             if surplus and self.host not in (source, target):
                 held[source] -= home.size

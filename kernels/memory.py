@@ -87,3 +87,14 @@ def resized(array: NDArray[_Scalar], used: int, count: int) -> NDArray[_Scalar]:
     copy = allocate(count, array.dtype.type)
     copy[:used] = array[:used]
     return copy
+
+
+def charged(array: NDArray[_Scalar]) -> NDArray[_Scalar]:
+    """Return a copy that counts against the budget."""
+    return resized(array, len(array), len(array))
+
+
+def reaching(array: NDArray[_Scalar], indices: NDArray[np.uint32]) -> NDArray[_Scalar]:
+    """Return the array if it has all these indices, and else a longer copy with some to spare."""
+    needed = int(indices.max(initial=0)) + 1
+    return array if needed <= len(array) else resized(array, len(array), needed + needed // 16)

@@ -146,6 +146,6 @@ async def _start_caches(catalog: Catalog, wanted: tuple[Definition, ...]) -> Non
         ) from error
     for definition in wanted:
         try:
-            await catalog.create(definition.namespace, list(definition.fields))
+            await catalog.documents.create(definition.namespace, list(definition.fields))
         except CommandError as error:
             raise StartupError(f"--cache: {error}.") from error

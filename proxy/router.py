@@ -27,7 +27,7 @@ class Router:
         if name in READS and not (name == b"aggregate" and self._writes.may_write(request, name)):
             if name == b"aggregate" and (lookup := self._lookups.route(request, link)):
                 return Handler(lookup)
-            work = self._reads.route(request, link, self._catalog.mirror_for(request, collection))
+            work = self._reads.route(request, link, self._catalog.documents.mirror_for(request, collection))
             return work if isinstance(work, bool) else Handler(work)
         if name in CURSOR_COMMANDS and self._reads.cursors.concerned_by(request):
             return Handler(self._reads.cursors.handle(request.verified(), link))

@@ -7,6 +7,7 @@ pytest.register_assert_rewrite("harness")
 
 from harness import deadlines  # noqa: E402
 from harness.graphs import WireGraph  # noqa: E402
+from harness.keys import WireKeys  # noqa: E402
 from harness.mongod import Mongod, replica_set  # noqa: E402
 from harness.oracle import Pair  # noqa: E402
 from harness.proxy import Faults, ThreadedProxy  # noqa: E402
@@ -101,3 +102,10 @@ def new_graph(proxied):
     yield make
     for graph in made:
         graph.discard()
+
+
+@pytest.fixture
+def kv(pair):
+    cache = WireKeys(pair)
+    yield cache
+    cache.discard()

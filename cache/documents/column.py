@@ -47,8 +47,13 @@ class Column:
     def text_bytes(self) -> int:
         return sum(bucket.size for bucket in self.text.buckets)
 
+    @property
+    def nbytes(self) -> int:
+        filled = (*self.text.buckets, *self.keys.buckets)
+        return self.forms.nbytes + self.places.nbytes + sum(bucket.nbytes for bucket in filled)
+
     def cells(self, rows: UInt32s, out: Int64s) -> bool:
-        """Fill ``out`` with a cell for each row. False if the column cannot give back all their values."""
+        """Fill ``out`` with a cell for each row. False if it cannot give back some value, whose address is then 0."""
         return _find_cells(rows, self.forms, self.places, self.directory, out)
 
 
@@ -62,10 +67,6 @@ class ColumnWriter:
         self._forms = allocate(0, np.uint16 if ranked else np.uint8)
         self._places = allocate(0, np.uint32)
         self._placed: dict[Lineage, tuple[int, int]] = {}  # A bucket's tag, and how many of its values have places.
-
-    @property
-    def nbytes(self) -> int:
-        return self._forms.nbytes + self._places.nbytes + sum(bucket.nbytes for bucket in self.buckets())
 
     def buckets(self) -> Iterator[Bucket]:
         return (bucket for part in self.parts for bucket in part.buckets)
@@ -116,6 +117,7 @@ def _record_places(rows: UInt32s, first: int, last: int, tag: int, places: UInt3
 
 @kernel
 def _find_cells(rows: UInt32s, forms: NDArray[Any], places: UInt32s, directory: Int64s, cells: Int64s) -> bool:
+    has_all = True
     for at in range(len(rows)):
         cells[at, FORM] = forms[rows[at]]
         kind, place = cells[at, FORM] & KIND_MASK, signed(places[rows[at]])
@@ -123,11 +125,11 @@ def _find_cells(rows: UInt32s, forms: NDArray[Any], places: UInt32s, directory: 
         if kind in (MISSING, kinds.NULL):
             continue
         tag, index = place >> _INDEX_BITS, place & (1 << _INDEX_BITS) - 1
-        if kind == UNKEPT or tag >= len(directory) or index >= directory[tag, buckets.COUNT]:
-            return False
-        if uint32s_at(directory[tag, buckets.ROWS], index + 1)[index] != rows[at]:
-            return False
+        is_placed = kind != UNKEPT and tag < len(directory) and index < directory[tag, buckets.COUNT]
+        if not is_placed or uint32s_at(directory[tag, buckets.ROWS], index + 1)[index] != rows[at]:
+            has_all = False
+            continue
         offsets = uint32s_at(directory[tag, buckets.OFFSETS], index + 2)
         cells[at, ADDRESS] = directory[tag, buckets.DATA] + signed(offsets[index])
         cells[at, LENGTH] = signed(offsets[index + 1]) - signed(offsets[index]) - 1
-    return True
+    return has_all

@@ -16,6 +16,7 @@ from .paths import END, MISSING, START, Path, child
 KIND_MASK = 0x1F
 DEPTH_SHIFT, DEPTH_MASK = 5, 7
 RANK_SHIFT = 8
+MAX_COLUMNS = 255  # In one store, so that a rank fits in a byte.
 
 UNKEPT = KIND_MASK  # Only mongod can give this value: an array, a document, a decimal and so on.
 
@@ -30,6 +31,8 @@ _KEPT = np.isin(
 
 def forms_of(batch: Bytes, documents: Int64s, paths: Sequence[Path]) -> list[Int64s]:
     """For each path, the form in each document."""
+    if not paths:
+        return []
     forms, positions = zip(*(_outline(batch, documents, path) for path in paths), strict=True)
     if len(paths) == 1:
         return list(forms)

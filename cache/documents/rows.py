@@ -59,6 +59,7 @@ class RowTable:
     def __init__(self) -> None:
         self.live = 0
         self.dead = 0
+        self.killed: list[UInt32s] = []  # Since the last version.
         self._ids = allocate(0, np.uint8)
         self._id_bytes = 0
         self._starts = allocate(0, np.int64)
@@ -67,7 +68,6 @@ class RowTable:
         self._count = 0
         self._slots = allocate(1, np.uint32)  # Open addressing: a row plus one. Dead rows keep their slots.
         self._version = 1
-        self._killed = False
         self._has_odd_ids = False
 
     @property
@@ -96,15 +96,24 @@ class RowTable:
         self._count_killed(_link(rows, self._next(), self._slots, SEED))
         return rows
 
-    def remove(self, ids: Sequence[bytes]) -> None:
+    def remove(self, ids: Sequence[bytes]) -> TypedValues:
+        """Returns those that had no row."""
         packed = TypedValues.of(ids)
         self._has_odd_ids |= any_odd(*packed)
-        self._count_killed(_kill(*packed, self._next(), self._slots, SEED))
+        rows = _living_rows(*packed, self._next(), self._slots, SEED)
+        killed = np.unique(rows[rows >= 0]).astype(np.uint32)
+        self._died[killed] = self._version + 1
+        self._count_killed(killed)
+        return packed.taken(np.flatnonzero(rows < 0))
+
+    def may_misspell(self, ids: TypedValues) -> bool:
+        """Whether one of them has no row, and yet could name a document that has."""
+        return self._has_odd_ids and bool((_living_rows(*ids, self._next(), self._slots, SEED) < 0).any())
 
     def publish(self) -> Rows:
-        if self._killed:  # So versions never outnumber dead rows, and 32 bits are enough.
+        if self.killed:  # So versions never outnumber dead rows, and 32 bits are enough.
             self._version += 1
-            self._killed = False
+            self.killed = []
         return self._next()._replace(version=self._version)
 
     def trim(self, spare: float) -> None:
@@ -137,10 +146,10 @@ class RowTable:
     def _next(self) -> Rows:
         return Rows(self._ids, self._starts, self._died, self._version + 1, self._count, self._free, self._has_odd_ids)
 
-    def _count_killed(self, killed: int) -> None:
-        self.live -= killed
-        self.dead += killed
-        self._killed |= killed > 0
+    def _count_killed(self, killed: UInt32s) -> None:
+        self.live -= len(killed)
+        self.dead += len(killed)
+        self.killed += [killed] if len(killed) else []
 
     def _resize(self, capacity: int) -> None:
         self._starts = resized(self._starts, self._count, capacity)
@@ -175,31 +184,31 @@ def _named(data: Bytes, starts: Int64s, ids: Bytes, id_starts: Int64s, seed: int
 
 
 @leaf
-def _kill_slot(table: Rows, slots: UInt32s, slot: int) -> int:
+def _living_row(table: Rows, slots: UInt32s, slot: int) -> int:
+    """Or -1."""
     row = signed(slots[slot]) - 1
-    if row < 0 or table.died[row] != ALIVE:
-        return 0
-    table.died[row] = table.version
-    return 1
+    return row if row >= 0 and table.died[row] == ALIVE else -1
 
 
 @kernel
-def _link(rows: UInt32s, table: Rows, slots: UInt32s, seed: int) -> int:
-    """Point each row's ``_id`` at it. Returns how many earlier rows this killed."""
-    killed = 0
+def _link(rows: UInt32s, table: Rows, slots: UInt32s, seed: int) -> UInt32s:
+    """Point each row's ``_id`` at it. Returns the earlier rows that this killed."""
+    killed, count = np.empty(len(rows), np.uint32), 0
     for row in rows:
         slot = slot_of(table.ids, table.starts[row], table.ids, table.starts, slots, seed)
-        killed += _kill_slot(table, slots, slot)
-        slots[slot] = row + 1
-    return killed
+        earlier, slots[slot] = _living_row(table, slots, slot), row + 1
+        if earlier >= 0:
+            table.died[earlier], killed[count] = table.version, earlier
+            count += 1
+    return killed[:count]
 
 
 @kernel
-def _kill(ids: Bytes, starts: Int64s, table: Rows, slots: UInt32s, seed: int) -> int:
-    killed = 0
-    for start in starts:
-        killed += _kill_slot(table, slots, slot_of(ids, start, table.ids, table.starts, slots, seed))
-    return killed
+def _living_rows(ids: Bytes, starts: Int64s, table: Rows, slots: UInt32s, seed: int) -> Int64s:
+    rows = np.empty(len(starts), np.int64)
+    for index in range(len(starts)):
+        rows[index] = _living_row(table, slots, slot_of(ids, starts[index], table.ids, table.starts, slots, seed))
+    return rows
 
 
 @kernel

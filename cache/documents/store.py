@@ -1,7 +1,9 @@
 """One collection's columns and rows, and the snapshots that searches read."""
 
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -39,10 +41,50 @@ class Snapshot:
         return [bucket for column in self.columns.values() for bucket in (*column.text.buckets, *column.keys.buckets)]
 
 
+class Batch(NamedTuple):
+    """Documents that a store has just taken in."""
+
+    data: Bytes
+    documents: Int64s  # Located, as are the next.
+    ids: Int64s
+    rows: UInt32s
+    forms: Mapping[bytes, Int64s]  # By column.
+    spare: float  # For arrays that must grow.
+
+
+class Follower(Protocol):
+    """Another cache that is built on a store's rows and columns. The store's writer makes every call."""
+
+    @property
+    def nbytes(self) -> int:
+        """Of its own."""
+
+    @property
+    def reads(self) -> Sequence[bytes]:
+        """The columns that it takes values from."""
+
+    def add(self, batch: Batch) -> None: ...
+
+    def remove(self, ids: Sequence[bytes]) -> None: ...
+
+    def finish_loading(self, spare: float) -> None: ...
+
+    def publish(self, snapshot: Snapshot, killed: Sequence[UInt32s]) -> None:
+        """Under the store's ``publishing`` lock."""
+
+    def needs_compaction(self) -> bool: ...
+
+    def compact(self, spare: float) -> bool:
+        """Take one step, when all has been published. False if none was left."""
+
+
 class DocumentStore:
     """For one writer at a time, on any thread. No change shows in ``snapshot`` until ``publish``."""
 
     def __init__(self, fields: Sequence[str], placement: Placement, limits: BucketLimits, ngrams: bool = False) -> None:
+        self.followers: dict[object, Follower] = {}  # Add them before any document.
+        self.publishing = threading.Lock()  # While a reader holds it, the snapshot's columns have all their cells.
+        self.may_have_missed_deletions = False  # If an _id was not given as mongod spells it.
         self._columns = {field.encode(): ColumnWriter(Path.parse(field), limits, len(fields) > 1) for field in fields}
         self._ngrams = ngrams
         self._rows = RowTable()
@@ -61,7 +103,7 @@ class DocumentStore:
 
     @property
     def nbytes(self) -> int:
-        return self.snapshot.nbytes
+        return self.snapshot.nbytes + sum(follower.nbytes for follower in self.followers.values())
 
     def put(self, batch: bytes) -> int:
         """Add or replace the documents in a BSON array, and return their number.
@@ -73,31 +115,36 @@ class DocumentStore:
             self._spare = _SPARE
         data = np.frombuffer(batch, np.uint8)
         documents = locate_elements(data)
-        rows = self._add_rows(data, locate_ids(data, documents))
+        ids = locate_ids(data, documents)
+        rows = self._rows.add(data, ids, self._spare)
         columns = list(self._columns.values())
         located = [locate_values(data, documents, column.path) for column in columns]
         # One repeated name casts doubt on all of a document's columns, since it may have hidden another field.
-        repeated = np.concatenate([values[values[:, KIND] == REPEATED] for values in located])
+        repeated = np.concatenate([ids[:0], *(values[values[:, KIND] == REPEATED] for values in located)])
         all_forms = forms_of(data, documents, [column.path for column in columns])
         for column, values, forms in zip(columns, located, all_forms, strict=True):
             forms[repeated[:, DOCUMENT_INDEX]] = UNKEPT
             column.fit(self._rows.capacity)
             marked = np.concatenate([values, repeated]) if len(repeated) else values
             column.put(data, marked, rows, forms, self._rows.alive, self._spare)
+        for follower in self.followers.values():
+            follower.add(
+                Batch(data, documents, ids, rows, dict(zip(self._columns, all_forms, strict=True)), self._spare)
+            )
         self._unsampled += len(documents)
         return len(documents)
-
-    def _add_rows(self, batch: Bytes, ids: Int64s) -> UInt32s:
-        return self._rows.add(batch, ids, self._spare)
 
     def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None:
         """Put in what was read back for ``ids``. Those that the batches lack are deleted."""
         self._unpublished = True
         live = self._rows.live
-        self._rows.remove(ids)
+        unknown = self._rows.remove(ids)
         self._unsampled += live - self._rows.live
+        for follower in self.followers.values():
+            follower.remove(ids)
         for batch in batches:
             self.put(batch)
+        self.may_have_missed_deletions |= self._rows.may_misspell(unknown)
 
     def finish_loading(self) -> None:
         """Give back the room that made loading fast, a bucket at a time."""
@@ -108,23 +155,28 @@ class DocumentStore:
         for parts, index in self._partitions():
             for position in range(len(parts[index].buckets)):
                 parts[index] = parts[index].trimmed(position, _SPARE)
+        for follower in self.followers.values():
+            follower.finish_loading(_SPARE)
         self._compacted_size = self._size()
 
     def publish(self) -> None:
         # Only now, so that a load signs no bucket that it will split.
         for column in self._columns.values() if self._ngrams else ():
             column.parts[0] = column.parts[0].with_signatures()
-        before = set(self.snapshot.buckets())
-        self.snapshot = self._snapshot()
+        before, killed = set(self.snapshot.buckets()), self._rows.killed
+        self._placement.load(b for column in self._columns.values() for b in column.buckets() if b not in before)
+        with self.publishing:
+            self.snapshot = self._snapshot()
+            for follower in self.followers.values():
+                follower.publish(self.snapshot, killed)
         self._unpublished = False
-        self._placement.load(bucket for bucket in self.snapshot.buckets() if bucket not in before)
 
     def needs_compaction(self) -> bool:
         """Dead rows are counted. Dead bytes are not, so growth while there are dead rows stands in for them."""
         rows, size = self._rows, self._size()
         many = rows.dead > max(rows.live * _GARBAGE, self._limits.values / 128)
         grown = size - self._compacted_size > max(2 * _GARBAGE * size, _LEAST_GARBAGE_BYTES)
-        return many or (grown and rows.dead > 0)
+        return many or (grown and rows.dead > 0) or any(one.needs_compaction() for one in self.followers.values())
 
     def compaction(self) -> Iterator[bool]:
         """Drop dead values a bucket at each step, then free their rows. Writes may come between steps."""
@@ -140,6 +192,8 @@ class DocumentStore:
             column.detach_forms()
         self._compacted_size = self._size()
         self.publish()
+        while self._unpublished or any(follower.compact(self._spare) for follower in self.followers.values()):
+            yield True
 
     def _purge_one(self, waiting: set[Lineage]) -> bool:
         for parts, index in self._partitions():
@@ -161,5 +215,5 @@ class DocumentStore:
         rows, columns = self._rows.publish(), {name: column.publish() for name, column in self._columns.items()}
         if self._unsampled > self._rows.live * _RESAMPLE:
             self._samples, self._unsampled = Samples.of(columns, rows), 0
-        nbytes = self._rows.nbytes + sum(column.nbytes for column in self._columns.values())
+        nbytes = self._rows.nbytes + sum(column.nbytes for column in columns.values())
         return Snapshot(columns, rows, self._rows.live, nbytes, self._samples)

@@ -10,7 +10,7 @@ from ...kernels.jit import Floats, Int64s, UInt32s
 from ...kernels.programs.components import components
 from ...kernels.programs.forest import oriented, spanning_forest
 from ...kernels.ranks.pagerank import Ranks, Walk, page_rank
-from .offload import attempt, devices_for
+from ..offload import attempt, devices_for
 from .queries import Answer, Wanted
 from .rankings import Rankings
 from .results import Columns, Holds, Result

@@ -1,24 +1,24 @@
-"""A graph's vertex collection: a document cache of the attributes, and the way from a vertex to its row."""
+"""A graph's vertex collection: the way from a vertex to its row in the columns that hold the attributes."""
 
+import contextlib
 import functools
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...kernels.addresses import bytes_at
 from ...kernels.graph.adjacency import NOWHERE
-from ...kernels.jit import Bytes, Flags, Floats, Int64s, UInt32s, kernel
+from ...kernels.jit import Flags, Floats, Int64s, UInt32s, kernel
 from ...kernels.memory import allocate, resized
 from ..documents.column import ADDRESS, FORM, LENGTH
 from ..documents.encoding import write_value
 from ..documents.forms import KIND_MASK, UNKEPT
 from ..documents.listing import Listing
-from ..documents.partition import BucketLimits
 from ..documents.paths import locate_elements
 from ..documents.plan import plan_filter
 from ..documents.search import EVERY_ROW, find_candidates
-from ..documents.store import DocumentStore, Snapshot
+from ..documents.store import Batch, DocumentStore, Snapshot
 from ..documents.traits import Traits
 from ..forward import Forward
 from ..placement import Placement
@@ -29,35 +29,45 @@ from .graph import Graph
 _SCANNED_PER_FETCH = 2000  # mongod judges one document in the time that the cache judges this many.
 
 
-class AttributeStore(DocumentStore):
-    """Call its own methods only during ``Graph.reading``."""
+class Attributes:
+    """A follower of a document store. Query it only during ``Graph.reading``."""
 
-    def __init__(self, graph: Graph, fields: Sequence[str], placement: Placement, limits: BucketLimits) -> None:
-        super().__init__(fields, placement, limits)
+    def __init__(self, graph: Graph, fields: Sequence[str], placement: Placement, store: DocumentStore) -> None:
         self.graph = graph
-        self._visible = self.snapshot  # The one that the rows below belong to.
+        self.reads = [field.encode() for field in fields]
+        self._placement = placement
+        self._visible = store.snapshot  # The one that the rows below belong to.
         self._row_of = allocate(1, np.uint32)  # Plus one; 0 for a vertex with no document.
         self._staged: list[tuple[UInt32s, UInt32s | int]] = []
         self._points: tuple[object, Floats] = None, np.zeros((0, 2))
 
     @property
     def nbytes(self) -> int:
-        return super().nbytes + self._row_of.nbytes
+        return self._row_of.nbytes
 
-    def _add_rows(self, batch: Bytes, ids: Int64s) -> UInt32s:
-        rows = super()._add_rows(batch, ids)
-        self._staged.append((self.graph.vertices.numbers(batch, ids, adding=True), rows + np.uint32(1)))
-        return rows
+    def add(self, batch: Batch) -> None:
+        vertices = self.graph.vertices.numbers(batch.data, batch.ids, adding=True)
+        self._staged.append((vertices, batch.rows + np.uint32(1)))
 
-    def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None:
+    def remove(self, ids: Sequence[bytes]) -> None:
         data = np.frombuffer(TypedValues.of(ids).array(), np.uint8)
         self._staged.append((self.graph.vertices.numbers(data, locate_elements(data)), 0))
-        super().replace(ids, batches)
 
-    def publish(self) -> None:
-        super().publish()
+    def finish_loading(self, spare: float) -> None:
+        pass
+
+    def publish(self, snapshot: Snapshot, killed: Sequence[UInt32s]) -> None:
         staged, self._staged = self._staged, []
-        self.graph.change(functools.partial(self._show, self.snapshot, staged))
+        with contextlib.suppress(
+            Exception
+        ):  # The graph keeps its failure, which must not stop the store's other users.
+            self.graph.change(functools.partial(self._show, snapshot, staged))
+
+    def needs_compaction(self) -> bool:
+        return False
+
+    def compact(self, spare: float) -> bool:
+        return False
 
     def _show(self, snapshot: Snapshot, staged: list[tuple[UInt32s, UInt32s | int]]) -> None:
         if (count := len(self.graph.vertices)) > len(self._row_of):

@@ -10,10 +10,10 @@ import numpy as np
 
 from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, leaf
 from ..documents.paths import END, KIND, START
+from ..documents.scalars import without_decimals
 from ..rawbson import kinds
 from ..rawbson.identity import integer_in
 from ..rawbson.walk import element_at, little_endian
-from .vertices import without_decimals
 
 State = tuple[int, int, int, int]
 

@@ -12,6 +12,7 @@ from ...kernels.graph.adjacency import NOWHERE
 from ...kernels.jit import Bytes, Floats, Int64s, UInt32s, kernel
 from ...kernels.memory import resized
 from ..documents.paths import END, KIND, START, Path, locate_elements, locate_ids, locate_one_each
+from ..documents.scalars import ABSENT, SCALAR
 from ..rawbson import kinds
 from ..rawbson.elements import Element
 from ..rawbson.typed import TypedValues
@@ -19,7 +20,6 @@ from ..rawbson.walk import little_endian
 from .edge_keys import keys_of
 from .edge_map import DELETED, IRREGULAR, NO_SOURCE, NO_TARGET, Changes, EdgeMap
 from .graph import Change, Graph
-from .vertices import ABSENT, SCALAR
 
 MAX_WEIGHT = 1e290  # So that no path's sum overflows.
 _MOST_EXAMPLES = 1000

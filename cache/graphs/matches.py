@@ -16,8 +16,8 @@ from ...kernels.paths.match import passes
 from ...kernels.paths.sparse import Query
 from ...kernels.paths.syntax import Expression
 from ..documents.paths import locate_elements
+from ..offload import attempt, devices_for
 from ..rawbson.elements import elements_of
-from .offload import attempt, devices_for
 from .queries import Answer, Wanted
 from .results import Columns, Holds, Result
 from .view import Direction, View

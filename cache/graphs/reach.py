@@ -9,12 +9,12 @@ from ...kernels.graph.adjacency import degrees_of
 from ...kernels.graph.rounds import Rounds
 from ...kernels.jit import Int32s
 from ..documents.paths import KIND, locate_elements
+from ..documents.scalars import SCALAR
 from ..forward import Forward, Reason
 from ..rawbson import kinds
 from ..rawbson.elements import document_of, elements
 from ..rawbson.typed import TypedValues
 from .edge_map import IRREGULAR, NO_ENDS, NO_SOURCE, NO_TARGET
-from .vertices import SCALAR
 from .view import Direction, View
 
 MAX_VERTICES = 100_000

@@ -1,54 +1,21 @@
 """Vertex ids and their numbers. Ids are one vertex when mongod finds them equal, as it does 1 and 1.0."""
 
-import decimal
-import math
 import threading
 
 import numpy as np
-from bson import Decimal128, Int64
 
 from ...kernels.buckets import copy_bytes
 from ...kernels.graph.adjacency import NOWHERE
-from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, signed
+from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
 from ...kernels.memory import allocate, resized
-from ..documents.paths import END, KIND, MISSING, START
+from ..documents.paths import END, KIND, START
+from ..documents.scalars import NAN, SCALAR, without_decimals
 from ..rawbson import kinds
-from ..rawbson.elements import Element, document_of, elements_of
 from ..rawbson.identity import SEED, slot_of
 from ..rawbson.typed import TypedValues
 from ..rawbson.walk import little_endian, put_little_endian
 
-ABSENT = np.isin(np.arange(256), [MISSING, kinds.NULL, kinds.UNDEFINED])  # By kind, as is the next.
-SCALAR = ~ABSENT & ~np.isin(np.arange(256), [kinds.DOCUMENT, kinds.ARRAY, kinds.REGEX, kinds.CODE_WITH_SCOPE])
-
 _SLOTS_PER_VERTEX = 1.4
-_NAN = 0x7FF8000000000000
-_DECIMAL_CONTEXT = decimal.Context(prec=34, Emin=-6143, Emax=6144, clamp=1)
-
-
-def without_decimals(batch: Bytes, located: Int64s, suspects: Flags) -> Bytes:
-    """Point the ``located`` suspects at copies, in a longer batch, in which each decimal has one spelling."""
-    extra = bytearray()
-    for value in np.flatnonzero(suspects):
-        plain = _plain(Element(located[value, KIND], b"", batch[located[value, START] : located[value, END]].tobytes()))
-        located[value, KIND], located[value, START] = plain.kind, len(batch) + len(extra)
-        extra += plain.value
-        located[value, END] = len(batch) + len(extra)
-    return np.frombuffer(batch.tobytes() + extra, np.uint8) if extra else batch
-
-
-def _plain(value: Element) -> Element:
-    if value.kind == kinds.DECIMAL:
-        return elements_of({"": _plainest(Decimal128.from_bid(value.value).to_decimal())})[0]._replace(name=value.name)
-    return value._replace(value=document_of(map(_plain, parts))) if (parts := value.children()) else value
-
-
-def _plainest(number: decimal.Decimal) -> float | Int64 | Decimal128:
-    if number.is_nan():
-        return math.nan
-    if -(2**63) <= number < 2**63 and number == int(number):
-        return Int64(number)
-    return float(number) if float(number) == number else Decimal128(number.normalize(_DECIMAL_CONTEXT))
 
 
 class VertexTable:
@@ -130,7 +97,7 @@ def _number(
         spelling[0] = kinds.STRING if kind == kinds.SYMBOL else kind
         copy_bytes(batch, start, spelling, 1, size - 1)
         if kind == kinds.DOUBLE and np.isnan(np.int64(little_endian(batch, start, 8)).view(np.float64)):
-            put_little_endian(_NAN, 8, spelling, 1)
+            put_little_endian(NAN, 8, spelling, 1)
         slot = slot_of(spelling, 0, data, starts, slots, seed)
         if adding and not slots[slot]:
             if sizes[0] == len(starts) or sizes[1] + size > len(data):

@@ -15,11 +15,11 @@ from ...kernels.graph.rounds import Rounds
 from ...kernels.graph.spread import Split, SpreadRounds
 from ...kernels.jit import Flags, Int64s, UInt32s
 from ..documents.paths import END, KIND, START, locate_elements
+from ..offload import falling_back
 from ..placement import Stopped
 from ..rawbson.elements import Element
-from .attributes import AttributeStore
+from .attributes import Attributes
 from .edges import EdgeStore
-from .offload import falling_back
 from .splits import Splits
 
 _Result = TypeVar("_Result")
@@ -41,7 +41,7 @@ class UnknownVertex(Exception):
 
 class View:
     def __init__(
-        self, edges: Sequence[EdgeStore], attributes: AttributeStore | None, splits: Splits, stop: threading.Event
+        self, edges: Sequence[EdgeStore], attributes: Attributes | None, splits: Splits, stop: threading.Event
     ) -> None:
         self.edges, self.attributes, self.stop = edges, attributes, stop
         self.graph = edges[0].graph

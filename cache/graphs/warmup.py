@@ -5,10 +5,11 @@ from concurrent.futures import Executor
 
 from ...kernels.graph.route import Metric
 from ..documents.partition import BucketLimits
+from ..documents.store import DocumentStore
 from ..placement import Placement
 from ..rawbson.elements import elements_of
 from . import queries
-from .attributes import AttributeStore
+from .attributes import Attributes
 from .edges import EdgeStore
 from .graph import Graph
 from .reach import reaches
@@ -20,8 +21,9 @@ def warm_up(placement: Placement, background: Executor) -> None:
     documents = [{"_id": n, "a": n, "b": n + 1} for n in range(3)]
     batch, ends, last = elements_of({"batch": documents, "ends": [0, 1], "last": 2})
     graph = Graph(background)
-    edges, attributes = EdgeStore(graph, "a", "b", "a"), AttributeStore(graph, ["a", "b"], placement, BucketLimits())
-    for store in (edges, attributes):
+    edges, people = EdgeStore(graph, "a", "b", "a"), DocumentStore(["a", "b"], placement, BucketLimits())
+    people.followers[graph] = attributes = Attributes(graph, ["a", "b"], placement, people)
+    for store in (edges, people):
         store.put(batch.value)
         store.finish_loading()
         store.replace([last.typed_value()], [])

@@ -8,8 +8,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..buckets import Lineage
 from ..devices.workspace import Array, Launch, Task
+from ..keys.packed import GROUP
+from ..keys.tree import DESCEND
 from ..ranks.step import RANK
-from . import rank
+from . import keys, rank
 from .runtime import cuda
 from .tasks import kernel_of, zero
 from .traversal import Gpu
@@ -63,6 +65,8 @@ class CudaWorkspace:
     def _launch(self, task: Task, launch: Launch) -> None:
         if task == RANK:
             rank.rank_tiles[self._gpu.grid(launch.indices * self._block_threads)](*launch)
+        elif task == DESCEND:
+            keys.find_keys[self._gpu.grid(launch.indices * GROUP)](*launch)
         else:
             kernel_of(task)[self._gpu.grid(launch.indices)](*launch)
 

@@ -1,4 +1,4 @@
-"""Tests that a device passes before its first analysis of each kind. They compile its kernels too.
+"""Tests that a device passes before its first analysis or lookup of each kind. They compile its kernels too.
 
 Each raises DeviceFailed or MemoryError. The graph has the edges 1-2, 1-3, 2-3, 3-1 and 5-4.
 """
@@ -7,6 +7,8 @@ import numpy as np
 
 from ..graph.adjacency import WEIGHTS, Adjacency, layers_of
 from ..graph.blocks import cut_among
+from ..keys.packed import Keys
+from ..keys.tree import Tree
 from ..paths.automaton import automaton_of
 from ..paths.match import passes
 from ..paths.sparse import Query
@@ -15,7 +17,7 @@ from ..programs.components import components
 from ..programs.forest import oriented, spanning_forest
 from ..ranks.matrix import Matrix
 from ..ranks.pagerank import Walk, page_rank
-from .interface import Device, DeviceError, DeviceFailed
+from .interface import Device, DeviceError, DeviceFailed, blaming
 
 _VERTICES = 6
 _EDGES = np.array([(1, 2, 1, 1), (1, 3, 5, 2), (2, 3, 2, 1), (3, 1, 4, 2), (5, 4, 3, 1)])  # Ends, weight and label.
@@ -66,6 +68,14 @@ def matching(device: Device) -> None:
     }
     others = {(1, 2), (1, 3), (2, 3), (2, 1), (3, 1), (5, 4)}
     _expect(device, "path queries", found == others | {(vertex, vertex) for vertex in range(vertices)})
+
+
+def finding(device: Device) -> None:
+    known, asked = Keys.of([b"", b"hot.", b"hotfield.", b"hotfields", b"x"]), Keys.of([b"hotfields", b"hog.", b"x"])
+    for compares, expected in ((True, [3, 0, 4]), (False, [3, 1, 4])):
+        with blaming(device):
+            guesses = Tree.of(known, np.arange(1, 5, dtype=np.uint32), compares).guesses(asked, device.workspace())
+        _expect(device, "keys", guesses.tolist() == expected)
 
 
 def _go_on() -> None:

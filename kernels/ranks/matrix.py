@@ -8,10 +8,9 @@ which threads take.
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..addresses import uint32s_at
 from ..buckets import Lineage
@@ -19,7 +18,7 @@ from ..cpu.simd import prefetch
 from ..graph.adjacency import LISTS, NOWHERE, SLOTS, TARGETS, span
 from ..graph.blocks import stale
 from ..jit import Int16s, Int64s, UInt32s, kernel, signed, unsigned
-from ..memory import allocate, resized
+from ..memory import allocate, charged, resized
 
 BLOCK_EDGES = 1 << 21
 TILE_EDGES = 1 << 14
@@ -62,7 +61,7 @@ class Matrix(NamedTuple):
     def of(cls, incoming: Int64s, order: UInt32s, version: int) -> Self:
         row_of = allocate(len(order), np.uint32)
         row_of[order] = np.arange(len(order), dtype=np.uint32)
-        return cls(_charged(order), row_of, list(_blocks(incoming, order, row_of, 0, len(order))), version)
+        return cls(charged(order), row_of, list(_blocks(incoming, order, row_of, 0, len(order))), version)
 
     @property
     def nbytes(self) -> int:
@@ -94,7 +93,7 @@ def _blocks(incoming: Int64s, order: UInt32s, row_of: UInt32s, first: int, last:
         near, far = np.empty(slots, np.int16), np.zeros(slots + FAR_AHEAD, np.uint32)
         near_offsets, far_offsets = (allocate(end - start + 1, np.uint32) for _ in range(2))
         _encode(incoming, order, row_of, first + start, near_offsets, near, far_offsets, far)
-        near, far = _charged(near[: near_offsets[-1]]), _charged(far[: int(far_offsets[-1]) + FAR_AHEAD])
+        near, far = charged(near[: near_offsets[-1]]), charged(far[: int(far_offsets[-1]) + FAR_AHEAD])
         tiles = _cuts(load[start : end + 1], TILE_EDGES)
         yield RankBlock(first + start, Rows(tiles, near_offsets, near, far_offsets, far))
 
@@ -103,10 +102,6 @@ def _cuts(load: Int64s, size: int) -> UInt32s:
     """Into even runs of rows, each with about ``size`` of a running total."""
     marks = np.linspace(load[0], load[-1], max(round((load[-1] - load[0]) / size), 1) + 1)
     return np.unique(np.searchsorted(load, marks)).astype(np.uint32)
-
-
-def _charged(array: NDArray[Any]) -> NDArray[Any]:
-    return resized(array, len(array), len(array))
 
 
 @kernel

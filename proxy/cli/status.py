@@ -38,21 +38,27 @@ def show_status(uri: str, as_json: bool) -> None:
     devices = Table("Device", "Buckets", "Size")
     for device in status["devices"]:
         devices.add_row(device["name"], f"{device['buckets']:,}", decimal(device["bytes"]))
-    out.print(caches if status["caches"] else "No caches that this user may read. cacheCreate makes one.")
-    if status["graphs"]:
-        out.print(_graphs(status["graphs"]))
-    notes += [f"{graph['ns']}: {graph['problem']}" for graph in status["graphs"] if "problem" in graph]
+    if status["caches"]:
+        out.print(caches)
+    for kind, title, counts in (
+        ("graphs", "Graph", "vertices edges skipped"),
+        ("kv", "Key-value", "keys duplicates skipped"),
+    ):
+        if status[kind]:
+            out.print(_table(status[kind], title, counts.split()))
+        notes += [f"{cache['ns']}: {cache['problem']}" for cache in status[kind] if "problem" in cache]
+    if not (status["caches"] or status["graphs"] or status["kv"]):
+        out.print("No caches that this user may read. cacheCreate makes one.")
     for note in notes:
         out.print(printable(note))
     out.print(devices)
 
 
-def _graphs(graphs: list[dict[str, Any]]) -> Table:
-    table = Table("Graph", "State", "Vertices", "Edges", "Skipped", "Size", "Lag", "Served")
-    for graph in graphs:
-        counts = (f"{graph[name]:,}" for name in ("vertices", "edges", "skipped"))
-        rest = (decimal(graph["bytes"]), f"{graph['lagMillis']:,} ms", f"{graph['served']:,}")
-        table.add_row(printable(graph["ns"]), graph["state"], *counts, *rest)
+def _table(caches: list[dict[str, Any]], title: str, counts: list[str]) -> Table:
+    table = Table(title, "State", *map(str.capitalize, counts), "Size", "Lag", "Served")
+    for cache in caches:
+        rest = (decimal(cache["bytes"]), f"{cache['lagMillis']:,} ms", f"{cache['served']:,}")
+        table.add_row(printable(cache["ns"]), cache["state"], *(f"{cache[name]:,}" for name in counts), *rest)
     table.columns[0].overflow = "fold"
     return table
 

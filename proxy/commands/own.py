@@ -1,7 +1,6 @@
 """The proxy's own commands: who answers each, and the frame of every reply."""
 
 import asyncio
-import contextlib
 import functools
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -11,6 +10,7 @@ from ...kernels.devices.interface import DeviceError
 from ...kernels.devices.select import open_devices
 from ..catalog import Catalog
 from ..graphs.commands import GraphCommands
+from ..keys import commands as kv
 from ..operation.advice import Adviser, Shape
 from ..reads.batches import Failed
 from ..reads.cursors import Cursors
@@ -20,7 +20,7 @@ from ..wire.messages import Message
 from . import caches
 from .arguments import Arguments
 from .caches import Reply
-from .rights import Denied, require_find, require_login, require_set_parameter
+from .rights import Denied, may_find, require_login, require_set_parameter
 
 
 class OwnCommands:
@@ -28,20 +28,28 @@ class OwnCommands:
         self._catalog = catalog
         self._adviser = adviser
         self._changing_devices = asyncio.Lock()
-        self.handlers: dict[bytes, Callable[[Message, Link], Awaitable[Reply]]] = {
+        self.handlers: dict[bytes, Callable[[Message, Link], Awaitable[Reply | bytes]]] = {
             b"cacheCreate": functools.partial(caches.create, catalog=catalog),
             b"cacheDrop": functools.partial(caches.drop, catalog=catalog),
             b"cacheStatus": functools.partial(caches.status, catalog=catalog),
             b"cacheDevices": self._devices,
             b"cacheAdvise": self._advise,
+            b"kvCreate": functools.partial(kv.create, caches=catalog.keys),
+            b"kvGet": functools.partial(kv.get, caches=catalog.keys),
+            b"kvDrop": functools.partial(kv.drop, caches=catalog.keys),
             **GraphCommands(catalog.graphs, cursors, catalog.writes).handlers,
         }
 
     async def run(self, request: Message, link: Link) -> None:
+        name = request.command()[0]
         try:
-            if not link.unguarded:
+            if not link.unguarded and name != b"kvGet":  # Its own check is enough, and a second would slow it.
                 await require_login(request, link)
-            reply = {**await self.handlers[request.command()[0]](request, link), "ok": 1.0}
+            result = await self.handlers[name](request, link)
+            if isinstance(result, bytes):
+                await link.reply(result, request)
+                return
+            reply = {**result, "ok": 1.0}
         except Denied as denial:
             link.answer(denial.reply_to(request))
             return
@@ -52,7 +60,7 @@ class OwnCommands:
             reply = error.reply()
         # Asked last, so that a causal session's clock covers all that the command read or wrote.
         now = (await link.probe(elements_of({"ping": 1}), request)).fields
-        times = [now[name] for name in (b"$clusterTime", b"operationTime") if name in now]
+        times = [now[field] for field in (b"$clusterTime", b"operationTime") if field in now]
         await link.reply(document_of([*elements_of(reply), *times]), request)
 
     async def _devices(self, request: Message, link: Link) -> Reply:
@@ -65,8 +73,7 @@ class OwnCommands:
             return moved
 
         async with self._changing_devices:
-            stores = [mirror.store for mirror in self._catalog.mirrors.values() if mirror.store]
-            buckets = [bucket for store in stores for bucket in store.snapshot.buckets()]
+            buckets = self._catalog.buckets()
             try:
                 moved = await asyncio.to_thread(change)
             except DeviceError as error:
@@ -76,16 +83,13 @@ class OwnCommands:
     async def _advise(self, request: Message, link: Link) -> Reply:
         """Tells of only the collections that the client may read."""
         Arguments(request, [])
-        shapes, readable = sorted(self._adviser.shapes.values(), key=lambda shape: -shape.seconds), set()
-        for namespace in {shape.namespace for shape in shapes}:
-            with contextlib.suppress(Denied):
-                await require_find(request, link, namespace)
-                readable.add(namespace)
+        shapes = sorted(self._adviser.shapes.values(), key=lambda shape: -shape.seconds)
+        readable = {name for name in {shape.namespace for shape in shapes} if await may_find(request, link, name)}
         return {"shapes": [self._described(shape) for shape in shapes if shape.namespace in readable]}
 
     def _described(self, shape: Shape) -> dict[str, Any]:
-        mirror = self._catalog.mirrors.get(shape.namespace)
-        lacking = [field for field in shape.fields if not mirror or field not in mirror.definition.fields]
+        cache = self._catalog.documents.caches.get(shape.namespace)
+        lacking = [field for field in shape.fields if not cache or field not in cache.definition.fields]
         return {
             "ns": str(shape.namespace),
             "command": shape.command,

@@ -45,6 +45,15 @@ async def require_find(request: Message, link: Link, namespace: Namespace) -> Me
     return await _probe(request, link, {**probe, "$db": namespace.database}, _right("find", namespace))
 
 
+async def may_find(request: Message, link: Link, *namespaces: Namespace) -> bool:
+    try:
+        for namespace in namespaces:
+            await require_find(request, link, namespace)
+    except Denied:
+        return False
+    return True
+
+
 async def check_find(request: Message, link: Link, namespace: Namespace) -> None:
     """Like ``require_find``, but mongod is asked only once if it lets this client read with no login."""
     if not link.unguarded:

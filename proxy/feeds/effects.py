@@ -28,7 +28,6 @@ _ONE_COLLECTION = DOCUMENT_WRITES | ALTERING | {b"drop", b"convertToCapped"}
 _NOT_AN_ID = frozenset({kinds.ARRAY, kinds.REGEX, kinds.UNDEFINED})
 _LEADING_OBJECT_ID = bytes([kinds.OBJECT_ID]) + b"_id\0"
 _REFUSALS = (13, 22, 59)  # Unauthorized, InvalidBSON, CommandNotFound.
-DUPLICATE_KEY = 11000
 
 Target = tuple[bytes | None, bytes | None]
 """A database and a collection. None stands for any."""
@@ -173,9 +172,9 @@ def _statement(parts: dict[bytes, Element], query: bytes, update: bytes, cached:
 
 
 def _spares(update: Element, cached: Set[bytes]) -> bool:
-    """Whether an update is only operators, on top-level fields that hold nothing cached."""
+    """Whether an update is only operators, on top-level fields that hold nothing cached. With none, all are."""
     operators = update.children() if update.kind == kinds.DOCUMENT else []
-    if not operators or not all(operator.name.startswith(b"$") for operator in operators):
+    if not cached or not operators or not all(operator.name.startswith(b"$") for operator in operators):
         return False
     paths = [target.name for operator in operators for target in operator.children()]
     paths += [new.string() or b"" for op in operators if op.name == b"$rename" for new in op.children()]

@@ -25,6 +25,7 @@ from ..mirror.documents import DocumentMirror
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
 from ..waiting import cancel
+from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
 
 MAX_LAG_SECONDS = 1.0
@@ -32,6 +33,7 @@ CATCH_UP_SECONDS = 0.5  # The longest that a find waits before it is forwarded.
 QUICK_SCAN_DOCUMENTS = 40_000  # mongod scans these in the 50 ms that a w: 1 write takes to reach a stream.
 GATHER_SECONDS = 0.15  # With no find waiting, changes are left to gather, which makes each far cheaper.
 MAX_PENDING = 1024  # Each costs every find a fetch.
+WAIT_SECONDS = 10  # For a cache that cannot forward, unless maxTimeMS gives longer.
 _FEW_PENDING = 64
 _HEARTBEAT_SECONDS = 0.2
 _HEARTBEAT_TIMEOUT_SECONDS = 5
@@ -164,12 +166,14 @@ class Feed(ABC):
             self._hurry()  # For the finds that follow.
         return list(unseen.pending)
 
-    async def await_current(self, mirror: Mirror, after: int, process: ObjectId | None) -> None:
+    async def await_current(
+        self, mirror: Mirror, consistency: Consistency, after: int, process: ObjectId | None
+    ) -> None:
         """For a cache that cannot forward: wait until it has applied all that a read must see.
 
         ``process`` is the mongod that the client has reached. Raises Forward if it must be tried again.
         """
-        unseen, consistency = self._unseen.get(mirror), mirror.definition.consistency
+        unseen = self._unseen.get(mirror)
         if (
             not unseen
             or time.monotonic() - self._fresh_at > MAX_LAG_SECONDS
@@ -183,11 +187,18 @@ class Feed(ABC):
         untimed = unseen.untimed > unseen.timed and consistency is Consistency.SESSION
         await self._catch_up(mirror, needed, untimed or consistency is Consistency.STRICT)
 
-    def blind_spot(self, traits: Traits) -> str | None:
-        """Why it cannot report every deletion from such a collection, if so."""
-        if self.sees_every_write or not (traits.capped or traits.expires or traits.collated):
-            return None
-        return "is capped or has a TTL index or a collation, so a standalone hides its deletions. Use a replica set"
+    def check_deletions(self, name: str, traits: Traits | None) -> None:
+        """Raises CommandError if it cannot report every deletion from such a collection."""
+        if not self.sees_every_write and traits and (traits.capped or traits.expires or traits.collated):
+            problem = "is capped or has a TTL index or a collation, so a standalone hides its deletions"
+            raise CommandError(Code.IllegalOperation, f"{name!r} {problem}. Use a replica set")
+
+    def is_whole(self, mirror: Mirror) -> bool:
+        """Whether it is ready, and holds no deleted document. If it may, it reloads. Raises CommandError."""
+        self.check_deletions(mirror.name, mirror.traits)
+        if mirror.has_leftovers and mirror.store:
+            mirror.reload("the documents that a delete removed could not be told")
+        return mirror.store is not None
 
     async def _catch_up(self, mirror: Mirror, needed: int, ask_mongod: bool) -> None:
         unseen = self._unseen[mirror]

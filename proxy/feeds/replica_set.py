@@ -129,7 +129,7 @@ def _has_numeric_w(request: Message) -> bool:
 def _changed_ids(request: Message, mirror: Mirror) -> list[bytes] | None:
     """None unless the write names them all."""
     try:
-        statements = list(itertools.islice(effects.statements(request, mirror.fields), _MAX_STATEMENTS + 1))
+        statements = list(itertools.islice(effects.statements(request, mirror.source.fields), _MAX_STATEMENTS + 1))
     except MalformedBson:
         return None
     ids = [statement.id for statement in statements if statement.effect is not effects.Effect.SPARES]

@@ -10,6 +10,7 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements_of, fields
 from ..mirror.source import ids_in
 from ..relay.link import Link
+from ..wire.errors import Code
 from ..wire.messages import Message
 from . import effects
 from .effects import Effect, Statement
@@ -122,7 +123,7 @@ class Selection:
         if self._unread and (self._changes or any(statement.many for statement in self._unnamed)):
             self.complete = False  # A single delete is let go: it leaves only a false candidate.
         if not succeeded and (self._reported or any(statement.upsert for statement in self._unnamed)):
-            self.complete &= reply.number(b"code") == effects.DUPLICATE_KEY  # Then nothing was written.
+            self.complete &= reply.number(b"code") == Code.DuplicateKey  # Then nothing was written.
         parts = reply.fields
         holders = parts[b"upserted"].children() if b"upserted" in parts else []
         holders += [parts[name] for name in (b"lastErrorObject", b"value") if name in parts]

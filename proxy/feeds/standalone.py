@@ -77,7 +77,10 @@ class StandaloneFeed(Feed):
     def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
         if not effects.is_plain_write(request) or len(request.frame) > INLINE_BYTES:
             return False
-        selections, gate = {mirror: Selection(request, mirror.fields) for mirror in affected()}, self._gate(request)
+        selections, gate = (
+            {mirror: Selection(request, mirror.source.fields) for mirror in affected()},
+            self._gate(request),
+        )
         turn = gate.enter_if_free() if all(selection.named for selection in selections.values()) else None
         if turn is None:
             return False
@@ -104,7 +107,7 @@ class StandaloneFeed(Feed):
 
     async def _write_documents(self, request: Message, link: Link, affected: Affected) -> Message:
         gate = self._gate(request)
-        selections = {mirror: await Selection.of(request, mirror.fields) for mirror in affected()}
+        selections = {mirror: await Selection.of(request, mirror.source.fields) for mirror in affected()}
         exclusive = (
             one.exclusive or (one.deletes_by_filter and mirror.needs_every_deletion)
             for mirror, one in selections.items()
@@ -115,7 +118,7 @@ class StandaloneFeed(Feed):
                 await selection.read_ahead(link)
             reply = await link.call(request)
             for mirror in [] if effects.was_refused(reply) else affected():
-                selection = selections.get(mirror) or Selection(request, mirror.fields)
+                selection = selections.get(mirror) or Selection(request, mirror.source.fields)
                 selection.finish(reply)
                 # A restart means that some write which takes no turn, such as $merge, overlapped this one.
                 alone = gate.is_alone(turn) and restarts.get(mirror) == mirror.restarts

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 
 from ...cache.graphs import analytics, matches
-from ...cache.graphs.offload import prove
 from ...cache.graphs.queries import Answer, Wanted
 from ...cache.graphs.view import View
+from ...cache.offload import prove
 from ...cache.rawbson.elements import document_of
 from ...kernels.devices import proofs
 from ...kernels.devices.interface import Device

@@ -19,6 +19,7 @@ from ..reads.fetch import Call
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError, out_of_time
 from ..wire.messages import Message
+from ..wire.shown import shown
 from . import analytics, lifecycle, output, traversals
 from .query import GraphQuery
 from .registry import Graphs
@@ -40,7 +41,7 @@ class GraphCommands:
     async def _query(self, request: Message, link: Link) -> dict[str, Any]:
         call, (run, options) = Call(request, link, time.perf_counter()), _QUERIES[request.command()[0]]
         arguments = Arguments(request, [*options, *_COMMON], raw=_RAW)
-        cache = self._graphs.named(arguments.namespace())
+        cache = await self._graphs.named(arguments.namespace())
         for namespace in cache.definition.guarded():
             await check_find(request, link, namespace)
         query, first_batch = (
@@ -53,9 +54,7 @@ class GraphCommands:
         except TimeoutError as error:
             raise out_of_time() from error
         except UnknownVertex as error:
-            raise CommandError(
-                Code.NoSuchKey, f"The graph {cache.name!r} has no vertex {lifecycle.shown(error.id)}"
-            ) from None
+            raise CommandError(Code.NoSuchKey, f"The graph {cache.name!r} has no vertex {shown(error.id)}") from None
         except MemoryError:
             raise CommandError(
                 Code.ExceededMemoryLimit, f"{arguments.name} needs more working memory than --max-memory leaves free"

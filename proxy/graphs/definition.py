@@ -1,14 +1,14 @@
 """What a graph is made of, and the form in which that is stored."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-from ..mirror.definitions import Consistency, Definition, Namespace
+from ..mirror.definitions import Consistency, Definition, Namespace, check_apart, consistency_in, names_in, pins_in
 from ..wire.errors import Code, CommandError
 
 MAX_COLLECTIONS = 64
-OPTIONS = ("edges", "from", "to", "weight", "label", "directed", "vertices", "attributes", "consistency")
+OPTIONS = ("edges", "from", "to", "weight", "label", "directed", "vertices", "attributes", "consistency", "devices")
 
 
 class EdgeCollection(NamedTuple):
@@ -30,6 +30,7 @@ class GraphDefinition:
     vertices: Namespace | None
     attributes: tuple[str, ...]
     consistency: Consistency
+    devices: tuple[str, ...]
 
     @classmethod
     def of(cls, namespace: Namespace, options: Mapping[str, Any]) -> Self:
@@ -47,9 +48,7 @@ class GraphDefinition:
             raise CommandError(
                 Code.BadValue, 'graphCreate needs the fields of an edge\'s ends, such as from: "src", to: "dst"'
             )
-        attributes, directed = options.get("attributes", []), options.get("directed", True)
-        if not isinstance(attributes, list) or not all(isinstance(name, str) for name in attributes):
-            raise CommandError(Code.TypeMismatch, 'attributes must be an array of fields, such as ["age"]')
+        attributes, directed = names_in(options, "attributes", "age"), options.get("directed", True)
         if attributes and not vertices:
             raise CommandError(
                 Code.BadValue, 'attributes need the collection that holds them, such as vertices: "people"'
@@ -57,8 +56,6 @@ class GraphDefinition:
         _check_attributes(attributes)
         if not isinstance(directed, int | float):
             raise CommandError(Code.TypeMismatch, "directed must be true or false")
-        if (consistency := options.get("consistency", Consistency.SESSION)) not in list(Consistency):
-            raise CommandError(Code.BadValue, f"consistency must be one of {', '.join(Consistency)}")
         home = Namespace(namespace.database, vertices) if vertices else None
         made = cls(
             namespace,
@@ -68,8 +65,9 @@ class GraphDefinition:
             label,
             bool(directed),
             home,
-            tuple(dict.fromkeys(attributes)),
-            Consistency(consistency),
+            attributes,
+            consistency_in(options),
+            pins_in(options),
         )
         made.mirrored()
         if any(part.isdigit() for field in (source, target, weight or "", label or "") for part in field.split(".")):
@@ -93,6 +91,7 @@ class GraphDefinition:
             vertices,
             list(self.attributes),
             self.consistency.value,
+            list(self.devices) or None,
         )
         return {name: value for name, value in zip(OPTIONS, values, strict=True) if value is not None}
 
@@ -102,7 +101,8 @@ class GraphDefinition:
         parts = [(source, namespace, fields) for source, namespace in self.edges]
         parts += [(None, self.vertices, list(self.attributes) or ["_id"])] if self.vertices else []
         return [
-            (source, Definition.checked(name, fields, self.consistency, ngrams=False)) for source, name, fields in parts
+            (source, Definition.checked(name, fields, self.consistency, False, self.devices))
+            for source, name, fields in parts
         ]
 
     def guarded(self) -> list[Namespace]:
@@ -119,12 +119,11 @@ def _text(options: Mapping[str, Any], name: str) -> str | None:
     return value
 
 
-def _check_attributes(attributes: list[str]) -> None:
+def _check_attributes(attributes: Sequence[str]) -> None:
+    check_apart(attributes, "attribute")
     for name in attributes:
         if name.partition(".")[0] in ("_id", "vertex"):
             raise CommandError(Code.BadValue, f"{name!r} cannot be an attribute: replies give the _id as vertex")
-        if any(other.startswith(f"{name}.") for other in attributes):
-            raise CommandError(Code.BadValue, f"Another attribute lies within {name!r}. Name only one of them")
 
 
 def _collection(entry: Any, database: str) -> EdgeCollection:

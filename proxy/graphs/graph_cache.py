@@ -4,28 +4,24 @@ import asyncio
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, Future
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar, cast
 
 from pymongo.errors import PyMongoError
 
-from ...cache.documents.partition import BucketLimits
 from ...cache.forward import Forward
-from ...cache.graphs.attributes import AttributeStore
+from ...cache.graphs.attributes import Attributes
 from ...cache.graphs.edges import EdgeStore
 from ...cache.graphs.graph import Graph
 from ...cache.graphs.rankings import Rankings
 from ...cache.graphs.splits import Splits
 from ...cache.graphs.view import View
-from ...cache.placement import Placement
-from ..feeds.feed import Feed
-from ..feeds.writes import Writes
-from ..mirror.definitions import Definition
-from ..mirror.mirror import Mirror, State, Store, Workshop
+from ..mirror.mirror import Mirror, State
+from ..mirror.registry import Tools
+from ..mirror.sharing import NO_USAGE, Claim
 from ..mirror.source import Source
 from ..relay.link import Link
-from ..upstream.deployment import Deployment
 from ..waiting import cancel
 from ..wire.errors import Code, CommandError
 from .definition import GraphDefinition
@@ -38,25 +34,6 @@ _LEAST_DEAD_VERTICES = 100_000
 _Result = TypeVar("_Result")
 
 
-class Followed(NamedTuple):
-    """A deployment, and how its caches are kept fresh."""
-
-    deployment: Deployment
-    feed: Feed
-    registry: Feed | Writes  # Where a mirror is added.
-
-
-class Tools(NamedTuple):
-    """What the graphs of one proxy share."""
-
-    sources: Mapping[str | None, Followed]  # None names the upstream.
-    workshop: Workshop
-    placement: Placement
-    limits: BucketLimits
-    threads: Executor
-    reordering: Executor
-
-
 class Restarted(Exception):
     """The graph lost a store while a query was on its way."""
 
@@ -67,28 +44,37 @@ class GraphCache:
         self.definition = definition
         self.name = str(definition.namespace)
         self.served = self.forwarded = 0
-        self.graph, self._splits = Graph(tools.workshop.writers), Splits(tools.placement)
-        self.placement = tools.placement
-        self.rankings = Rankings(tools.reordering)
-        self.mirrors: list[Mirror] = []  # Of the edge collections, and then of the vertices.
+        self.placement = tools.placement.pinned(definition.devices)
+        self.graph, self._splits = Graph(tools.workshop.writers), Splits(self.placement)
+        self.rankings = Rankings(tools.background)
+        self.edge_mirrors: list[Mirror] = []
+        self.claim: Claim | None = None  # On the vertex collection.
         self._tools = tools
         self._compiled = compiled
-        self._origins: list[Followed] = []
-        for index, (source, mirrored) in enumerate(definition.mirrored()):
-            origin, new_store = tools.sources[source], functools.partial(self._new_store, index, mirrored)
+        self._origins = [tools.sources[source] for source, _ in definition.mirrored()]
+        for index, (_, mirrored) in enumerate(definition.mirrored()[: len(definition.edges)]):
+            origin, new_store = self._origins[index], functools.partial(self._new_store, index)
             mirror = Mirror(mirrored, Source(origin.deployment, mirrored), origin.feed, tools.workshop, new_store)
             mirror.needs_every_deletion = True
             origin.registry.add(mirror)
-            self.mirrors.append(mirror)
-            self._origins.append(origin)
+            self.edge_mirrors.append(mirror)
+        self._claim_vertices()
         self._survey = asyncio.create_task(self._survey_forever())
 
     async def drop(self) -> None:
         cancel(self._survey)
         self.rankings.close()
-        for mirror, origin in zip(self.mirrors, self._origins, strict=True):
+        for mirror, origin in zip(self.edge_mirrors, self._origins, strict=False):
             origin.registry.remove(mirror)
-        await asyncio.wait([self._survey, *(mirror.drop() for mirror in self.mirrors)])
+        if claim := self.claim:
+            self.claim = None
+            self._tools.shared.remove(claim)
+        await asyncio.wait([self._survey, *(mirror.drop() for mirror in self.edge_mirrors)])
+        await self._tools.shared.ended()
+
+    @property
+    def mirrors(self) -> list[Mirror]:
+        return [*self.edge_mirrors, self.claim.mirror] if self.claim else self.edge_mirrors
 
     @property
     def state(self) -> State:
@@ -100,18 +86,21 @@ class GraphCache:
         return next((f"{mirror.name!r}: {mirror.problem}" for mirror in self.mirrors if mirror.problem), None)
 
     @property
-    def nbytes(self) -> int:
+    def over_budget(self) -> bool:
+        return any(mirror.over_budget for mirror in self.mirrors)
+
+    def usage(self) -> dict[str, Any]:
+        usage = self._tools.shared.usage(self.claim) if self.claim else NO_USAGE
         tables = self.graph.vertices.nbytes + self.graph.labels.nbytes + self.rankings.nbytes
-        return tables + sum(mirror.store.nbytes for mirror in self.mirrors if mirror.store)
+        return {**usage, "bytes": usage["bytes"] + tables + sum(store.nbytes for store in self.edge_stores)}
 
     @property
     def edge_stores(self) -> list[EdgeStore]:
-        return [mirror.store for mirror in self.mirrors if isinstance(mirror.store, EdgeStore)]
+        return [mirror.store for mirror in self.edge_mirrors if isinstance(mirror.store, EdgeStore)]
 
     @property
-    def _attribute_store(self) -> AttributeStore | None:
-        last = self.mirrors[-1].store
-        return last if isinstance(last, AttributeStore) else None
+    def _attributes(self) -> Attributes | None:
+        return cast(Attributes | None, self.claim.follower) if self.claim else None
 
     def lag(self) -> float:
         return max(origin.feed.lag() for origin in self._origins)
@@ -128,34 +117,31 @@ class GraphCache:
             if self.state is not State.READY:
                 raise CommandError(Code.OperationFailed, f"The graph is {self.state}. {self.problem or ''}".strip())
             with contextlib.suppress(Forward, PyMongoError):
-                for mirror, origin in zip(self.mirrors, self._origins, strict=True):
+                mirrors, consistency = self.mirrors, self.definition.consistency
+                for mirror, origin in zip(mirrors, self._origins, strict=True):
                     if origin is self._tools.sources[None]:
-                        await origin.feed.await_current(mirror, after, link.process)
+                        await origin.feed.await_current(mirror, consistency, after, link.process)
                     else:
-                        await origin.feed.await_current(mirror, 0, None)
+                        await origin.feed.await_current(mirror, consistency, 0, None)
                 graph, version = self.graph, self.graph.coming_version
                 while graph.version < min(version, graph.coming_version):  # Here, and not on a thread that others need.
                     await asyncio.sleep(_TURN_POLL_SECONDS)
-                if self._is_whole():
+                if mirrors == self.mirrors and self._is_whole():
                     return
             await asyncio.sleep(_POLL_SECONDS)
 
     def _is_whole(self) -> bool:
         if self.graph.failure:
             self._restart(f"a change could not be made ({self.graph.failure!r})")
-        for mirror, origin in zip(self.mirrors, self._origins, strict=True):
-            if mirror.traits and (problem := origin.feed.blind_spot(mirror.traits)):
-                raise CommandError(Code.IllegalOperation, f"{mirror.name!r} {problem}")
-            if mirror.has_leftovers and mirror.state is State.READY:
-                mirror.reload("the documents that a delete removed could not be told")
-        return self.state is State.READY
+        whole = [origin.feed.is_whole(mirror) for mirror, origin in zip(self.mirrors, self._origins, strict=True)]
+        return all(whole) and self.state is State.READY
 
     async def read(self, work: Callable[[View], _Result], only: Mirror | None = None) -> _Result:
         """Straight after ``catch_up``, do work on a thread, over all edge collections or ``only`` one.
 
         Raises Restarted.
         """
-        stop, graph, splits, attributes = threading.Event(), self.graph, self._splits, self._attribute_store
+        stop, graph, splits, attributes = threading.Event(), self.graph, self._splits, self._attributes
         edges = [only.store] if only and isinstance(only.store, EdgeStore) else self.edge_stores
 
         def run() -> _Result:
@@ -175,20 +161,26 @@ class GraphCache:
         """It takes no turn, so under writes it is only close."""
         if self.state is not State.READY:
             return 0
-        view = View(self.edge_stores, self._attribute_store, self._splits, threading.Event())
+        view = View(self.edge_stores, self._attributes, self._splits, threading.Event())
         return len(await asyncio.to_thread(view.all_vertices))
 
-    def _new_store(self, index: int, mirrored: Definition) -> Store:
+    def _new_store(self, index: int) -> EdgeStore:
         if self.graph.failure:
-            self._restart("a change could not be made", but=self.mirrors[index])
-        if index < len(self.definition.edges):
-            return EdgeStore(self.graph, *self.definition.ends, self.definition.weight, self.definition.label)
-        return AttributeStore(self.graph, mirrored.fields, self.placement, self._tools.limits)
+            self._restart("a change could not be made", but=self.edge_mirrors[index])
+        return EdgeStore(self.graph, *self.definition.ends, self.definition.weight, self.definition.label)
+
+    def _claim_vertices(self) -> None:
+        if self.definition.vertices:
+            attributes, earlier = self.definition.attributes, self.claim
+            follower = functools.partial(Attributes, self.graph, attributes, self.placement)
+            self.claim = Claim(self.definition.mirrored()[-1][1], attributes, follower)
+            self._tools.shared.add(self.claim, instead_of=earlier)
 
     def _restart(self, why: str, but: Mirror | None = None) -> None:
         self.graph, self._splits = Graph(self._tools.workshop.writers), Splits(self.placement)
         self.rankings.forget()
-        for mirror in self.mirrors:
+        self._claim_vertices()
+        for mirror in self.edge_mirrors:
             if mirror is not but:
                 mirror.reload(why)
 

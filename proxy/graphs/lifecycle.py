@@ -1,28 +1,22 @@
 """``graphCreate``, ``graphDrop``, and a graph's status."""
 
 import asyncio
-import contextlib
 from typing import Any
-
-from bson import json_util
-from bson.errors import BSONError
-from bson.raw_bson import RawBSONDocument
 
 from ...cache.documents.paths import MISSING
 from ...cache.graphs.edge_map import BAD_WEIGHT, EDGE
 from ...cache.graphs.edges import MAX_WEIGHT, EdgeStore
-from ...cache.rawbson.elements import Element, document_of
 from ..commands.arguments import Arguments
-from ..commands.rights import Denied, require_create_index, require_find
+from ..commands.loading import await_load
+from ..commands.rights import may_find, require_create_index
 from ..mirror.mirror import State
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
+from ..wire.shown import shown
 from .definition import OPTIONS, GraphDefinition
 from .graph_cache import GraphCache
 from .registry import Graphs
-
-_SHOWN_CHARS = 200
 
 
 async def create(request: Message, link: Link, graphs: Graphs) -> dict[str, Any]:
@@ -33,20 +27,9 @@ async def create(request: Message, link: Link, graphs: Graphs) -> dict[str, Any]
         await require_create_index(request, link, namespace)
     # A client that leaves must not stop this between storing the definition and starting the graph.
     cache, is_new = await asyncio.shield(graphs.create(definition))
-    readable = await may_read(request, link, cache)
+    readable = await may_find(request, link, *definition.guarded())
     if wait:
-        try:
-            async with asyncio.timeout(seconds):
-                await cache.settled()
-        except TimeoutError as error:
-            raise CommandError(
-                Code.MaxTimeMSExpired, "The graph is still loading. Watch it with cacheStatus"
-            ) from error
-        if cache.state is not State.READY and not any(mirror.over_budget for mirror in cache.mirrors):
-            advice = (
-                "It will keep trying, unless you run graphDrop" if cache.state is State.SUSPENDED else "It was dropped"
-            )
-            raise CommandError(Code.OperationFailed, f"The graph could not be loaded: {cache.problem}. {advice}")
+        await await_load(cache, seconds, "graph", "graphDrop")
         try:
             if cache.state is not State.READY:
                 raise CommandError(Code.ExceededMemoryLimit, f"The graph could not be loaded: {cache.problem}")
@@ -66,14 +49,6 @@ async def drop(request: Message, link: Link, graphs: Graphs) -> dict[str, Any]:
     return {"ns": str(definition.namespace)}
 
 
-async def may_read(request: Message, link: Link, cache: GraphCache) -> bool:
-    with contextlib.suppress(Denied):
-        for namespace in cache.definition.guarded():
-            await require_find(request, link, namespace)
-        return True
-    return False
-
-
 async def described(cache: GraphCache) -> dict[str, Any]:
     maps = [store.map for store in cache.edge_stores]
     edges = sum(int(one.tallies[EDGE]) for one in maps)
@@ -85,7 +60,7 @@ async def described(cache: GraphCache) -> dict[str, Any]:
         "edges": edges,
         "skipped": sum(one.documents for one in maps) - edges,
         "badWeights": sum(int(one.tallies[BAD_WEIGHT]) for one in maps),
-        "bytes": cache.nbytes,
+        **cache.usage(),
         "edgeBytes": sum(one.edge_bytes for one in maps),
         "rankBytes": cache.rankings.nbytes,
         "reordered": cache.rankings.is_reordered,
@@ -109,13 +84,3 @@ def check_weights(cache: GraphCache, stores: list[EdgeStore], readable: bool = T
             many = "1 edge has a bad weight" if count == 1 else f"{count:,} edges have bad weights"
             advice = f"Each {field!r} must be a number. {{$not: {{$gte: 0, $lte: {MAX_WEIGHT}}}}} finds the bad ones"
             raise CommandError(Code.BadValue, f"In {str(collection)!r}, {many}.{example} {advice}")
-
-
-def shown(value: Element) -> str:
-    if len(value.value) > 10 * _SHOWN_CHARS:
-        return f"(a value of {len(value.value):,} bytes)"
-    try:
-        text = json_util.dumps(RawBSONDocument(document_of([value._replace(name=b"v")]))["v"], ensure_ascii=False)
-    except (BSONError, RecursionError):
-        text = f"(BSON type {value.kind}: {value.value[:_SHOWN_CHARS].hex()})"
-    return text if len(text) <= _SHOWN_CHARS else f"{text[:_SHOWN_CHARS]}..."

@@ -70,7 +70,7 @@ class GraphLookups:
             (stage.to_field, stage.from_field): Direction.OUT,
         }
         for cache in self._catalog.graphs.caches.values():
-            for edges, mirror in zip(cache.definition.edges, cache.mirrors, strict=False):
+            for edges, mirror in zip(cache.definition.edges, cache.edge_mirrors, strict=True):
                 if edges == (None, (database, stage.collection)) and cache.definition.ends in directions:
                     lookup = Lookup(stage, cache, mirror, directions[cache.definition.ends], collection)
                     self._check_worth(lookup)

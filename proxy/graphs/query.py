@@ -11,12 +11,12 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import array_of
 from ...kernels.graph.rounds import NEVER
 from ..commands.arguments import Arguments
+from ..feeds.feed import WAIT_SECONDS
 from ..mirror.definitions import Namespace
 from ..reads.fetch import Call
 from ..wire.errors import Code, CommandError
 from .graph_cache import GraphCache, Restarted
 
-WAIT_SECONDS = 10  # For a graph that is loading or behind, unless maxTimeMS gives longer.
 ENUMERATION_SECONDS = 60  # The default maxTimeMS of a list of paths or matches, during which the graph cannot change.
 
 _Result = TypeVar("_Result")

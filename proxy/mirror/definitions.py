@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple, Self, TypeVar
@@ -64,10 +64,16 @@ class Definition:
     fields: tuple[str, ...]
     consistency: Consistency = Consistency.SESSION
     ngrams: bool = True
+    devices: tuple[str, ...] = ()  # Those that it is pinned to.
 
     @classmethod
     def checked(
-        cls, namespace: Namespace, fields: Iterable[str], consistency: Consistency, ngrams: bool = True
+        cls,
+        namespace: Namespace,
+        fields: Iterable[str],
+        consistency: Consistency,
+        ngrams: bool = True,
+        devices: tuple[str, ...] = (),
     ) -> Self:
         """Raises CommandError."""
         distinct = tuple(dict.fromkeys(fields))
@@ -78,17 +84,48 @@ class Definition:
                 Path.parse(field)
         except ValueError as error:
             raise CommandError(Code.BadValue, str(error)) from error
-        return cls(namespace.checked(), distinct, consistency, ngrams)
+        return cls(namespace.checked(), distinct, consistency, ngrams, devices)
 
     @classmethod
     def of(cls, namespace: Namespace, stored: Mapping[str, Any]) -> Self:
-        fields = stored["fields"]
-        if not isinstance(fields, list) or not all(isinstance(field, str) for field in fields):
-            raise TypeError("fields must be a list of strings")
-        return cls.checked(namespace, fields, Consistency(stored["consistency"]), bool(stored.get("ngrams", True)))
+        fields, ngrams = names_in(stored, "fields", "msg"), bool(stored.get("ngrams", True))
+        return cls.checked(namespace, fields, consistency_in(stored), ngrams, pins_in(stored))
 
     def options(self) -> dict[str, Any]:
-        return {"fields": list(self.fields), "consistency": self.consistency.value, "ngrams": self.ngrams}
+        return {
+            "fields": list(self.fields),
+            "consistency": self.consistency.value,
+            "ngrams": self.ngrams,
+            **pins_of(self.devices),
+        }
+
+
+def names_in(options: Mapping[str, Any], option: str, example: str) -> tuple[str, ...]:
+    """Each once. This and the next three raise CommandError."""
+    names = options.get(option, [])
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise CommandError(Code.TypeMismatch, f'{option} must be an array of strings, such as ["{example}"]')
+    return tuple(dict.fromkeys(names))
+
+
+def pins_in(options: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(sorted(names_in(options, "devices", "cuda:0")))
+
+
+def consistency_in(options: Mapping[str, Any]) -> Consistency:
+    if (consistency := options.get("consistency", Consistency.SESSION)) not in list(Consistency):
+        raise CommandError(Code.BadValue, f"consistency must be one of {', '.join(Consistency)}")
+    return Consistency(consistency)
+
+
+def check_apart(fields: Sequence[str], what: str) -> None:
+    for name in fields:
+        if any(other.startswith(f"{name}.") for other in fields):
+            raise CommandError(Code.BadValue, f"Another {what} lies within {name!r}. Name only one of them")
+
+
+def pins_of(devices: Sequence[str]) -> dict[str, Any]:
+    return {"devices": list(devices)} if devices else {}
 
 
 class StoredDefinitions:
@@ -96,13 +133,16 @@ class StoredDefinitions:
 
     def __init__(self, deployment: Deployment, kind: str) -> None:
         self._kind = kind
+        self._warned: set[str] = set()
         self._collection = deployment.client[STORED_IN.database].get_collection(
             STORED_IN.collection, write_concern=WriteConcern("majority", wtimeout=30_000)
         )
 
-    async def read(self, decode: Callable[[Namespace, Mapping[str, Any]], _Definition]) -> list[_Definition]:
+    async def read(
+        self, decode: Callable[[Namespace, Mapping[str, Any]], _Definition], only: Namespace | None = None
+    ) -> list[_Definition]:
         definitions = []
-        async for stored in self._collection.find({"kind": self._kind}):
+        async for stored in self._collection.find({"_id": f"{self._kind}:{only}"} if only else {"kind": self._kind}):
             try:
                 if stored["format"] != FORMAT:
                     raise ValueError(
@@ -112,8 +152,14 @@ class StoredDefinitions:
                     raise TypeError("ns must be a string")
                 definitions.append(decode(Namespace.parse(stored["ns"]), stored))
             except (CommandError, KeyError, TypeError, ValueError) as error:
-                log.warning("Skipping the definition %r in %s: %s", stored["_id"], STORED_IN, error)
+                self.warn_of(stored["_id"], error)
         return definitions
+
+    def warn_of(self, name: object, error: Exception) -> None:
+        """Once, though it is read again and again."""
+        if (warning := f"{name!r}: {error}") not in self._warned:
+            self._warned.add(warning)
+            log.warning("Skipping the definition %r in %s: %s", name, STORED_IN, error)
 
     async def save(self, namespace: Namespace, options: Mapping[str, Any]) -> None:
         stored = {"kind": self._kind, "format": FORMAT, "ns": str(namespace), **options}

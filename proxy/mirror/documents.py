@@ -1,4 +1,4 @@
-"""The mirror behind a document cache, and the tally of the reads that it has met."""
+"""The mirror behind a collection's columns, and the tally of the reads that it has met."""
 
 import re
 from collections import Counter
@@ -12,6 +12,8 @@ from .source import Source
 
 
 class DocumentMirror(Mirror):
+    """Its ``definition`` and ``fields`` are those of the document cache, if it has one. Its source may follow more."""
+
     store: DocumentStore | None
 
     def __init__(
@@ -23,6 +25,7 @@ class DocumentMirror(Mirror):
         new_store: Callable[[], DocumentStore],
     ) -> None:
         super().__init__(definition, source, origin, workshop, new_store)
+        self.fields = frozenset(name.encode() for name in definition.fields)
         # Found in any request that has an element with a cached field's name, and in few others.
         names = b"|".join(map(re.escape, self.fields))
         self.mention = re.compile(rb"[\x01-\x13](?:%b|\$elemMatch)\x00" % names)
@@ -34,3 +37,7 @@ class DocumentMirror(Mirror):
         if self.store is None:
             raise Forward(Reason.NOT_READY, f"the cache is {self.state}")
         return self.store
+
+    def take_over_from(self, other: "DocumentMirror") -> None:
+        self.served, self.verified, self.mismatches = other.served, other.verified, other.mismatches
+        self.forwarded, self.definition = other.forwarded, other.definition

@@ -102,7 +102,6 @@ class Mirror:
     ) -> None:
         self.definition = definition
         self.name = str(definition.namespace)
-        self.fields = frozenset(name.encode() for name in definition.fields)
         self.source = source
         self.state = State.LOADING
         self.problem: str | None = None
@@ -130,6 +129,10 @@ class Mirror:
             self.restarts += 1
             self._stop(State.LOADING)
             self._begin()
+
+    def try_again(self) -> None:
+        if self.state is State.SUSPENDED:
+            self.reload("it was asked for again")
 
     def drop(self) -> asyncio.Future[Any]:
         """Stop at once. The result says when its work has ended."""

@@ -64,9 +64,11 @@ def id_groups(ids: Sequence[bytes]) -> Iterator[list[bytes]]:
 
 class Source:
     def __init__(self, deployment: Deployment, definition: Definition) -> None:
+        """A definition with no fields stands for whole documents."""
+        self.fields = frozenset(name.encode() for name in definition.fields)
         self._deployment = deployment
         self._namespace = definition.namespace
-        self._projection = projection(definition.fields)
+        self._projection = projection(definition.fields) if definition.fields else {}
         self._collection = deployment.client[self._namespace.database][self._namespace.collection]
         # From a replica set's last reply with cached values: its time, and the elements in which it said so.
         self.operation_time = 0

@@ -1,12 +1,14 @@
 """Prometheus metrics. Most are read from the caches when scraped, so serving pays nothing for them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from ..catalog import Catalog
+from ..graphs.graph_cache import GraphCache
+from ..keys.key_cache import KeyCache
 from ..mirror.mirror import State
 from ..relay.listener import Listener
 
@@ -41,6 +43,13 @@ def _family(name: str, help_: str, labels: list[str], samples: Samples) -> Metri
     return family
 
 
+def _of_commands(kind: str, caches: Sequence[GraphCache | KeyCache]) -> Iterator[Metric]:
+    ready = (([cache.name], int(cache.state is State.READY)) for cache in caches)
+    yield _family(f"{kind}_ready", "1 while it can answer.", ["ns"], ready)
+    yield _family(f"{kind}_bytes", "Host memory held.", ["ns"], (([one.name], one.usage()["bytes"]) for one in caches))
+    yield _family(f"{kind}_served_total", "Queries answered.", ["ns"], (([one.name], one.served) for one in caches))
+
+
 class _State(Collector):
     """Collect on the event loop."""
 
@@ -50,7 +59,8 @@ class _State(Collector):
 
     def collect(self) -> Iterator[Metric]:
         catalog, listener = self._catalog, self._listener
-        mirrors = list(catalog.mirrors.values())
+        claims = list(catalog.documents.caches.values())
+        mirrors = [claim.mirror for claim in claims]
         snapshots = {mirror.name: mirror.store.snapshot for mirror in mirrors if mirror.store}
         for name, help_, attribute in (
             ("served_total", "Reads answered with a cache's help.", "served"),
@@ -64,21 +74,19 @@ class _State(Collector):
         states = (([m.name, s.value], int(m.state is s)) for m in mirrors for s in State if s is not State.DROPPED)
         yield _family("cache_state", "1 for the state that a cache is in.", ["ns", "state"], states)
         yield _family("cache_documents", "Documents held.", ["ns"], (([n], s.documents) for n, s in snapshots.items()))
-        yield _family("cache_bytes", "Host memory held.", ["ns"], (([n], s.nbytes) for n, s in snapshots.items()))
-        graphs = list(catalog.graphs.caches.values())
-        ready = (([graph.name], int(graph.state is State.READY)) for graph in graphs)
-        yield _family("graph_ready", "1 while a graph can answer.", ["ns"], ready)
-        yield _family("graph_bytes", "Host memory held.", ["ns"], (([graph.name], graph.nbytes) for graph in graphs))
-        served = (([graph.name], graph.served) for graph in graphs)
-        yield _family("graph_served_total", "Commands and $graphLookup pipelines answered.", ["ns"], served)
-        usage = catalog.placement.usage(bucket for snapshot in snapshots.values() for bucket in snapshot.buckets())
+        sizes = (([claim.mirror.name], catalog.shared.usage(claim)["bytes"]) for claim in claims if claim.mirror.store)
+        yield _family("cache_bytes", "Host memory held.", ["ns"], sizes)
+        graphs, keys = list(catalog.graphs.caches.values()), list(catalog.keys.caches.values())
+        yield from _of_commands("graph", graphs)
+        yield from _of_commands("kv", keys)
+        usage = catalog.placement.usage(catalog.buckets())
         yield _family("device_bytes", "Bytes of buckets on a device.", ["device"], (([u.name], u.bytes) for u in usage))
         yield _family("device_buckets", "Buckets on a device.", ["device"], (([u.name], u.buckets) for u in usage))
         for name, help_, value in (
             (
                 "lag_seconds",
                 "How far the caches may be behind mongod.",
-                catalog.feed.lag() if snapshots or graphs else 0,
+                catalog.feed.lag() if snapshots or graphs or keys else 0,
             ),
             ("memory_used_bytes", "Counted against --max-memory.", catalog.budget.used),
             ("memory_limit_bytes", "--max-memory.", catalog.budget.limit),

@@ -38,7 +38,7 @@ async def _explain_served(
     first = next(elements(explained.value), None) if explained.kind == kinds.DOCUMENT else None
     if first is None or first.name not in COMMANDS:
         raise Forward(Reason.NOT_FIND, "only find, count, distinct and aggregate are served")
-    call, mirror = Call(request, link, time.perf_counter()), catalog.mirror_for(request, first.string())
+    call, mirror = Call(request, link, time.perf_counter()), catalog.documents.mirror_for(request, first.string())
     try:
         if first.name == b"aggregate" and (lookup := lookups.screen(request, explained.value)):
             lookup.stage.query.time_limit = None

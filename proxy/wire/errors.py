@@ -26,6 +26,7 @@ class Code(IntEnum):
     OperationNotSupportedInTransaction = 263
     MechanismUnavailable = 334
     BSONObjectTooLarge = 10334
+    DuplicateKey = 11000
     IDLUnknownField = 40415
 
 

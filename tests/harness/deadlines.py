@@ -6,6 +6,7 @@ Run as a module, this is the ``hotfield`` command with the long ones.
 
 import runpy
 
+from hotfield.proxy import catalog
 from hotfield.proxy.feeds import feed, gate
 from hotfield.proxy.graphs import lookups
 
@@ -22,6 +23,7 @@ REAL = {
 
 
 def lengthen():
+    catalog.SYNC_SECONDS = 3600  # The tests' proxies share a mongod, and should not load each other's caches.
     for module, name in REAL:
         setattr(module, name, LONG_SECONDS)
 

@@ -32,7 +32,7 @@ def random_edge(rng, id_, vertices):
         "a": a,
         "b": b,
         "w": rng.choice([0, 1, 2, rng.random(), 50 * rng.random()]),
-        "t": "xyz"[(a + b + id_) % 3],
+        "t": "xyz"[(a + b + len(str(id_))) % 3],
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numba import cuda
 
-from harness import analyses, graphs, programs, scans
+from harness import analyses, graphs, keys, programs, scans
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.public_data import advogato, pcre_cases
@@ -210,6 +210,26 @@ def test_graphalytics_through_the_proxy(gpu_client, new_graph, case, monkeypatch
 
 def test_advogato_through_the_proxy(gpu_client, new_graph, large_frontiers):
     analyses.check_advogato(new_graph(advogato(), client=gpu_client), iterations=2, sources=70)
+
+
+@pytest.mark.parametrize("capacities", [[10**9], [10**9, 1000]], ids=["compared there", "and on the host"])
+def test_keys_under_random_writes(two_gpus, capacities, monkeypatch):
+    keys.make_everything_large(monkeypatch)
+    placement = Placement([CudaDevice(n, block_threads=2) for n in range(len(capacities))])
+    for device, capacity in zip(placement.devices, capacities, strict=True):
+        device.capacity = capacity
+    stored = keys.check_random_writes(placement, 4, size=80, steps=12)
+    assert [part.tree.compares for part in stored.values.trees.parts] == [True, False][: len(capacities)]
+    assert all(device.lent.blocks for device in placement.devices)
+
+
+def test_keys_through_the_proxy(gpu_client, direct, monkeypatch):
+    keys.make_everything_large(monkeypatch)
+    kv = keys.WireKeys(Pair(direct, gpu_client)).create({"k": keys.key_number(n)} for n in range(40))
+    asked = [keys.key_number(n) for n in range(20, 60)]
+    assert kv.get(*asked) == [kv.pair.direct.find_one({"k": key}) for key in asked]
+    assert [(tree["device"], tree["keys"]) for tree in kv.status()["trees"]] == [("cuda:0", 40)]
+    kv.discard()
 
 
 def test_finds_through_the_proxy(mongod, direct):

@@ -17,8 +17,9 @@ from numba import cuda, types
 
 from harness.programs import bellman_ford
 from hotfield.kernels.cpu.workspace import CpuWorkspace
-from hotfield.kernels.cuda import rank, relax, scan, tasks
+from hotfield.kernels.cuda import keys, rank, relax, scan, tasks
 from hotfield.kernels.devices import proofs
+from hotfield.kernels.keys.tree import DESCEND
 from hotfield.kernels.paths import dense
 from hotfield.kernels.ranks.step import RANK
 
@@ -42,7 +43,7 @@ SIGNATURES = {
 
 def test_every_kernel_has_a_signature_here():
     source = "".join(path.read_text() for path in Path(scan.__file__).parent.glob("*.py"))
-    assert set(re.findall(r"@gpu_kernel\ndef (\w+)", source)) == {*SIGNATURES, "rank_tiles"}
+    assert set(re.findall(r"@gpu_kernel\ndef (\w+)", source)) == {*SIGNATURES, "rank_tiles", "find_keys"}
 
 
 def compiled(kernel, signature, capability, monkeypatch):
@@ -75,8 +76,12 @@ def test_kernel_compiles_to_a_cubin(name, capability, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1800)
 def test_every_task_compiles_to_a_cubin(cpu, monkeypatch):
-    """The types are those that the tasks are given on a CPU device that has memory of its own."""
+    """The types are those that the tasks are given on a CPU device that has memory of its own.
+
+    The hash table's is left out, since only the host runs it.
+    """
     states, real = {}, CpuWorkspace.run
 
     def run(space, task, *launches):
@@ -86,19 +91,19 @@ def test_every_task_compiles_to_a_cubin(cpu, monkeypatch):
 
     monkeypatch.setattr(CpuWorkspace, "run", run)
     monkeypatch.setattr(cpu, "capacity", 10**9)
-    for proof in (proofs.ranking, proofs.uniting, proofs.programs, proofs.matching):
+    for proof in (proofs.ranking, proofs.uniting, proofs.programs, proofs.matching, proofs.finding):
         proof(cpu)
     bellman_ford([cpu], 2, [0] * 200, [1] * 200, range(200), 0)
     source = "".join(path.read_text() for path in Path(dense.__file__).parents[1].rglob("*.py"))
-    assert {task.body.__name__ for task in states} == set(re.findall(r"\bTask\((_\w+)", source))
+    assert {task.body.__name__ for task in states} == set(re.findall(r"\bTask\((_\w+)", source)) - {"_probe"}
     for task, state in states.items():
+        kernel = {RANK: rank.rank_tiles, DESCEND: keys.find_keys}.get(task) or tasks.kernel_of(task)
         for capability in CAPABILITIES:
-            compiled(
-                rank.rank_tiles if task == RANK else tasks.kernel_of(task), (state, INTEGER), capability, monkeypatch
-            )
+            compiled(kernel, (state, INTEGER), capability, monkeypatch)
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1800)
 def test_on_the_simulator():
     tests = Path(__file__).with_name("simulated_cuda.py")
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", tests]

@@ -157,10 +157,30 @@ def test_graphs_need_the_rights_to_their_collections(server, proxy):
         assert next(reader.items.aggregate(counting))["n"] == 1
         denied(lambda: reader.command("graphBfs", "g", source=1, output={"into": "copy"}))
         denied(lambda: reader.command("graphDrop", "g"))
+        for name in ("graphPageRank", "graphComponents", "graphSpanningForest", "graphMatch"):
+            denied(lambda name=name: shopper.command(name, "g"))
         assert "find on 'shop.links'" in denied(lambda: shopper.command("graphBfs", "g", source=1))
         denied(lambda: shopper.items.aggregate(counting))
         assert shopper.command("cacheStatus")["graphs"] == []
         owner.command("graphDrop", "g")
+
+
+def test_keys_need_the_rights_to_their_collection(server, proxy):
+    with contextlib.ExitStack() as stack:
+        owner, reader, stranger, writer = (
+            stack.enter_context(MongoClient(uri(proxy.port, user))).shop
+            for user in ("owner", "reader", "stranger", "writer")
+        )
+        denied(lambda: reader.command("kvCreate", "items", key="s"))
+        assert "keys" not in writer.command("kvCreate", "items", key="s", values=["_id"])
+        assert reader.command("kvGet", "items", keys=["secret"])["values"] == [{"_id": 1}]
+        for client in (stranger, writer, stack.enter_context(MongoClient(proxy.uri)).shop):
+            for collection in ("items", "uncached"):
+                denied(lambda client=client, name=collection: client.command("kvGet", name, keys=["secret"]))
+        assert stranger.command("cacheStatus")["kv"] == []
+        denied(lambda: reader.command("kvDrop", "items"))
+        owner.command("kvDrop", "items")
+    eventually(lambda: len(proxy.parts.catalog.shared.made_for) == 1)
 
 
 def test_our_commands_need_mongods_rights(proxy):
@@ -196,7 +216,7 @@ def test_a_revoked_right_ends_at_once_on_an_open_connection(server, proxy, scans
 
 
 def test_refused_writes_do_not_disturb_the_cache(proxy):
-    (mirror,) = proxy.parts.catalog.mirrors.values()
+    (mirror,) = proxy.parts.catalog.shared.made_for
     restarts = mirror.restarts
     with MongoClient(uri(proxy.port, "reader")) as reader:
         denied(lambda: reader.shop.items.update_many({"$where": "true"}, {"$set": {"s": "x"}}))

@@ -6,6 +6,7 @@ import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
+import pymongo
 import pytest
 from bson import Regex
 from pymongo import MongoClient
@@ -38,7 +39,8 @@ def serve(standalone, tmp_path):
         proxy.stop()
         proxy.pair.direct.database.client.hotfield.definitions.delete_many({})
         for collection in (proxy.pair.direct, proxy.pair.proxied):
-            collection.database.client.close()
+            with pymongo.timeout(0.2):  # It would wait half a minute to end its sessions on a proxy that has gone.
+                collection.database.client.close()
 
 
 def test_metrics_and_status_tell_the_same_story(serve):

@@ -1,4 +1,4 @@
-"""Giving a graph's work to the devices, and taking it back when they cannot do it."""
+"""Giving work to the devices, and taking it back when they cannot do it."""
 
 import contextlib
 import logging
@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
-from ...kernels.devices.interface import Device, DeviceFailed
-from ...kernels.graph import spread
-from ..placement import Placement
+from ..kernels.devices.interface import Device, DeviceFailed
+from ..kernels.graph import spread
+from .placement import Placement
 
 Proof = Callable[[Device], None]
 
@@ -27,7 +27,7 @@ def falling_back(placement: Placement) -> Iterator[None]:
     except DeviceFailed as failure:
         placement.abandon(failure.device, failure.__cause__)
     except MemoryError:
-        log.warning("The devices have no room for a graph's query, so the host runs it")
+        log.warning("The devices have no room for a query, so the host runs it")
 
 
 def prove(placement: Placement, proof: Proof) -> list[Device]:

@@ -1,0 +1,1 @@
+"""Key-value caches: their definitions and commands."""

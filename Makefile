@@ -1,8 +1,12 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+# Ray and Spark look for networks as they start, so they run in a namespace that has none.
+# It has its own process ids too, so that nothing in it outlives the run.
+LOOPBACK_ONLY := unshare --map-root-user --net --pid --mount-proc --kill-child \
+	sh -c 'ip link set lo up && "$$@"; exit' -- env RAY_USAGE_STATS_ENABLED=0 PYTHONPATH="$(CURDIR)/tests"
 
-.PHONY: demo test test-slow soak lint bench clean
+.PHONY: demo test test-slow test-cluster soak lint bench clean
 
 demo: $(VENV)/.demo $(VENV)/.kernels
 	$(BIN)/hotfield demo $(ARGS)
@@ -12,6 +16,9 @@ test: $(VENV)/.dev $(VENV)/.kernels
 
 test-slow: $(VENV)/.dev $(VENV)/.kernels $(VENV)/.node
 	$(BIN)/pytest -m slow $(ARGS)
+
+test-cluster: $(VENV)/.cluster $(VENV)/.kernels
+	$(LOOPBACK_ONLY) $(BIN)/pytest tests/cluster $(ARGS)
 
 soak: $(VENV)/.dev $(VENV)/.kernels
 	PYTHONPATH=tests $(BIN)/python -m harness.soak $(ARGS)
@@ -25,7 +32,7 @@ lint: $(VENV)/.dev
 		-m hotfield -m hotfield.__main__ -p hotfield.kernels -p hotfield.cache -p hotfield.proxy
 
 bench: $(VENV)/.bench $(VENV)/.kernels
-	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
+	$(LOOPBACK_ONLY) $(BIN)/python benchmarks/run.py $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info
@@ -47,7 +54,11 @@ $(VENV)/.dev: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[embedded,cuda,dev]'
 	touch $@ $(VENV)/.demo
 
-$(VENV)/.bench: $(VENV)/.dev
+$(VENV)/.cluster: $(VENV)/.dev
+	$(BIN)/pip install --quiet --editable '.[ray,spark]'
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.cluster
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	touch $@
 

@@ -56,7 +56,7 @@ def _against_peers(name, edges, bfs, sssp, has_targets=True):
         yield Result(f"{name}: {work}, against {whose}", peer, own, at_least=target if has_targets else None)
 
 
-def _loaded(bench, edges):
+def loaded(bench, edges):
     graph = WireGraph(bench.proxied)
     ends = zip(edges.sources.tolist(), edges.targets.tolist(), edges.weights.tolist(), strict=True)
     fill_with(bench.direct.test[graph.edges.name], ({"a": a, "b": b, "w": w} for a, b, w in ends))
@@ -66,7 +66,7 @@ def _loaded(bench, edges):
 def graphs_end_to_end(bench):
     for shape, make in SHAPES.items():
         edges = make(bench.options.documents * 3 // 2)
-        graph = _loaded(bench, edges)
+        graph = loaded(bench, edges)
         source = _sources(edges)[0]
         expected = csgraph.dijkstra(graph_peers.matrix(edges), indices=source)
         assert graph.distances(source) == {
@@ -83,7 +83,7 @@ def graphs_end_to_end(bench):
 
 def _four_hops(bench):
     edges = uniform(bench.options.documents * 8 // 5, degree=16)
-    graph = _loaded(bench, edges)
+    graph = loaded(bench, edges)
     direct = bench.direct.test[graph.edges.name]
     direct.create_index("a")
     graph.people.insert_many({"_id": source} for source in range(bench.options.runs))

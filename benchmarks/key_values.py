@@ -26,7 +26,9 @@ def keys_end_to_end(bench):
 
     def find(asked):
         """It is spared putting its documents in the keys' order."""
-        return kv.pair.direct.find({"k": {"$in": asked}}, {"_id": 0, "amount": 1, "block": 1}, batch_size=len(asked) + 1).to_list()
+        return kv.pair.direct.find(
+            {"k": {"$in": asked}}, {"_id": 0, "amount": 1, "block": 1}, batch_size=len(asked) + 1
+        ).to_list()
 
     for size in (1, 16, 256, 4096, BATCH, min(65_536, len(known))):
         asked = rng.sample(known, size)
@@ -48,7 +50,10 @@ def keys_in_process(bench):
     """On one core, as the dict is. Each batch is new, and its keys are new objects, as a request's would be."""
     rng, count, space = random.Random(0), 5 * bench.options.documents, CpuDevice("cpu", 1).workspace()
     known = [rng.randbytes(KEY_BYTES) for _ in range(count)]
-    by_key, (table, numbers) = dict(zip(known, range(1, count + 1), strict=True)), Table.empty().with_keys(Keys.of(known), 0)
+    by_key, (table, numbers) = (
+        dict(zip(known, range(1, count + 1), strict=True)),
+        Table.empty().with_keys(Keys.of(known), 0),
+    )
     tree, sides = Tree.of(table.known, numbers, compares=True), ([], [], [])
     for _ in range(10 * bench.options.runs):
         asked = [bytes(bytearray(key)) for key in rng.sample(known, BATCH)]
@@ -67,4 +72,6 @@ def keys_in_process(bench):
     yield Result(f"{name}: the hash table, against a dict", by_dict, by_table, "ns", at_least=3)
     yield Result(f"{name}: the radix tree, against a dict", by_dict, by_tree, "ns")
     yield Result(f"{name}: the hash table, against the radix tree", by_tree, by_table, "ns")
-    yield Result("the tree's bytes beside a key, against the bound", 16, (tree.nbytes - tree.data.nbytes) / count, "B", at_most=1)
+    yield Result(
+        "the tree's bytes beside a key, against the bound", 16, (tree.nbytes - tree.data.nbytes) / count, "B", at_most=1
+    )

@@ -12,6 +12,7 @@ from pathlib import Path
 import analytics
 import chart
 import close_races
+import clusters
 import graphs
 import key_values
 import psutil
@@ -35,7 +36,7 @@ SUITES = {
         *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
         *(graphs.graphs_in_process, graphs.graphs_end_to_end),
         *(analytics.analyses, analytics.reordering, analytics.path_queries),
-        *(key_values.keys_in_process, key_values.keys_end_to_end),
+        *(key_values.keys_in_process, key_values.keys_end_to_end, clusters.on_ray, clusters.on_spark),
         *(close_races.indexed, close_races.worst, queries.real_text, queries.random_strings, queries.large),
     )
 }

@@ -17,6 +17,7 @@ from ..kernels.devices.interface import Device, Search
 from ..kernels.devices.select import host_device
 from ..kernels.jit import UInt32s
 from ..kernels.ranks.matrix import RankBlock
+from ..kernels.remote.device import RemoteDevice
 from .forward import Forward, Reason
 
 SMALL_JOB_BYTES = 1 << 20  # A CPU scans this much in about the time of a GPU launch and its copies.
@@ -106,6 +107,7 @@ class Placement:
             homes = dict(self._homes)
             before = {lineage: home.device for lineage, home in homes.items()}
             added = {device.name for device in devices} - {device.name for device in self._all}
+            gone = [device for device in self._all if isinstance(device, RemoteDevice) and device not in devices]
             self._all[:], named = list(devices), {device.name: device for device in devices}
             for lineage, home in homes.items():
                 if home.device.name in named:
@@ -118,10 +120,13 @@ class Placement:
             moved = [lineage for lineage in homes if self._homes[lineage].device.name != before[lineage].name]
         for lineage in moved:
             before[lineage].release(lineage)
+        for device in gone:  # An actor holds its node's memory until it is ended.
+            device.close()
         return len(moved)
 
     def abandon(self, device: Device, error: BaseException | None) -> None:
-        log.error("Device %s failed: %r", device.name, error)
+        if device in self._all or device is self.host:
+            log.error("Device %s failed: %r", device.name, error)
         if device in self._all:
             self.change_to([other for other in self._all if other is not device])
 

@@ -16,7 +16,9 @@ def main(uri: str = "mongodb://127.0.0.1:27027") -> None:
     with MongoClient[dict[str, Any]](uri) as client:
         db = client.hotfield_shop
         client.drop_database(db)
-        db.products.insert_many({"_id": f"sku{n}", "about": DESCRIPTIONS[n % 27], "price": 5 + n % 90} for n in range(2700))
+        db.products.insert_many(
+            {"_id": f"sku{n}", "about": DESCRIPTIONS[n % 27], "price": 5 + n % 90} for n in range(2700)
+        )
         db.friends.insert_many({"a": n, "b": (n * step + 1) % 1000} for n in range(1000) for step in (1, 7, 31))
         db.purchases.insert_many({"a": n, "b": f"sku{(n * n + 5 * k) % 2700}"} for n in range(1000) for k in range(4))
 

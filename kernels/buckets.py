@@ -106,7 +106,7 @@ class Bucket:
         slots = int(count * (1 + spare))
         words = (int(size * (1 + spare)) + PADDING + 7) // 8  # GPUs read the data eight bytes at a time.
         values = Values(
-            resized(self.values.data, self.size, words * 8),
+            resized(self.values.data, self.size, words * 8, bulk=True),
             resized(self.values.offsets, self.count + 1, slots + 1),
             resized(self.values.rows, self.count, slots),
         )

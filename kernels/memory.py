@@ -2,10 +2,13 @@
 
 import contextlib
 import mmap
+import os
+import tempfile
 import threading
 import weakref
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -24,11 +27,16 @@ class OverBudget(MemoryError):
     """An allocation would have passed the budget, and was not made."""
 
 
+class NoRoomToSpill(Exception):
+    pass
+
+
 class Budget:
     """Counts an array until it is really freed, so copies in the making and in old snapshots count too."""
 
-    def __init__(self, limit: int) -> None:
-        self.limit = limit
+    def __init__(self, limit: int, spill_dir: Path | None = None) -> None:
+        """With a ``spill_dir``, large *bulk* arrays are files there, and do not count."""
+        self.limit, self.spill_dir = limit, spill_dir
         self._used = 0
         self._freed: deque[int] = deque()  # Finalizers can run while the lock is held, so they only queue.
         self._lock = threading.Lock()
@@ -66,9 +74,11 @@ def is_scarce() -> bool:
     return budget is not None and budget.used > budget.limit / 2
 
 
-def allocate(count: int, dtype: type[_Scalar]) -> NDArray[_Scalar]:
-    """Return zeros whose memory goes back to the system when the array is dropped. Raises OverBudget."""
-    size = count * np.dtype(dtype).itemsize
+def allocate(count: int, dtype: type[_Scalar], bulk: bool = False) -> NDArray[_Scalar]:
+    """Return zeros whose memory goes back to the system with the array. Raises OverBudget or NoRoomToSpill."""
+    size, budget = count * np.dtype(dtype).itemsize, getattr(_this_thread, "budget", None)
+    if bulk and budget and budget.spill_dir and size >= _OWN_MAPPING_BYTES:
+        return np.frombuffer(_file_pages(budget.spill_dir, size), dtype)
     if size < _OWN_MAPPING_BYTES:
         array = np.zeros(count, dtype)
     else:
@@ -76,15 +86,25 @@ def allocate(count: int, dtype: type[_Scalar]) -> NDArray[_Scalar]:
         with contextlib.suppress(AttributeError, OSError):  # Huge pages are a Linux option.
             pages.madvise(mmap.MADV_HUGEPAGE)
         array = np.frombuffer(pages, dtype)
-    if budget := getattr(_this_thread, "budget", None):
+    if budget:
         budget.charge(size)
         weakref.finalize(array, budget.refund, size).atexit = False
     return array
 
 
-def resized(array: NDArray[_Scalar], used: int, count: int) -> NDArray[_Scalar]:
+def _file_pages(folder: Path, size: int) -> mmap.mmap:
+    """The file has no name, so it goes with its array or the process."""
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            os.posix_fallocate(file.fileno(), 0, size)  # Or a full disk would end the process at some later write.
+            return mmap.mmap(file.fileno(), size)
+    except OSError as error:
+        raise NoRoomToSpill(f"--spill-dir cannot take another {size:,} bytes: {error.strerror}") from error
+
+
+def resized(array: NDArray[_Scalar], used: int, count: int, bulk: bool = False) -> NDArray[_Scalar]:
     """Return a new array of ``count`` elements that starts with the first ``used`` of ``array``."""
-    copy = allocate(count, array.dtype.type)
+    copy = allocate(count, array.dtype.type, bulk)
     copy[:used] = array[:used]
     return copy
 

@@ -50,7 +50,7 @@ class Signatures(NamedTuple):
         old = self if 0.6 * ideal <= self.width <= 1.15 * ideal else Signatures(UNSIGNED.words, ideal, 0)
         words = old.words
         if len(words) < tiles * old.width * TILE_WORDS:
-            words = resized(words, old.used, capacity // TILE_VALUES * old.width * TILE_WORDS)
+            words = resized(words, old.used, capacity // TILE_VALUES * old.width * TILE_WORDS, bulk=True)
         _sign(data, offsets, words, old.width, old.tiles, tiles)
         return Signatures(words, old.width, tiles)
 

@@ -48,6 +48,8 @@ class Settings:
     mongod: Path | None = None
     listening: ListenOptions = field(default_factory=ListenOptions)
     devices: str = "auto"
+    ray_address: str | None = None
+    spill_dir: Path | None = None
     caches: tuple[Definition, ...] = ()
     max_memory: int = field(default_factory=lambda: machine.memory() // 2)
     metrics: Address | None = None
@@ -81,9 +83,10 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         deployment = await Deployment.open(upstream)
         stack.push_async_callback(deployment.close)
         others = {name: await _open_source(name, uri, stack) for name, uri in settings.sources.items()}
-        placement = await _prepare_devices(settings.devices)
+        placement = await _prepare_devices(settings)
         stack.callback(placement.close)
-        catalog = Catalog(deployment, others, placement, settings.bucket_limits, Budget(settings.max_memory))
+        budget = Budget(settings.max_memory, settings.spill_dir)
+        catalog = Catalog(deployment, others, placement, settings.bucket_limits, budget)
         stack.push_async_callback(catalog.close)
         await _start_caches(catalog, settings.caches)
 
@@ -92,9 +95,8 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         reads = Reads(catalog, searcher, metrics, adviser, verifier)
         stack.callback(searcher.close)
         stack.callback(verifier.close)
-        router = Router(
-            catalog, reads, OwnCommands(catalog, adviser, reads.cursors), GraphLookups(catalog, settings.min_scan)
-        )
+        own = OwnCommands(catalog, adviser, reads.cursors, settings.ray_address)
+        router = Router(catalog, reads, own, GraphLookups(catalog, settings.min_scan))
         listener = Listener(deployment, router.route, settings.listening)
         metrics.watch(catalog, listener)
         if http_socket:
@@ -120,9 +122,9 @@ def _not_ready(listener: Listener) -> str | None:
     return None if listener.deployment.primary() else "the upstream has no primary"
 
 
-async def _prepare_devices(names: str) -> Placement:
+async def _prepare_devices(settings: Settings) -> Placement:
     def prepare() -> Placement:
-        placement = Placement(open_devices(names))
+        placement = Placement(open_devices(settings.devices, ray_address=settings.ray_address))
         warm_up(placement)
         return placement
 

@@ -25,14 +25,8 @@ _EDGES = np.array([(1, 2, 1, 1), (1, 3, 5, 2), (2, 3, 2, 1), (3, 1, 4, 2), (5, 4
 
 def _lists(end: int) -> Adjacency:
     edges = _EDGES[np.argsort(_EDGES[:, end], kind="stable")]
-    lengths = np.bincount(edges[:, end], minlength=_VERTICES)
-    lists = np.column_stack([np.cumsum(lengths) - lengths, lengths, lengths, 0 * lengths]).astype(np.uint32).ravel()
-    others, weights, labels = (
-        edges[:, 1 - end].astype(np.uint32),
-        edges[:, 2].astype(float),
-        edges[:, 3].astype(np.uint32),
-    )
-    return Adjacency(lists, others, weights, labels, np.array([len(edges), len(edges), 0]))
+    lists = Adjacency.of(edges[:, end], edges[:, 1 - end], _VERTICES)
+    return lists._replace(weights=edges[:, 2].astype(float), labels=edges[:, 3].astype(np.uint32))
 
 
 _OUT, _INTO = _lists(0), _lists(1)

@@ -1,31 +1,37 @@
 """From a list such as ``auto``, ``cpu:3`` or ``cuda:0,cuda:2`` to tested devices."""
 
+import contextlib
 import importlib.util
 import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 from ..cpu.device import CpuDevice
 from .interface import Device, DeviceError
 from .selftest import self_test
 
-MAX_CPU_DEVICES = 256
+MAX_DEVICES = 256  # Of a kind.
 
 log = logging.getLogger(__name__)
 
 
-def open_devices(names: str, in_use: Sequence[Device] = ()) -> list[Device]:
-    """Raises DeviceError, unless ``names`` is ``auto``: that falls back to the CPU. GPUs ``in_use`` are kept."""
+def open_devices(names: str, in_use: Sequence[Device] = (), ray_address: str | None = None) -> list[Device]:
+    """Raises DeviceError, unless ``names`` is ``auto``: that falls back to the CPU.
+
+    GPUs and actors that are ``in_use`` are kept.
+    """
     opened = {device.name: device for device in in_use}
     if names.strip().lower() == "auto":
         return _usable_gpus(opened) or open_devices("cpu")
-    cpus, ordinals = _parse(names)
-    threads = max(1, _cores() // max(cpus, 1))
-    devices: list[Device] = [CpuDevice(f"cpu:{index}", threads) for index in range(cpus)]
+    counts, ordinals = _parse(names)
+    threads = max(1, _cores() // max(counts["cpu"], 1))
+    devices: list[Device] = [CpuDevice(f"cpu:{index}", threads) for index in range(counts["cpu"])]
     for device in devices:
         self_test(device)
-    return devices + [_open_gpu(ordinal, opened) for ordinal in ordinals]
+    devices += [_open_gpu(ordinal, opened) for ordinal in ordinals]
+    return devices + (_open_actors(counts["ray"], opened, ray_address) if counts["ray"] else [])
 
 
 def host_device() -> Device:
@@ -35,17 +41,19 @@ def host_device() -> Device:
     return device
 
 
-def _parse(names: str) -> tuple[int, list[int]]:
-    """How many CPU devices, and which GPUs."""
-    cpus, ordinals = 0, list[int]()
+def _parse(names: str) -> tuple[dict[str, int], list[int]]:
+    """How many CPU and Ray devices, and which GPUs."""
+    counts, ordinals = {"cpu": 0, "ray": 0}, list[int]()
     for name in names.split(","):
-        found = re.fullmatch(r"(cpu|cuda)(?::([0-9]{1,9}))?", name.strip().lower())
+        found = re.fullmatch(r"(cpu|cuda|ray)(?::([0-9]{1,9}))?", name.strip().lower())
         if not found:
-            raise DeviceError(f"Unknown device {name!r}. Use auto, cpu, cpu:N, cuda, or a list like cuda:0,cuda:1.")
-        if found[1] == "cpu":
-            cpus += int(found[2] or 1)
-            if not 1 <= cpus <= MAX_CPU_DEVICES:
-                raise DeviceError(f"cpu:N is a number of devices, from 1 to {MAX_CPU_DEVICES}.")
+            raise DeviceError(
+                f"Unknown device {name!r}. Use auto, cpu, cpu:N, cuda, ray:N, or a list like cuda:0,cuda:1."
+            )
+        if found[1] in counts:
+            counts[found[1]] += int(found[2] or 1)
+            if not 1 <= counts[found[1]] <= MAX_DEVICES:
+                raise DeviceError(f"{found[1]}:N is a number of devices, from 1 to {MAX_DEVICES}.")
             continue
         count = _gpu_count()
         if count == 0:
@@ -53,7 +61,7 @@ def _parse(names: str) -> tuple[int, list[int]]:
         if found[2] and int(found[2]) >= count:
             raise DeviceError(f"There is no {name.strip()}. The GPUs here are cuda:0 to cuda:{count - 1}.")
         ordinals += [int(found[2])] if found[2] else range(count)
-    return cpus, sorted(set(ordinals))
+    return counts, sorted(set(ordinals))
 
 
 def _cores() -> int:
@@ -81,6 +89,33 @@ def _open_gpu(ordinal: int, opened: Mapping[str, Device]) -> Device:
     except Exception as error:  # The driver and the compiler share no base class.
         raise DeviceError(f"Device cuda:{ordinal} does not work ({error!r}). Leave it out of --devices.") from error
     return device
+
+
+def _open_actors(count: int, opened: Mapping[str, Device], address: str | None) -> list[Device]:
+    if importlib.util.find_spec("ray") is None:
+        raise DeviceError("Ray devices need the ray extra: pip install 'hotfield[ray]'.")
+    from ..remote import cluster
+
+    cluster.join(address)
+    stand_in, started = host_device(), list[Device]()
+
+    def open_one(index: int) -> Device:
+        with contextlib.suppress(Exception):  # One that has died is replaced.
+            self_test(kept := opened[f"ray:{index}"])
+            return kept
+        started.append(device := cluster.open_actor(index, count, stand_in))
+        self_test(device)
+        return device
+
+    try:
+        with ThreadPoolExecutor(count) as threads:
+            return list(threads.map(open_one, range(count)))
+    except Exception as error:
+        for device in started:
+            device.close()
+        raise (
+            error if isinstance(error, DeviceError) else DeviceError(f"A Ray device does not work ({error!r}).")
+        ) from error
 
 
 def _usable_gpus(opened: Mapping[str, Device]) -> list[Device]:

@@ -7,9 +7,10 @@ A traversal reads several adjacencies as one graph. Its *layers* are a table wit
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..addresses import address_of, floats_at, uint32s_at
 from ..jit import Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
@@ -51,6 +52,14 @@ class Adjacency(NamedTuple):
         slots = _checked(used + used // _SPARE + _LEAST_FREE)
         weights, labels = allocate(slots * weighted, np.float64), allocate(slots * labelled, np.uint32)
         return cls(lists, allocate(slots, np.uint32), weights, labels, np.array([used, 0, 0]))
+
+    @classmethod
+    def of(cls, owners: NDArray[Any], others: NDArray[Any], vertices: int) -> Self:
+        """Lists with no spare room, and no weights or labels."""
+        lengths = np.bincount(owners, minlength=vertices)
+        lists = np.column_stack([np.cumsum(lengths) - lengths, lengths, lengths, 0 * lengths]).astype(np.uint32).ravel()
+        targets, slots = others[np.argsort(owners, kind="stable")].astype(np.uint32), _checked(len(owners))
+        return cls(lists, targets, np.zeros(0), np.zeros(0, np.uint32), np.array([slots, slots, 0]))
 
     @property
     def vertices(self) -> int:

@@ -61,7 +61,7 @@ class Matrix(NamedTuple):
     def of(cls, incoming: Int64s, order: UInt32s, version: int) -> Self:
         row_of = allocate(len(order), np.uint32)
         row_of[order] = np.arange(len(order), dtype=np.uint32)
-        return cls(charged(order), row_of, list(_blocks(incoming, order, row_of, 0, len(order))), version)
+        return cls(charged(order), row_of, list(blocks_of(incoming, order, row_of, 0, len(order))), version)
 
     @property
     def nbytes(self) -> int:
@@ -81,12 +81,12 @@ class Matrix(NamedTuple):
         blocks: list[RankBlock] = []
         for block, last in zip(self.blocks, [*(block.first for block in self.blocks[1:]), len(order)], strict=True):
             blocks += (
-                _blocks(incoming, order, row_of, block.first, last) if touched[block.first : last].any() else [block]
+                blocks_of(incoming, order, row_of, block.first, last) if touched[block.first : last].any() else [block]
             )
         return Matrix(order, row_of, blocks, version)
 
 
-def _blocks(incoming: Int64s, order: UInt32s, row_of: UInt32s, first: int, last: int) -> Iterator[RankBlock]:
+def blocks_of(incoming: Int64s, order: UInt32s, row_of: UInt32s, first: int, last: int) -> Iterator[RankBlock]:
     load = _loads(incoming, order[first:last])
     for start, end in itertools.pairwise(_cuts(load, BLOCK_EDGES).tolist()):
         slots = int(load[end] - load[start])

@@ -45,43 +45,52 @@ def page_rank(
     check: Callable[[], None],
 ) -> Ranks:
     """The vectors are by row, and at least one row is a source. Raises DeviceFailed or MemoryError."""
-    sources, divisors = int(np.count_nonzero(is_source)), np.maximum(degrees, 1)
-    vector = is_source / sources
-    sunk, moved, done = float(vector[degrees == 0].sum()), 0.0, 0
-    vector /= divisors
+    vector = np.empty(len(degrees))
     with Team(list(shares)) as team:
-        parts = team.each(lambda device: _Part(device, shares[device], degrees, is_source, vector), shares)
+        parts = team.each(lambda device: Part(device, shares[device], degrees, is_source), shares)
 
-        def gather() -> None:
-            team.each(lambda part: part.report(vector), parts)
-
-        while done < walk.most_iterations and not (done and walk.iterations is None and moved < walk.tolerance):
+        def step(done: int, teleported: float) -> Floats:
             check()
             if done and len(parts) > 1:
-                gather()
+                team.each(lambda part: part.report(vector), parts)
+            if not done or len(parts) > 1:
                 team.each(lambda part: part.receive(vector), parts)
-            teleported = (1 - walk.damping + walk.damping * sunk) / sources
-            totals = sum(team.each(lambda part, given=teleported: part.step(walk.damping, given), parts), np.zeros(2))
-            moved, sunk, done = float(totals[MOVED]), float(totals[SUNK]), done + 1
-        gather()
-    vector *= divisors
+            return sum(team.each(lambda part: part.step(walk.damping, teleported), parts), np.zeros(TOTALS))
+
+        done, moved = iterate(vector, degrees, is_source, walk, step)
+        if done:
+            team.each(lambda part: part.report(vector), parts)
+    vector *= np.maximum(degrees, 1)
     return Ranks(vector, done, moved)
 
 
-class _Part:
+def iterate(
+    vector: Floats, degrees: UInt32s, is_source: Bytes, walk: Walk, step: Callable[[int, float], Floats]
+) -> tuple[int, float]:
+    """Fill ``vector`` with the first shares, and take steps. Returns how many, and how far the last moved the scores.
+
+    ``step`` is given the number of those before it and what each source gets by teleporting, and returns its totals.
+    """
+    sources = int(np.count_nonzero(is_source))
+    np.divide(is_source / sources, np.maximum(degrees, 1), out=vector)
+    sunk, moved, done = float(vector[degrees == 0].sum()), 0.0, 0
+    while done < walk.most_iterations and not (done and walk.iterations is None and moved < walk.tolerance):
+        totals = step(done, (1 - walk.damping + walk.damping * sunk) / sources)
+        moved, sunk, done = float(totals[MOVED]), float(totals[SUNK]), done + 1
+    return done, moved
+
+
+class Part:
     """One device's blocks."""
 
-    def __init__(
-        self, device: Device, blocks: Sequence[RankBlock], degrees: UInt32s, is_source: Bytes, vector: Floats
-    ) -> None:
+    def __init__(self, device: Device, blocks: Sequence[RankBlock], degrees: UInt32s, is_source: Bytes) -> None:
         self._space = space = device.workspace()
         self._blocks = blocks
         self._rows = [Rows(*space.lend(block.rows, block.lineage)) for block in blocks]
         self._tiles = [0, *itertools.accumulate(len(block.rows.tiles) - 1 for block in blocks)]
         self._constants = space.lend([degrees, is_source])
-        self._vectors = [space.zeros(len(vector), np.float64) for _ in range(2)]
+        self._vectors = [space.zeros(len(degrees), np.float64) for _ in range(2)]
         self._totals = space.zeros(TOTALS * self._tiles[-1], np.float64)
-        self.receive(vector)
 
     def receive(self, vector: Floats) -> None:
         self._space.write(self._vectors[0], 0, vector)

@@ -31,9 +31,9 @@ class Finding(NamedTuple):
     text: str
 
 
-async def run_doctor(upstream: str | None, mongod: Path | None, devices: str) -> None:
+async def run_doctor(upstream: str | None, mongod: Path | None, devices: str, ray_address: str | None) -> None:
     problems = 0
-    async for verdict, text in _findings(upstream, mongod, devices):
+    async for verdict, text in _findings(upstream, mongod, devices, ray_address):
         problems += verdict == "FIX"
         out.print(f"{verdict:<5}", style=_STYLES[verdict], end="")
         out.print(printable(text))
@@ -41,7 +41,9 @@ async def run_doctor(upstream: str | None, mongod: Path | None, devices: str) ->
         raise StartupError(f"{problems} to fix.")
 
 
-async def _findings(upstream: str | None, mongod: Path | None, devices: str) -> AsyncIterator[Finding]:
+async def _findings(
+    upstream: str | None, mongod: Path | None, devices: str, ray_address: str | None
+) -> AsyncIterator[Finding]:
     try:
         if upstream is None:
             yield _embedded(find_mongod(mongod))
@@ -55,7 +57,7 @@ async def _findings(upstream: str | None, mongod: Path | None, devices: str) -> 
     except StartupError as error:
         yield Finding("FIX", str(error))
     try:
-        opened = await asyncio.to_thread(open_devices, devices)
+        opened = await asyncio.to_thread(open_devices, devices, (), ray_address)
     except DeviceError as error:
         yield Finding("FIX", str(error))
     else:

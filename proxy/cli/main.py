@@ -29,7 +29,8 @@ def _option(name: str, metavar: str | None, help_: str) -> Any:
 DEFAULT_LISTEN = "127.0.0.1:27027"
 Upstream = Annotated[str | None, _option("upstream", "URI", "The deployment to stand in front of. Default: embed one.")]
 Listen = Annotated[str, _option("listen", "HOST:PORT", "Where clients connect.")]
-Devices = Annotated[str, _option("devices", "LIST", "auto, cpu, cpu:N, cuda, or a list like cuda:0,cuda:2.")]
+Devices = Annotated[str, _option("devices", "LIST", "auto, cpu, cpu:N, cuda, ray:N, or a list like cuda:0,cuda:2.")]
+RayAddress = Annotated[str | None, _option("ray-address", "HOST:PORT", "The cluster for ray:N. Default: start one.")]
 Mongod = Annotated[Path | None, _option("mongod", "PROGRAM", "The mongod to embed, if not the one on PATH.")]
 
 
@@ -87,6 +88,10 @@ def serve(
     log_format: Annotated[Format, _option("log-format", "text|json", "The form of log lines.")] = Format.TEXT,
     log_level: Annotated[Level, _option("log-level", "info|warning|error", "The least that is logged.")] = Level.INFO,
     log_queries: Annotated[bool, _option("log-queries", None, "Let query values appear in the log.")] = False,
+    ray_address: RayAddress = None,
+    spill_dir: Annotated[
+        Path | None, _option("spill-dir", "DIR", "Keep the host's copy of values in files, outside --max-memory.")
+    ] = None,
 ) -> None:
     """Run the proxy."""
     from .. import machine, tls
@@ -112,6 +117,8 @@ def serve(
             secondaries=secondaries,
         ),
         devices=devices,
+        ray_address=ray_address,
+        spill_dir=spill_dir and values.spill_dir(spill_dir),
         caches=tuple(map(values.cache, cache or ())),
         max_memory=values.size(max_memory, "--max-memory") if max_memory else machine.memory() // 2,
         metrics=values.address(metrics, "--metrics") if metrics else None,
@@ -159,13 +166,34 @@ def status(
 
 
 @app.command()
-def doctor(upstream: Upstream = None, devices: Devices = "auto", mongod: Mongod = None) -> None:
+def doctor(
+    upstream: Upstream = None, devices: Devices = "auto", mongod: Mongod = None, ray_address: RayAddress = None
+) -> None:
     """Check the upstream, the proxy's privileges and the devices, and say what to fix."""
     from . import serving, values
     from .doctor import run_doctor
 
     start_logging(level=Level.WARNING)
-    serving.run(run_doctor(values.upstream(upstream), mongod, devices))
+    serving.run(run_doctor(values.upstream(upstream), mongod, devices, ray_address))
+
+
+@app.command()
+def pagerank(
+    edges: Annotated[str, typer.Argument(metavar="DB.COLL", help="The collection of edges.")],
+    source: Annotated[str, _option("from", "FIELD", "The path of an edge's start.")],
+    target: Annotated[str, _option("to", "FIELD", "The path of its end.")],
+    upstream: Annotated[str, _option("upstream", "URI", "The deployment, as Spark's workers reach it.")],
+    master: Annotated[str, _option("master", "URL", "The Spark cluster.")] = "local[*]",
+    damping: Annotated[float, _option("damping", "FRACTION", "The chance of following an edge.")] = 0.85,
+    iterations: Annotated[int | None, _option("iterations", "N", "Default: until the scores settle.")] = None,
+    limit: Annotated[int | None, _option("limit", "N", "Print only the best.")] = None,
+) -> None:
+    """Run PageRank on Spark, and print each vertex and score as a line of JSON, best first."""
+    from . import values
+    from .pagerank import print_ranks
+
+    values.within(limit or 0, 0, 2**62, "--limit")
+    print_ranks(values.upstream(upstream) or "", edges, (source, target), master, damping, iterations, limit)
 
 
 def main() -> None:

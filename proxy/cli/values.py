@@ -1,7 +1,11 @@
 """Option values, from text. Each function raises StartupError."""
 
+import os
 import re
+import tempfile
+from pathlib import Path
 
+from .. import machine
 from ..mirror.definitions import Consistency, Definition, Namespace
 from ..startup import StartupError
 from ..upstream.deployment import Address
@@ -51,3 +55,14 @@ def sources(texts: list[str]) -> dict[str, str]:
 def within(number: float, low: float, high: float, option: str) -> None:
     if not low <= number <= high:
         raise StartupError(f"{option} must be from {low:,} to {high:,}, not {number}.")
+
+
+def spill_dir(path: Path) -> Path:
+    if not hasattr(os, "posix_fallocate"):
+        raise StartupError("--spill-dir needs Linux.")
+    try:
+        tempfile.TemporaryFile(dir=path.expanduser()).close()
+    except OSError as error:
+        raise StartupError(f"--spill-dir must be a folder that the proxy can write to: {error.strerror}.") from error
+    machine.allow_files()
+    return path.expanduser()

@@ -24,7 +24,8 @@ from .rights import Denied, may_find, require_login, require_set_parameter
 
 
 class OwnCommands:
-    def __init__(self, catalog: Catalog, adviser: Adviser, cursors: Cursors) -> None:
+    def __init__(self, catalog: Catalog, adviser: Adviser, cursors: Cursors, ray_address: str | None) -> None:
+        self._ray_address = ray_address
         self._catalog = catalog
         self._adviser = adviser
         self._changing_devices = asyncio.Lock()
@@ -68,7 +69,7 @@ class OwnCommands:
         await require_set_parameter(request, link)
 
         def change() -> int:
-            moved = placement.change_to(open_devices(names, placement.devices))
+            moved = placement.change_to(open_devices(names, placement.devices, self._ray_address))
             placement.load(buckets)
             return moved
 

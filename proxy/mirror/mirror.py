@@ -19,7 +19,7 @@ from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
 from ...cache.documents.traits import Traits
 from ...kernels.graph.adjacency import TooManyEdges
-from ...kernels.memory import Budget, OverBudget
+from ...kernels.memory import Budget, NoRoomToSpill, OverBudget
 from ..upstream.deployment import summary
 from ..waiting import Backoff, Signal, cancel, stop_if_cancelled
 from ..wire.errors import CommandError
@@ -201,7 +201,7 @@ class Mirror:
                 f"it does not fit in --max-memory ({self._workshop.budget.limit:,} bytes for all caches). "
                 "Raise that, or cache fewer fields"
             )
-        if not isinstance(error, PyMongoError | CommandError | TimeoutError | TooManyEdges):
+        if not isinstance(error, PyMongoError | CommandError | TimeoutError | TooManyEdges | NoRoomToSpill):
             log.error("A fault in cache %r", self.name, exc_info=error)
         return summary(error)
 

@@ -46,7 +46,7 @@ def test_every_kernel_has_a_signature_here():
     assert set(re.findall(r"@gpu_kernel\ndef (\w+)", source)) == {*SIGNATURES, "rank_tiles", "find_keys"}
 
 
-def compiled(kernel, signature, capability, monkeypatch):
+def compiled(kernel, signature, capability, monkeypatch, most_registers=64):
     """Checks that a kernel makes a lean cubin, and returns its PTX."""
     pretend_gpu = SimpleNamespace(compute_capability=capability)
     monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: pretend_gpu)
@@ -62,7 +62,7 @@ def compiled(kernel, signature, capability, monkeypatch):
 
     assert cubin.startswith(b"\x7fELF")
     assert b" 0 bytes spill stores" in report
-    assert int(re.search(rb"Used (\d+) registers", report)[1]) <= 64
+    assert int(re.search(rb"Used (\d+) registers", report)[1]) <= most_registers
     return ptx
 
 
@@ -99,7 +99,8 @@ def test_every_task_compiles_to_a_cubin(cpu, monkeypatch):
     for task, state in states.items():
         kernel = {RANK: rank.rank_tiles, DESCEND: keys.find_keys}.get(task) or tasks.kernel_of(task)
         for capability in CAPABILITIES:
-            compiled(kernel, (state, INTEGER), capability, monkeypatch)
+            # A superstep holds two dozen arrays. This still lets two blocks share a multiprocessor.
+            compiled(kernel, (state, INTEGER), capability, monkeypatch, most_registers=128)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 # From the repository's root:
 #   docker build -f deploy/Dockerfile --target cpu -t hotfield .
 #   docker build -f deploy/Dockerfile --target cuda -t hotfield:cuda .
+#   docker build -f deploy/Dockerfile --target ray -t hotfield:ray .    (--build-arg EXTRAS=ray,cuda for GPUs)
 # The CUDA libraries come from wheels. The driver comes from the host: run with --gpus all.
 
 FROM python:3.12-slim AS wheel
@@ -23,6 +24,12 @@ CMD ["serve"]
 FROM base AS cuda
 RUN pip install --no-cache-dir "$(echo /wheels/*.whl)[cuda]"
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+USER 10001
+
+FROM base AS ray
+ARG EXTRAS=ray
+RUN pip install --no-cache-dir "$(echo /wheels/*.whl)[$EXTRAS]"
+ENV HOME=/tmp NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 10001
 
 FROM base AS cpu

@@ -28,7 +28,7 @@ def test_every_variable_is_an_option_of_serve():
     assert {"HOTFIELD_UPSTREAM", "HOTFIELD_METRICS"} <= used <= known
 
 
-def test_the_dockerfile_has_both_targets_and_neither_runs_as_root():
+def test_the_dockerfile_has_every_target_and_none_runs_as_root():
     with (DEPLOY / "Dockerfile").open("rb") as file:
         steps = [(step["instruction"], step["value"]) for step in DockerfileParser(fileobj=file).structure]
     stages = {}
@@ -37,13 +37,14 @@ def test_the_dockerfile_has_both_targets_and_neither_runs_as_root():
             stage = stages[value.split()[-1]] = {}
         elif instruction != "COMMENT":
             stage[instruction] = value
-    assert (stages["cpu"]["USER"], stages["cuda"]["USER"]) == ("10001", "10001")
+    assert {stages[target]["USER"] for target in ("cpu", "cuda", "ray")} == {"10001"}
     assert "[cuda]" in stages["cuda"]["RUN"]
     assert json.loads(stages["base"]["ENTRYPOINT"]) + json.loads(stages["base"]["CMD"]) == ["hotfield", "serve"]
 
 
-def test_the_compose_file_follows_the_specification():
-    command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "compose-spec", DEPLOY / "compose.yaml"]
+@pytest.mark.parametrize("name", ["compose.yaml", "compose.ray.yaml"])
+def test_the_compose_files_follow_the_specification(name):
+    command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "compose-spec", DEPLOY / name]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
 
@@ -56,9 +57,10 @@ def test_the_manifest_follows_the_kubernetes_schemas():
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="install systemd")
-def test_systemd_accepts_the_unit(tmp_path):
-    unit = tmp_path / "hotfield.service"
-    unit.write_text((DEPLOY / unit.name).read_text().replace("/opt/hotfield/bin", str(Path(sys.executable).parent)))
+@pytest.mark.parametrize("name", ["hotfield.service", "ray-node.service"])
+def test_systemd_accepts_the_units(tmp_path, name):
+    unit = tmp_path / name
+    unit.write_text(re.sub(r"/opt/hotfield/bin/\w+", sys.executable, (DEPLOY / name).read_text()))
     run = subprocess.run(["systemd-analyze", "verify", "--man=no", unit], capture_output=True, text=True)
     assert (run.returncode, unit.name in run.stderr) == (0, False), run.stderr
 

@@ -2,15 +2,14 @@
 
 import runpy
 import textwrap
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from harness.manual import PAGES, ROOT
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_example(proxy, path, capsys):
     runpy.run_path(path)["main"](proxy.uri)
     printed = f"    $ python examples/{path.name}\n{textwrap.indent(capsys.readouterr().out, '    ')}\n"
-    assert printed in (ROOT / "docs" / "examples.rst").read_text(), printed
+    assert printed in PAGES["examples"], printed

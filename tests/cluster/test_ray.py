@@ -1,5 +1,6 @@
 """Ray devices on a real local cluster. ``make test-cluster`` runs these."""
 
+import contextlib
 import gc
 import random
 import subprocess
@@ -13,6 +14,7 @@ from bson import Regex
 
 from harness import analyses, graphs, keys, programs, scans
 from harness.cluster import actor_processes, require_isolation
+from harness.manual import commands
 from harness.oracle import Pair
 from harness.proxy import ProxyProcess, ThreadedProxy, hotfield
 from harness.waiting import eventually
@@ -177,24 +179,32 @@ def test_killing_actors_under_load_gives_no_wrong_answer(mongod, direct, devices
             cache.discard()
 
 
-def test_a_cache_larger_than_the_proxys_memory_on_a_cluster_that_is_joined(mongod, direct, tmp_path):
-    address = f"127.0.0.1:{(port := free_port())}"
-    start = [Path(sys.executable).with_name("ray"), "start", "--head", "--block", f"--port={port}"]
-    start += ["--node-ip-address=127.0.0.1", "--include-dashboard=false", "--disable-usage-stats"]
+@contextlib.contextmanager
+def ray_node(arguments, log_path):
+    """On loopback, and with ports that another node of this machine does not want."""
+    start = [Path(sys.executable).with_name("ray"), *arguments, "--block", "--node-ip-address=127.0.0.1"]
     start += ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
-    with (tmp_path / "ray.log").open("w") as log, subprocess.Popen(start, stdout=log, stderr=log) as head:
+    with log_path.open("w") as log, subprocess.Popen(start, stdout=log, stderr=log) as node:
         try:
-            eventually(lambda: "Ray runtime started" in (tmp_path / "ray.log").read_text(), 120)
-            options = ["--upstream", mongod.uri, "--devices", "ray:2", "--ray-address", address]
-            assert "ray:0, ray:1" in hotfield("doctor", *options).stdout
-            serve = ["serve", *options, "--max-memory", "30MB", "--spill-dir", tmp_path]
-            with ProxyProcess(tmp_path / "log", *serve) as proxy, type(direct)(proxy.uri) as client:
-                rng = random.Random(0)
-                pair = Pair(direct, client).load(({"s": rng.randbytes(1000).hex()} for _ in range(50_000)), "s")
-                assert all(device["bytes"] > 30e6 for device in client.admin.command("cacheStatus")["devices"])
-                pair.proxied.update_one({"_id": 5}, {"$set": {"s": "abcdef"}})
-                assert 5 in pair.ids({"s": Regex("abcdef")})
-                pair.discard()
-            assert "error" not in proxy.output()
+            eventually(lambda: "Ray runtime started" in log_path.read_text() or node.poll() is not None, 120)
+            assert node.poll() is None, log_path.read_text()
+            yield node
         finally:
-            head.terminate()
+            node.terminate()
+
+
+def test_a_cache_larger_than_the_proxys_memory_on_the_manuals_cluster(mongod, direct, tmp_path):
+    ours = {"6379": str(free_port()), "proxy-host": "127.0.0.1", "mongodb://localhost:27017": mongod.uri}
+    (head, other), (serve, *_) = (commands("clusters", program, ours) for program in ("ray", "hotfield"))
+    with ray_node(head, tmp_path / "head.log"), ray_node(other, tmp_path / "other.log") as node:
+        assert "ray:0, ray:1" in hotfield("doctor", *serve[1:]).stdout
+        serve += ["--max-memory", "30MB", "--spill-dir", tmp_path]
+        with ProxyProcess(tmp_path / "log", *serve) as proxy, type(direct)(proxy.uri) as client:
+            eventually(lambda: len(actor_processes(node.pid)) == 2)
+            rng = random.Random(0)
+            pair = Pair(direct, client).load(({"s": rng.randbytes(1000).hex()} for _ in range(50_000)), "s")
+            assert all(device["bytes"] > 30e6 for device in client.admin.command("cacheStatus")["devices"])
+            pair.proxied.update_one({"_id": 5}, {"$set": {"s": "abcdef"}})
+            assert 5 in pair.ids({"s": Regex("abcdef")})
+            pair.discard()
+        assert "error" not in proxy.output()

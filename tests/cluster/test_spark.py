@@ -11,6 +11,7 @@ from bson import Decimal128, ObjectId
 from harness.analyses import scores_of
 from harness.cluster import local_spark
 from harness.graphs import random_edge
+from harness.manual import blocks, commands
 from harness.proxy import hotfield
 from hotfield.proxy.spark import page_rank, page_rank_of_collection, ranking
 
@@ -94,10 +95,11 @@ def test_the_command(mongod, new_graph, edges):
 
 
 def test_the_manuals_example(spark, mongod, direct):
-    page = (Path(__file__).parents[2] / "docs" / "clusters.rst").read_text()
-    code = page.split(".. code-block:: python\n\n")[1].split("\n\n\n")[0].split("\n\nBoth")[0]
+    (code,) = blocks("clusters", "python")
     direct.app.follows.insert_many([{"src": 1, "dst": 2}, {"src": 2, "dst": 3}])
     names = {"spark": spark}
-    exec("if True:\n" + code.replace("mongodb://localhost:27017", mongod.uri), names)
+    exec(code.replace("mongodb://localhost:27017", mongod.uri), names)
     assert_same(dict(names["ranks"].collect()), dict(names["best_first"]))
+    *_, arguments = commands("clusters", "hotfield", {"mongodb://localhost:27017": mongod.uri})
+    assert [json.loads(line)["vertex"] for line in hotfield(*arguments).stdout.splitlines()] == [3, 2, 1]
     direct.drop_database("app")

@@ -27,8 +27,8 @@ def local_spark():
     )
 
 
-def actor_processes():
-    return [one for one in psutil.Process().children(recursive=True) if _is_actor(one)]
+def actor_processes(ancestor=None):
+    return [one for one in psutil.Process(ancestor).children(recursive=True) if _is_actor(one)]
 
 
 def _is_actor(process):

@@ -1,8 +1,5 @@
 """Vertex programs that every kind of device must run right. Bellman-Ford is the manual's own text."""
 
-import textwrap
-from pathlib import Path
-
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
@@ -26,9 +23,10 @@ from hotfield.kernels.programs.vertex import (
     word,
 )
 
-_page = (Path(__file__).parents[2] / "docs" / "programs.rst").read_text()
+from .manual import blocks
+
 _example = {"__name__": "manual"}
-exec(textwrap.dedent(_page.split(".. code-block:: python\n")[1].split("\n``devices``")[0]), _example)
+exec(blocks("programs", "python")[0], _example)
 bellman_ford = _example["bellman_ford"]
 
 

@@ -1,40 +1,25 @@
 """mongosh and the Node driver, each with a plain URI. ``make test-slow`` installs them."""
 
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
+from harness.node import mongosh, node
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 
 pytestmark = pytest.mark.slow
-MODULES = Path(sys.prefix) / "node" / "node_modules"
 
 
 @pytest.fixture(params=["mongod", "standalone"])
 def served(request):
-    if not MODULES.exists():
-        pytest.skip("run make test-slow, which installs the Node clients")
     server = request.getfixturevalue(request.param)
     with ThreadedProxy(server.uri) as proxy, proxy.client() as proxied, server.client() as direct:
         pair = Pair(direct, proxied)
         pair.direct.insert_many({"_id": n, "s": f"line {n}"} for n in range(500))
         yield proxy, pair
         pair.discard()
-
-
-def node(*arguments, home, typed=None):
-    environment = {**os.environ, "HOME": str(home), "NODE_PATH": str(MODULES), "NO_COLOR": "1"}
-    environment["MONGOSH_FORCE_DISABLE_TELEMETRY_FOR_TESTING"] = "1"
-    run = subprocess.run(
-        ["node", *arguments], input=typed, env=environment, capture_output=True, text=True, timeout=120
-    )
-    assert run.returncode == 0, run.stdout + run.stderr
-    return run.stdout
 
 
 def test_the_node_driver(served, tmp_path):
@@ -46,10 +31,6 @@ def test_the_node_driver(served, tmp_path):
 
 def test_mongosh(served, tmp_path):
     proxy, pair = served
-    settings = tmp_path / ".mongodb" / "mongosh" / "config"
-    settings.parent.mkdir(parents=True)
-    offline = {"enableTelemetry": False, "updateURL": "", "snippetIndexSourceURLs": "", "snippetAutoload": False}
-    settings.write_text(json.dumps(offline))
     typed = [
         f'db.runCommand({{cacheCreate: "{pair.name}", fields: ["s"]}}).state',
         f"db.{pair.name}.find({{s: /LINE [12].7/i}}).toArray().length",
@@ -58,8 +39,7 @@ def test_mongosh(served, tmp_path):
         "db.adminCommand({cacheStatus: 1}).caches[0].served",
         "show dbs",
     ]
-    shell = MODULES / "mongosh" / "bin" / "mongosh.js"
-    screen = node(shell, "--quiet", f"{proxy.uri}/test", home=tmp_path, typed="\n".join(typed) + "\n")
+    screen = mongosh(f"{proxy.uri}/test", home=tmp_path, typed="\n".join(typed) + "\n")
     answers = [answer.strip() for answer in screen.split("test>")[1:]]
     assert answers[0].startswith("ready")
     assert answers[1].startswith("20")

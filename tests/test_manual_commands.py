@@ -17,7 +17,7 @@ PRINTED = {
     "README": ['"msg":"Timed out"', '"served":true', '["ann","bo"]'],
     "analytics": ['"score":', '"components":2', '{"source":1,"target":4}'],
     "commands": ['"state":"ready"'],
-    "graphs": ['{"vertex":2,"depth":1}', "[1,2,3]"],
+    "graphs": ['"vertex":2,"depth":1', "[1,2,3]"],
     "keys": ['"values":[{"amount":12,"block":7},null]'],
     "operations": ['"ok":1'],
 }

@@ -64,7 +64,7 @@ def test_a_cache_may_come_before_its_collection(pair):
 
 def test_not_waiting_and_running_out_of_time(pair, direct):
     pair.direct.insert_one({"s": "x"})
-    with failing_for_proxy(direct, ["find"], blockConnection=True, blockTimeMS=1500):
+    with failing_for_proxy(direct, ["find"], blockConnection=True, blockTimeMS=4000, namespace=pair.direct.full_name):
         assert pair.cache("s", wait=False)["state"] == "loading"
         assert pair.report({"s": "x"})["reason"] == "notReady"
         command = {"cacheCreate": pair.name, "fields": ["s"], "maxTimeMS": 20}

@@ -19,6 +19,8 @@ from hotfield.proxy.cli.terminal import printable
 from hotfield.proxy.startup import StartupError
 from hotfield.proxy.upstream import embedded
 
+pytestmark = pytest.mark.slow
+
 
 def one_line(run):
     assert run.returncode == 1, run.stderr

@@ -159,8 +159,9 @@ def test_one_id_updated_deleted_and_reinserted_while_the_stream_is_cut(pair, dir
         if reinsert:
             pair.direct.insert_one({"_id": 1, "s": "new"})
         time.sleep(0.3)
-    eventually(lambda: pair.report({"s": "old 1"}) | {"buckets": 0, "detail": ""} == NOTHING)
-    assert pair.report({"s": "passing"})["candidates"] == 0
+    pair.cache("s", consistency="strict")  # A getMore that was under way may have brought only the first write.
+    for value in ("old 1", "passing"):
+        eventually(lambda value=value: pair.report({"s": value}) | {"buckets": 0, "detail": ""} == NOTHING)
     assert pair.ids(NEW) == ([1] if reinsert else [])
     assert (pair.status()["documents"], pair.status()["loads"]) == (199 + reinsert, 1)
 

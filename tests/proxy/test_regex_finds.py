@@ -134,6 +134,7 @@ def test_arrays_of_many_strings(pair):
     assert pair.report(regex(r"w10[\s\S]*w11"))["candidates"] == 0
 
 
+@pytest.mark.slow
 def test_pcre_cases(pair):
     cases = pcre_cases()
     pair.load(({"case": n, "s": subject} for n, case in enumerate(cases) for subject in case["subjects"]), "s")

@@ -40,8 +40,7 @@ class Partition:
         return self._between([(value[:HASH_BYTES],) * 2 for value in values])
 
     def holding_one(self, value: bytes) -> tuple[Bucket, ...]:
-        hash_ = value[:HASH_BYTES]
-        return self.buckets[max(bisect.bisect_left(self.lows, hash_) - 1, 0) : bisect.bisect(self.lows, hash_)]
+        return self.buckets[slice(*self._span(value[:HASH_BYTES], value[:HASH_BYTES]))]
 
     def starting_with(self, prefixes: Iterable[bytes]) -> list[Bucket]:
         """The buckets that may hold text that starts with one of ``prefixes``."""
@@ -50,10 +49,13 @@ class Partition:
     def between(self, low: bytes, high: bytes) -> list[Bucket]:
         return self._between([(low[:HASH_BYTES], high[:HASH_BYTES])])
 
+    def _span(self, low: bytes, high: bytes) -> tuple[int, int]:
+        return max(bisect.bisect_left(self.lows, low) - 1, 0), bisect.bisect(self.lows, high)
+
     def _between(self, ranges: Iterable[tuple[bytes, ...]]) -> list[Bucket]:
         chosen: set[int] = set()
         for low, high in ranges:
-            chosen.update(range(max(bisect.bisect_left(self.lows, low) - 1, 0), bisect.bisect(self.lows, high)))
+            chosen.update(range(*self._span(low, high)))
         return [self.buckets[index] for index in sorted(chosen) if self.buckets[index].count]
 
     def appended(self, values: Values, alive: Alive, limits: BucketLimits, spare: float) -> "Partition":

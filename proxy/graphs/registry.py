@@ -5,17 +5,18 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from ...cache.graphs.warmup import warm_up
 from ..mirror.definitions import Namespace, upstream_errors
-from ..mirror.registry import Registry, Tools, is_alike
+from ..mirror.fixed import FixedRegistry
+from ..mirror.registry import Tools, is_alike
 from ..mirror.sharing import Claim
 from ..mirror.source import Source
 from ..wire.errors import Code, CommandError
 from .definition import GraphDefinition
 from .graph_cache import GraphCache
 
-MAX_GRAPHS = 200
 
+class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
+    NOUN, DROP_COMMAND, MOST = "graph", "graphDrop", 200
 
-class Graphs(Registry[GraphDefinition, GraphCache]):
     def __init__(self, tools: Tools) -> None:
         super().__init__(tools, "graph", GraphDefinition.of)
 
@@ -35,25 +36,6 @@ class Graphs(Registry[GraphDefinition, GraphCache]):
         with upstream_errors():
             stored = [] if namespace in self.caches else await self._stored.read(GraphDefinition.of, namespace)
         return stored[0] if stored else (await self.named(namespace)).definition
-
-    async def create(self, definition: GraphDefinition) -> tuple[GraphCache, bool]:
-        """The graph, and whether it is new. Only the consistency of one that exists can change."""
-        self._check(definition)
-        self._check_pins(definition.devices)
-        async with self._defining:
-            with upstream_errors():
-                await self._sync(definition.namespace)
-                cache = self.caches.get(definition.namespace)
-                if cache and not is_alike(cache.definition, definition):
-                    raise CommandError(
-                        Code.NamespaceExists, f"The graph {cache.name!r} has another definition. Run graphDrop first"
-                    )
-                if not cache and len(self.caches) >= MAX_GRAPHS:
-                    raise CommandError(Code.BadValue, f"A proxy keeps at most {MAX_GRAPHS} graphs. Drop one first")
-                for source, mirrored in definition.mirrored():
-                    deployment, feed, _ = self._tools.sources[source]
-                    feed.check_deletions(str(mirrored.namespace), await Source(deployment, mirrored).describe())
-            return await self._define(definition), not cache
 
     async def drop(self, definition: GraphDefinition) -> None:
         async with self._defining:
@@ -75,16 +57,15 @@ class Graphs(Registry[GraphDefinition, GraphCache]):
         if definition.vertices:
             self._tools.shared.check(Claim(definition.mirrored()[-1][1], definition.attributes))
 
-    async def _run(self, definition: GraphDefinition) -> None:
-        cache = self.caches.get(definition.namespace)
-        if cache and is_alike(cache.definition, definition):
-            cache.definition = definition
-            for mirror in cache.mirrors:
-                mirror.try_again()
-            return
-        if cache:
-            await self._stop(definition.namespace)
-        self.caches[definition.namespace] = GraphCache(definition, self._tools, self._compiled)
+    async def _check_collections(self, definition: GraphDefinition) -> None:
+        for source, mirrored in definition.mirrored():
+            deployment, feed, _ = self._tools.sources[source]
+            feed.check_deletions(str(mirrored.namespace), await Source(deployment, mirrored).describe())
 
-    async def _stop(self, namespace: Namespace) -> None:
-        await self.caches.pop(namespace).drop()
+    def _start(self, definition: GraphDefinition) -> GraphCache:
+        return GraphCache(definition, self._tools, self._compiled)
+
+    def _renew(self, cache: GraphCache, definition: GraphDefinition) -> None:
+        cache.definition = definition
+        for mirror in cache.mirrors:
+            mirror.try_again()

@@ -44,23 +44,26 @@ class Tools(NamedTuple):
     background: Executor
 
 
-class _Defines(Protocol):
+class Defines(Protocol):
     @property
     def namespace(self) -> Namespace: ...
+
+    @property
+    def devices(self) -> Sequence[str]: ...
 
     def options(self) -> dict[str, Any]: ...
 
 
 class _Runs(Protocol):
     @property
-    def definition(self) -> _Defines: ...
+    def definition(self) -> Defines: ...
 
 
-_Definition = TypeVar("_Definition", bound=_Defines)
+_Definition = TypeVar("_Definition", bound=Defines)
 _Cache = TypeVar("_Cache", bound=_Runs)
 
 
-def is_alike(one: _Defines, other: _Defines) -> bool:
+def is_alike(one: Defines, other: Defines) -> bool:
     """Whether they differ only in consistency, which can change with no load."""
     return {**one.options(), "consistency": None} == {**other.options(), "consistency": None}
 

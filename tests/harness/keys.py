@@ -33,7 +33,7 @@ def key_number(n):
         bytes(n),
         Binary(bytes(n), 0x80),
         ObjectId(n.to_bytes(12, "big")),
-        (n - 3) * 2 ** (n % 50),
+        (2 * n - 7) * 2 ** (n % 50) if n else 0,
         n + 0.5,
         datetime.datetime(2020, 1, 1) + datetime.timedelta(n),
     ][kind]

@@ -50,10 +50,11 @@ class Catalog:
             feed = ReplicaSetFeed(other)
             sources[name] = Followed(other, feed, feed)
         workshop = Workshop(ThreadPoolExecutor(_WRITER_THREADS, "writer", budget.govern_this_thread), budget)
-        threads = ThreadPoolExecutor(max(os.cpu_count() or 1, _LEAST_QUERY_THREADS), "query", budget.govern_this_thread)
+        count = max(os.cpu_count() or 1, _LEAST_QUERY_THREADS)
+        threads, lookups = (ThreadPoolExecutor(count, name, budget.govern_this_thread) for name in ("query", "lookup"))
         background = ThreadPoolExecutor(1, "background", budget.govern_this_thread)
         self.shared = SharedMirrors(deployment, self.feed, self.writes, workshop, placement, limits)
-        self._tools = tools = Tools(sources, self.shared, workshop, placement, limits, threads, background)
+        self._tools = tools = Tools(sources, self.shared, workshop, placement, limits, threads, lookups, background)
         self.documents, self.graphs, self.keys = DocumentCaches(tools), Graphs(tools), KeyCaches(tools)
         self._syncing: asyncio.Task[None] | None = None
 
@@ -71,6 +72,7 @@ class Catalog:
         await self.shared.close()
         await asyncio.gather(*(source.feed.close() for source in self._tools.sources.values()))
         self._tools.threads.shutdown(cancel_futures=True)
+        self._tools.lookups.shutdown(cancel_futures=True)
         self._tools.background.shutdown(wait=False, cancel_futures=True)
         self._tools.workshop.writers.shutdown(cancel_futures=True)
 

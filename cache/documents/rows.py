@@ -4,8 +4,9 @@ A row is one version of a document. Changing the document kills its row and take
 is a single write here, however many values in however many buckets carry the row. It records *when* the row
 died, so that a scan that began earlier still counts the row as alive.
 
-A write may name ``_id`` 1 as 1.0, so integers and doubles are compared by value. Other ``_id``s are compared
-by their bytes. That is mongod's equality too, unless they are *odd*: decimals, symbols, documents or NaN.
+A write may name ``_id`` 1 as 1.0, so integers, doubles and documents are compared by value. Other ``_id``s are
+compared by their bytes. That is mongod's equality too, unless they are *ambiguous*: symbols, NaN, or what is or holds
+a decimal or code with a scope. Those and all documents are *odd*, and leave it to mongod to count and to sort.
 """
 
 from collections.abc import Sequence
@@ -17,9 +18,9 @@ from ...kernels.buckets import copy_bytes
 from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, leaf, signed
 from ...kernels.memory import allocate, resized
 from ..rawbson import kinds
+from ..rawbson.digest import holds, is_nan
 from ..rawbson.identity import SEED, slot_of
-from ..rawbson.typed import TypedValues, copy_values
-from ..rawbson.walk import little_endian
+from ..rawbson.typed import TypedValues, copy_values, typed_end
 from .paths import END, KIND, START
 
 ALIVE = 0xFFFFFFFF
@@ -35,7 +36,7 @@ class Rows(NamedTuple):
     version: int
     used: int  # No row from here on exists.
     free: UInt32s  # Nor do these, whatever ``died`` comes to say of them.
-    has_odd_ids: bool  # Then a deleted document may have kept its row.
+    has_odd_ids: bool
 
     def alive(self, rows: UInt32s) -> Flags:
         return self.died.take(rows) > self.version
@@ -68,7 +69,7 @@ class RowTable:
         self._count = 0
         self._slots = allocate(1, np.uint32)  # Open addressing: a row plus one. Dead rows keep their slots.
         self._version = 1
-        self._has_odd_ids = False
+        self._has_odd_ids = self._has_ambiguous_ids = False
 
     @property
     def capacity(self) -> int:
@@ -89,26 +90,22 @@ class RowTable:
             self._resize(int(count * (1 + spare)))
         rows = np.concatenate([reused, np.arange(self._count, count, dtype=np.uint32)])
         _store_ids(batch, located, rows, self._ids, self._id_bytes, self._starts)
-        self._has_odd_ids |= any_odd(self._ids, self._starts[rows])
+        self._note(self._ids, self._starts[rows])
         self._died[rows] = ALIVE
         self._count, self._id_bytes = count, id_bytes
         self.live += len(rows)
         self._count_killed(_link(rows, self._next(), self._slots, SEED))
         return rows
 
-    def remove(self, ids: Sequence[bytes]) -> TypedValues:
-        """Returns those that had no row."""
+    def remove(self, ids: Sequence[bytes]) -> bool:
+        """Returns whether one of them had no row, and yet could name a document that has."""
         packed = TypedValues.of(ids)
-        self._has_odd_ids |= any_odd(*packed)
+        self._note(*packed)
         rows = _living_rows(*packed, self._next(), self._slots, SEED)
         killed = np.unique(rows[rows >= 0]).astype(np.uint32)
         self._died[killed] = self._version + 1
         self._count_killed(killed)
-        return packed.taken(np.flatnonzero(rows < 0))
-
-    def may_misspell(self, ids: TypedValues) -> bool:
-        """Whether one of them has no row, and yet could name a document that has."""
-        return self._has_odd_ids and bool((_living_rows(*ids, self._next(), self._slots, SEED) < 0).any())
+        return self._has_ambiguous_ids and bool((rows < 0).any())
 
     def publish(self) -> Rows:
         if self.killed:  # So versions never outnumber dead rows, and 32 bits are enough.
@@ -146,6 +143,11 @@ class RowTable:
     def _next(self) -> Rows:
         return Rows(self._ids, self._starts, self._died, self._version + 1, self._count, self._free, self._has_odd_ids)
 
+    def _note(self, ids: Bytes, starts: Int64s) -> None:
+        if any_odd(ids, starts):
+            self._has_odd_ids = True
+            self._has_ambiguous_ids |= _any_ambiguous(ids, starts)
+
     def _count_killed(self, killed: UInt32s) -> None:
         self.live -= len(killed)
         self.dead += len(killed)
@@ -161,12 +163,17 @@ class RowTable:
         _link(np.flatnonzero(self._died == ALIVE).astype(np.uint32), self._next(), self._slots, SEED)
 
 
-@kernel
 def any_odd(data: Bytes, starts: Int64s) -> bool:
+    return len(starts) > 0 and (kinds.DOCUMENT in data.take(starts) or _any_ambiguous(data, starts))
+
+
+@kernel
+def _any_ambiguous(data: Bytes, starts: Int64s) -> bool:
     for start in starts:
-        if data[start] in (kinds.DOCUMENT, kinds.SYMBOL, kinds.DECIMAL, kinds.CODE_WITH_SCOPE):
+        kind, end = signed(data[start]), typed_end(data, start)
+        if kind == kinds.SYMBOL or is_nan(data, kind, start + 1):
             return True
-        if data[start] == kinds.DOUBLE and np.isnan(np.int64(little_endian(data, start + 1, 8)).view(np.float64)):
+        if holds(data, kind, start + 1, end, kinds.DECIMAL) or holds(data, kind, start + 1, end, kinds.CODE_WITH_SCOPE):
             return True
     return False
 

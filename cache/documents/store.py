@@ -138,13 +138,12 @@ class DocumentStore:
         """Put in what was read back for ``ids``. Those that the batches lack are deleted."""
         self._unpublished = True
         live = self._rows.live
-        unknown = self._rows.remove(ids)
+        self.may_have_missed_deletions |= self._rows.remove(ids)
         self._unsampled += live - self._rows.live
         for follower in self.followers.values():
             follower.remove(ids)
         for batch in batches:
             self.put(batch)
-        self.may_have_missed_deletions |= self._rows.may_misspell(unknown)
 
     def finish_loading(self) -> None:
         """Give back the room that made loading fast, a bucket at a time."""

@@ -11,9 +11,9 @@ from ...kernels.keys.packed import PADDING, Keys
 from ..documents.paths import END, KIND, START
 from ..documents.scalars import NAN, SCALAR, without_decimals
 from ..rawbson import kinds
+from ..rawbson.digest import integer_in, is_nan
 from ..rawbson.elements import Element
-from ..rawbson.identity import integer_in
-from ..rawbson.walk import little_endian, put_little_endian
+from ..rawbson.walk import put_little_endian
 
 
 def keys_at(batch: Bytes, located: Int64s) -> Keys:
@@ -36,7 +36,7 @@ def _spelt(batch: Bytes, located: Int64s) -> Keys:
         is_whole, whole = integer_in(batch, kind, start)
         if is_whole:
             data[at], at = kinds.INT64, put_little_endian(whole, 8, data, at + 1)
-        elif kind == kinds.DOUBLE and np.isnan(np.int64(little_endian(batch, start, 8)).view(np.float64)):
+        elif is_nan(batch, kind, start):
             data[at], at = kind, put_little_endian(NAN, 8, data, at + 1)
         elif SCALAR[kind]:
             data[at] = kinds.STRING if kind == kinds.SYMBOL else kind

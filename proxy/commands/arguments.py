@@ -1,6 +1,7 @@
 """Reading the arguments of the proxy's own commands, with errors that say what to write instead."""
 
 import difflib
+import math
 from collections.abc import Callable, Container, Sequence
 from enum import StrEnum
 from typing import Any, TypeVar
@@ -15,6 +16,7 @@ from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
 
 _MAX_COMMAND_BYTES = 64 * 1024
+_ENDLESS = 2**62 - 1  # Larger counts mean the same, and could overflow in a kernel.
 _GENERIC = frozenset(
     {"lsid", "maxTimeMS", "comment", "readConcern", "writeConcern", "txnNumber"}
     | {"apiVersion", "apiStrict", "apiDeprecationErrors"}
@@ -82,7 +84,7 @@ class Arguments:
         return _whole(option, self.values[option]) if option in self.values else default
 
     def real(self, option: str, default: float, allowed: Callable[[float], bool], what: str) -> float:
-        value = self.values.get(option, default)
+        value = _plain(self.values.get(option, default))
         if isinstance(value, bool) or not isinstance(value, int | float) or not allowed(value):
             raise CommandError(Code.BadValue, f"{option} must be a number {what}")
         return float(value)
@@ -124,6 +126,13 @@ class Arguments:
 
 
 def _whole(option: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 2**62 or value != int(value):
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf or value % 1:
         raise CommandError(Code.BadValue, f"{option} must be a whole number that is not negative")
-    return int(value)
+    return min(int(value), _ENDLESS)
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, bson.Decimal128):
+        return value
+    return math.nan if value.to_decimal().is_nan() else float(value.to_decimal())

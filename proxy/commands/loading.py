@@ -28,7 +28,8 @@ async def await_load(cache: Loads, seconds: float | None, noun: str, drop_comman
             await cache.settled()
     except TimeoutError as error:
         raise CommandError(Code.MaxTimeMSExpired, f"The {noun} is still loading. Watch it with cacheStatus") from error
+    if cache.state is State.DROPPED:
+        raise CommandError(Code.OperationFailed, f"The {noun} was dropped while it loaded")
     if cache.state is not State.READY and not cache.over_budget:
-        is_kept = cache.state is State.SUSPENDED
-        advice = f"It will keep trying, unless you run {drop_command}" if is_kept else "It was dropped"
+        advice = f"It will keep trying, unless you run {drop_command}"
         raise CommandError(Code.OperationFailed, f"The {noun} could not be loaded: {cache.problem}. {advice}")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from ..mirror.definitions import (
+    MAX_FIELDS,
     Consistency,
     Definition,
     Namespace,
@@ -36,6 +37,8 @@ class KeyDefinition:
             raise CommandError(Code.TypeMismatch, 'kvCreate needs the field that holds the key, such as key: "txid"')
         if "values" in options and not values:
             raise CommandError(Code.BadValue, "values is empty. Leave it out for whole documents")
+        if len({key, *values}) > MAX_FIELDS:
+            raise CommandError(Code.BadValue, f"key and values may name {MAX_FIELDS} fields between them")
         check_apart(values, "value")
         made = cls(namespace, key, values, consistency_in(options), pins_in(options))
         made.mirrored()

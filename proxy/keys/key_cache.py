@@ -27,7 +27,7 @@ class KeyCache:
         self.definition = definition
         self.name = str(definition.namespace)
         self.served = 0
-        self.gatherer = Gatherer(tools.threads)
+        self.gatherer = Gatherer(tools.lookups)
         placement = tools.placement.pinned(definition.devices)
         follower = functools.partial(
             KeyValues, definition.key, definition.values, placement=placement, background=tools.background

@@ -161,8 +161,16 @@ class StoredDefinitions:
             self._warned.add(warning)
             log.warning("Skipping the definition %r in %s: %s", name, STORED_IN, error)
 
+    async def reserve(self, namespace: Namespace, options: Mapping[str, Any]) -> bool:
+        """Store a new definition. False if the name has one, which another proxy may have stored just now."""
+        try:
+            await self._collection.insert_one(self._key(namespace) | self._stored(namespace, options))
+        except DuplicateKeyError:
+            return False
+        return True
+
     async def save(self, namespace: Namespace, options: Mapping[str, Any]) -> None:
-        stored = {"kind": self._kind, "format": FORMAT, "ns": str(namespace), **options}
+        stored = self._stored(namespace, options)
         try:
             await self._collection.replace_one(self._key(namespace), stored, upsert=True)
         except DuplicateKeyError as error:
@@ -171,6 +179,9 @@ class StoredDefinitions:
 
     async def delete(self, namespace: Namespace) -> bool:
         return (await self._collection.delete_one(self._key(namespace))).deleted_count > 0
+
+    def _stored(self, namespace: Namespace, options: Mapping[str, Any]) -> dict[str, Any]:
+        return {"kind": self._kind, "format": FORMAT, "ns": str(namespace), **options}
 
     def _key(self, namespace: Namespace) -> dict[str, Any]:
         return {"_id": f"{self._kind}:{namespace}", "format": FORMAT}

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from typing import ClassVar, Protocol, TypeVar
 
 from ..wire.errors import Code, CommandError
-from .definitions import Namespace, upstream_errors
+from .definitions import Namespace
 from .registry import Defines, Registry, is_alike
 
 
@@ -28,17 +28,18 @@ class FixedRegistry(Registry[_Definition, _Cache]):
         """The cache, and whether it is new. Raises CommandError."""
         self._check(definition)
         self._check_pins(definition.devices)
-        async with self._defining:
-            with upstream_errors():
-                await self._sync(definition.namespace)
-                cache = self.caches.get(definition.namespace)
-                if cache and not is_alike(cache.definition, definition):
-                    problem = f"The {self.NOUN} {str(definition.namespace)!r} has another definition"
-                    raise CommandError(Code.NamespaceExists, f"{problem}. Run {self.DROP_COMMAND} first")
-                if not cache and len(self.caches) >= self.MOST:
-                    raise CommandError(Code.BadValue, f"A proxy keeps at most {self.MOST} {self.NOUN}s. Drop one first")
-                await self._check_collections(definition)
-            return await self._define(definition), not cache
+
+        async def decide(cache: _Cache | None) -> _Definition:
+            if cache and not is_alike(cache.definition, definition):
+                problem = f"The {self.NOUN} {str(definition.namespace)!r} has another definition"
+                raise CommandError(Code.NamespaceExists, f"{problem}. Run {self.DROP_COMMAND} first")
+            if not cache and len(self.caches) >= self.MOST:
+                raise CommandError(Code.BadValue, f"A proxy keeps at most {self.MOST} {self.NOUN}s. Drop one first")
+            await self._check_collections(definition)
+            return definition
+
+        cache, earlier = await self._create(definition.namespace, decide)
+        return cache, not earlier
 
     async def _run(self, definition: _Definition) -> None:
         cache = self.caches.get(definition.namespace)

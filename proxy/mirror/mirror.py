@@ -109,6 +109,7 @@ class Mirror:
         self.traits: Traits | None = None  # None while the collection does not exist.
         self.over_budget = False  # That is the problem.
         self.read_until = 0  # Some values were read this late. Until the feed is as far, they are of mixed times.
+        self.is_shared = False  # By several caches.
         self.needs_every_deletion = False  # Even at the cost of holding back other writes.
         self.has_leftovers = False  # It may hold documents whose deletion no feed will report.
         self.loaded = self.expected = self.loads = self.restarts = 0
@@ -181,7 +182,7 @@ class Mirror:
                 except Exception as error:
                     stop_if_cancelled()
                     self._stop(State.SUSPENDED, self._explain(error))
-                    log.warning("Cache %r is suspended, and its finds are forwarded: %s", self.name, self.problem)
+                    log.warning("Cache %r is suspended, and serves nothing: %s", self.name, self.problem)
                 await (self._wait_for_memory() if self.over_budget else backoff.wait())
                 self._stop(State.LOADING, self.problem)
 
@@ -197,10 +198,9 @@ class Mirror:
         self.over_budget = isinstance(error, OverBudget)
         if self.over_budget:
             error.__traceback__ = None  # It holds the abandoned store, and only a full collection would free it.
-            return (
-                f"it does not fit in --max-memory ({self._workshop.budget.limit:,} bytes for all caches). "
-                "Raise that, or cache fewer fields"
-            )
+            less = "drop one of the collection's caches, which load as one" if self.is_shared else "cache fewer fields"
+            limit = f"{self._workshop.budget.limit:,} bytes for all caches"
+            return f"it does not fit in --max-memory ({limit}). Raise that, or {less}"
         if not isinstance(error, PyMongoError | CommandError | TimeoutError | TooManyEdges | NoRoomToSpill):
             log.error("A fault in cache %r", self.name, exc_info=error)
         return summary(error)

@@ -2,7 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -41,6 +41,7 @@ class Tools(NamedTuple):
     placement: Placement
     limits: BucketLimits
     threads: Executor  # For queries.
+    lookups: Executor  # For keys, which must not wait behind long analyses.
     background: Executor
 
 
@@ -104,8 +105,24 @@ class Registry(ABC, Generic[_Definition, _Cache]):
                 else:
                     await self._run(definition)
 
+    async def _create(
+        self, namespace: Namespace, decide: Callable[[_Cache | None], Awaitable[_Definition]]
+    ) -> tuple[_Cache, _Cache | None]:
+        """Store and run what ``decide`` makes of the cache that has the name. Returns the new one and that."""
+        async with self._defining:
+            with upstream_errors():
+                await self._sync(namespace)
+                definition = await decide(earlier := self.caches.get(namespace))
+                if not earlier:
+                    if await self._stored.reserve(namespace, definition.options()):
+                        await self._run(definition)
+                        return self.caches[namespace], None
+                    await self._sync(namespace)
+                    definition = await decide(earlier := self.caches.get(namespace))
+            return await self._define(definition), earlier
+
     async def _define(self, definition: _Definition) -> _Cache:
-        """The last step of a creation, under the lock."""
+        """Under the lock."""
         cache = self.caches.get(definition.namespace)
         if not cache or cache.definition != definition:
             with upstream_errors():

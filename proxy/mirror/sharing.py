@@ -122,6 +122,7 @@ class SharedMirrors:
 
         source = Source(self._deployment, dataclasses.replace(first, fields=fields))
         mirror = DocumentMirror(first, source, self._feed, self._workshop, new_store)
+        mirror.is_shared = len(claims) > 1
         mirror.needs_every_deletion = any(one.new_follower for one in claims)
         self.made_for[mirror] = list(claims)
         self._writes.add(mirror)
@@ -140,14 +141,17 @@ class SharedMirrors:
             await newest.changed.wait(_POLL_SECONDS)
         del self._handovers[namespace]
 
+    def _must_make_room(self, claims: list[Claim], newest: DocumentMirror) -> bool:
+        """Or else a newcomer gets the error. But after a drop there is none, or what was dropped still takes room."""
+        waiting = [claim for claim in claims if claim.mirror is not newest]
+        dropped = (one for claim in waiting for one in self.made_for[claim.mirror] if one not in claims)
+        return waiting == claims or any(one.new_follower for one in dropped)
+
     def _hand_over(self, namespace: Namespace, newest: DocumentMirror | None) -> bool:
         """Move the claims that can go, and drop the mirrors that they leave. Returns whether any must wait."""
         claims = self._claims[namespace]
         if newest:
-            # After a drop there may be no room for both mirrors. No newcomer would then get the error.
-            is_stuck = (
-                newest.state is State.SUSPENDED and newest.over_budget and all(c.mirror is not newest for c in claims)
-            )
+            is_stuck = newest.state is State.SUSPENDED and newest.over_budget and self._must_make_room(claims, newest)
             for claim in claims:
                 if claim.mirror is not newest and (newest.store or not claim.mirror.store or is_stuck):
                     if not claim.new_follower:

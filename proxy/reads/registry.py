@@ -1,6 +1,6 @@
 """All the document caches of one proxy: creating, storing and dropping them."""
 
-from ..mirror.definitions import Consistency, Definition, Namespace, upstream_errors
+from ..mirror.definitions import Consistency, Definition, Namespace
 from ..mirror.documents import DocumentMirror
 from ..mirror.registry import Registry, Tools, is_alike
 from ..mirror.sharing import Claim
@@ -31,10 +31,8 @@ class DocumentCaches(Registry[Definition, Claim]):
     ) -> tuple[Claim, Claim | None]:
         """Start a cache, or add ``fields`` to the one that exists. Returns it and that. Raises CommandError."""
         self._check_pins(devices or ())
-        async with self._defining:
-            with upstream_errors():
-                await self._sync(namespace)
-            earlier = self.caches.get(namespace)
+
+        async def decide(earlier: Claim | None) -> Definition:
             if not earlier and len(self.caches) >= MAX_CACHES:
                 raise CommandError(Code.BadValue, f"A proxy keeps at most {MAX_CACHES} caches. Drop one first")
             old = earlier.definition if earlier else Definition(namespace, ())
@@ -47,9 +45,10 @@ class DocumentCaches(Registry[Definition, Claim]):
             )
             self._upstream.check(definition.consistency)
             self._check(definition)
-            with upstream_errors():
-                await Source(self._upstream.deployment, definition).describe()
-            return await self._define(definition), earlier
+            await Source(self._upstream.deployment, definition).describe()
+            return definition
+
+        return await self._create(namespace, decide)
 
     async def revert(self, refused: Claim, earlier: Claim | None) -> None:
         """Undo a ``create``, unless another has come since. Raises CommandError, as does ``drop``."""

@@ -187,3 +187,12 @@ def test_time_and_memory_limits(new_graph, proxy, monkeypatch):
         patch.setattr(proxy.parts.catalog.budget, "limit", 0)
         assert "--max-memory" in graph.refusal("graphSpanningForest")
     assert len(proxy.parts.catalog.placement.devices) == 3
+
+
+def test_numbers_may_be_decimals_and_limits_as_large_as_mongods(new_graph):
+    graph = new_graph([{"a": 1, "b": 2}, {"a": 2, "b": 3}]).create()
+    expected = graph.run("graphPageRank", damping=0.5, iterations=3)
+    assert (
+        graph.run("graphPageRank", damping=Decimal128("0.5"), iterations=Decimal128("3"), limit=2**63 - 1) == expected
+    )
+    assert "must be a number" in graph.refusal("graphPageRank", damping=Decimal128("NaN"))

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from bson import Binary, Decimal128, Int64, MinKey, Regex, Timestamp
-from pymongo import DeleteOne, ReplaceOne
+from pymongo import DeleteOne, InsertOne, ReplaceOne
 
 from harness import keys
 from harness.keys import WireKeys, key_number, random_document, respelt
@@ -201,3 +201,47 @@ def test_a_definition_comes_back_and_memory_is_limited(mongod, direct):
         assert "ExceededMemoryLimit" in kv.refusal("kvCreate", key="k")
         assert kv.status() is None
         kv.discard()
+
+
+SPELLINGS = [
+    ({"a": 1, "b": [{"c": 2}]}, {"a": 1.0, "b": [{"c": Int64(2)}]}, 1),
+    ({"a": math.nan}, {"a": -math.nan}, 1),
+    ({"a": Decimal128("1.0")}, {"a": 1}, 2),
+    (Decimal128("1.0"), 1, 2),
+    (1, Decimal128("1.00"), 2),
+    (math.nan, -math.nan, 2),
+]
+
+
+@pytest.mark.parametrize(("held", "named", "least_loads"), SPELLINGS, ids=repr)
+def test_on_a_standalone_an_id_may_come_back_in_another_spelling(
+    lone_kv, lone_proxy, new_graph, held, named, least_loads
+):
+    collection = lone_kv.create([{"_id": held, "k": "old", "a": 1, "b": 2}]).pair.proxied
+    graph = new_graph(client=lone_proxy[1]).create(edges=collection.name)
+    collection.bulk_write([DeleteOne({"_id": named}), InsertOne({"_id": named, "k": "new", "a": 3, "b": 4})])
+    agree(lone_kv, ["old", "new"])
+    assert {row["vertex"] for row in graph.run("graphComponents")} == {3, 4}
+    assert min(lone_kv.status()["loads"], 2) == least_loads
+
+
+def test_documents_as_ids_are_told_apart_and_cost_no_reload(lone_kv):
+    ids = [{}, {"a": 1}, {"b": 1}, {"a": "1"}, {"a": [1]}, {"a": {"0": 1}}, {"a": 1, "b": 2}, {"b": 2, "a": 1}]
+    ids += [{"a": {"b": 1}, "c": 2}, {"a": {"b": 1, "c": 2}}, {"a": []}, {"a": {}}, {"a": None}]
+    lone_kv.create({"_id": id_, "k": n} for n, id_ in enumerate(ids))
+    for n, id_ in enumerate(ids):
+        lone_kv.pair.proxied.delete_one({"_id": id_})
+        lone_kv.pair.proxied.insert_one({"_id": {"new": n}, "k": n + 100})
+        agree(lone_kv, [*range(len(ids)), n + 100])
+    assert lone_kv.status()["loads"] == 1
+
+
+def test_busy_query_threads_hold_up_no_lookup(kv, proxy):
+    kv.create([{"k": 1}], values=["k"])
+    threads, done = proxy.parts.catalog._tools.threads, threading.Event()
+    try:
+        for _ in range(threads._max_workers):
+            threads.submit(done.wait)
+        assert kv.get(*range(1000))[:2] == [None, {"k": 1}]
+    finally:
+        done.set()

@@ -108,3 +108,14 @@ def test_a_pinned_cache_uses_only_its_devices(mongod, direct, monkeypatch):
         client.test.command("graphDrop", "pinned")
         assert "devices" not in pair.cache("s", devices=[])
         pair.discard()
+
+
+def test_a_dropped_cache_gives_its_room_to_the_next(mongod, direct):
+    with ThreadedProxy(mongod.uri, max_memory=20_000_000) as proxy, proxy.client() as client:
+        kv = WireKeys(pair := Pair(direct, client))
+        pair.load(({"k": n, "s": f"text {n}", "big": "x" * 400} for n in range(20_000)), "s")
+        for _ in range(3):
+            assert kv.create(values=["big"]).get(7) == [{"big": "x" * 400}]
+            kv.command("kvDrop")
+        eventually(lambda: pair.status()["state"] == "ready")
+        kv.discard()

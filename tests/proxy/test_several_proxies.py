@@ -1,8 +1,11 @@
 """Proxies in front of one replica set share their definitions, and a causal session may move between them."""
 
+import asyncio
+
 import pytest
 from bson import Regex
 from pymongo import WriteConcern
+from pymongo.errors import OperationFailure
 
 from harness.graphs import WireGraph
 from harness.keys import WireKeys
@@ -11,6 +14,7 @@ from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
 from hotfield.proxy import catalog
+from hotfield.proxy.mirror.definitions import StoredDefinitions
 
 
 @pytest.fixture(scope="module")
@@ -77,3 +81,23 @@ def test_a_causal_session_reads_its_writes_on_either(clients):
             found = {at % 3: reads[at % 3][0](*reads[at % 3][1], **reads[at % 3][2]) for at in range(n, n + 3)}
             assert (found[0], found[1]["values"], found[2]["count"]) == (1, [{"s": f"is {n}"}], n + 2)
     assert both[1].admin.command("cacheStatus")["caches"][0]["served"] == 10
+
+
+@pytest.mark.parametrize("clients", [3600], indirect=True)
+def test_a_creation_that_is_overtaken_builds_on_the_other(clients, monkeypatch):
+    (_, first, second), real, rivals = clients, StoredDefinitions.reserve, []
+
+    async def reserve(*arguments):
+        if rivals:
+            await asyncio.to_thread(first.test.command, rivals.pop())
+        return await real(*arguments)
+
+    monkeypatch.setattr(StoredDefinitions, "reserve", reserve)
+    rivals.append({"cacheCreate": "c", "fields": ["a"]})
+    second.test.command("cacheCreate", "c", fields=["b"])
+    rivals.append({"kvCreate": "c", "key": "a"})
+    with pytest.raises(OperationFailure, match="another definition"):
+        second.test.command("kvCreate", "c", key="b")
+    rivals.append(graph := {"graphCreate": "g", "edges": "c", "from": "a", "to": "b"})
+    second.test.command(graph)
+    assert definitions(second) == ([(["a", "b"], "session")], ["a"], ["a"])

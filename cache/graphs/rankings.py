@@ -98,7 +98,8 @@ class Rankings:
             out, into = [store.map.out.frozen() for store in stores], [store.map.into.frozen() for store in stores]
         del stores, graph
         incoming = layers_of({Direction.OUT: into, Direction.IN: out}.get(direction, out + into))
-        matrix = Matrix.of(incoming, reorder.community_order(layers_of(out, into), incoming, vertices, check), version)
-        if reorder.helps(matrix, kept.matrix):
+        communities = reorder.community_order(layers_of(out, into), incoming, vertices, check)
+        orders = [communities, reorder.degree_order(incoming, vertices)]
+        if matrix := reorder.best_of(incoming, orders, kept.matrix, version):
             with self._lock:
                 kept.matrix, kept.is_reordered = matrix, True

@@ -5,7 +5,8 @@ merges' tree depth first then makes every community, at every level, a run of ro
 Shiokawa, Yamamuro and Onizuka.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -64,9 +65,16 @@ def community_order(both_ways: Int64s, incoming: Int64s, vertices: int, check: C
     return by_run
 
 
-def helps(reordered: Matrix, present: Matrix) -> bool:
-    """Going by a model of the processor's cache, so that the verdict does not depend on what else is running."""
-    return _cost(reordered) < (1 - _LEAST_SAVING) * _cost(present)
+def degree_order(incoming: Int64s, vertices: int) -> UInt32s:
+    """Longest rows first. Where there are hubs and no communities, it packs the shares that are read most."""
+    lengths = degrees_of(incoming, np.arange(vertices, dtype=np.uint32)).astype(np.int64)
+    return np.argsort(-lengths, kind="stable").astype(np.uint32)
+
+
+def best_of(incoming: Int64s, orders: Sequence[UInt32s], present: Matrix, version: int) -> Matrix | None:
+    """None if none helps. It goes by a model of the processor's cache, so that the load does not sway it."""
+    cost, best = min(((_cost(one := Matrix.of(incoming, order, version)), one) for order in orders), key=itemgetter(0))
+    return best if cost < (1 - _LEAST_SAVING) * _cost(present) else None
 
 
 def _cost(matrix: Matrix) -> int:

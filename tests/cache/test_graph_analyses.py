@@ -126,6 +126,18 @@ def test_a_reordering_is_kept_only_where_it_helps_and_changes_no_score(host, mon
         assert before == pytest.approx(Oracle(edges).ranks(), abs=1e-8)
 
 
+def test_hubs_are_packed_together_where_communities_do_not_help(host, monkeypatch):
+    monkeypatch.setattr(reorder, "CACHE_LINES", 8)
+    monkeypatch.setattr(reorder, "community_order", lambda *given: np.arange(given[2], dtype=np.uint32))
+    rng, hubs = random.Random(0), range(0, 1000, 20)
+    ends = [(n, n) for n in range(1000)] + [rng.sample(hubs, 2) for _ in range(2000)]
+    graph = AnalysedGraph(host, edges := [{"_id": n, "a": a, "b": b, "w": 1} for n, (a, b) in enumerate(ends)])
+    graph.run("graphPageRank", iterations=1)
+    graph.await_reordering()
+    assert graph.rankings.is_reordered
+    assert scores_of(graph, iterations=5) == pytest.approx(Oracle(edges).ranks(iterations=5), 1e-12)
+
+
 def test_writes_during_a_reordering_are_not_lost(host, large, monkeypatch):
     graph, real = AnalysedGraph(host, clustered(random.Random(0), 20, 20)), reorder.community_order
 

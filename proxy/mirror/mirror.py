@@ -110,6 +110,7 @@ class Mirror:
         self.over_budget = False  # That is the problem.
         self.read_until = 0  # Some values were read this late. Until the feed is as far, they are of mixed times.
         self.is_shared = False  # By several caches.
+        self.make_room: Callable[[Any], bool] = lambda _: False  # Given this mirror. True if memory was freed.
         self.needs_every_deletion = False  # Even at the cost of holding back other writes.
         self.has_leftovers = False  # It may hold documents whose deletion no feed will report.
         self.loaded = self.expected = self.loads = self.restarts = 0
@@ -181,7 +182,11 @@ class Mirror:
                     await self._compact_forever(await self._load())
                 except Exception as error:
                     stop_if_cancelled()
-                    self._stop(State.SUSPENDED, self._explain(error))
+                    problem = self._explain(error)
+                    if self.over_budget and self.make_room(self):
+                        self._stop(State.LOADING)
+                        continue
+                    self._stop(State.SUSPENDED, problem)
                     log.warning("Cache %r is suspended, and serves nothing: %s", self.name, self.problem)
                 await (self._wait_for_memory() if self.over_budget else backoff.wait())
                 self._stop(State.LOADING, self.problem)

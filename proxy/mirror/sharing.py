@@ -21,7 +21,7 @@ from ..waiting import cancel
 from ..wire.errors import Code, CommandError
 from .definitions import Definition, Namespace
 from .documents import DocumentMirror
-from .mirror import State, Workshop
+from .mirror import Workshop
 from .source import Source
 
 NO_USAGE: dict[str, Any] = {"bytes": 0, "sharedBytes": 0, "sharedFields": []}
@@ -122,7 +122,7 @@ class SharedMirrors:
 
         source = Source(self._deployment, dataclasses.replace(first, fields=fields))
         mirror = DocumentMirror(first, source, self._feed, self._workshop, new_store)
-        mirror.is_shared = len(claims) > 1
+        mirror.is_shared, mirror.make_room = len(claims) > 1, self._make_room
         mirror.needs_every_deletion = any(one.new_follower for one in claims)
         self.made_for[mirror] = list(claims)
         self._writes.add(mirror)
@@ -141,24 +141,24 @@ class SharedMirrors:
             await newest.changed.wait(_POLL_SECONDS)
         del self._handovers[namespace]
 
-    def _must_make_room(self, claims: list[Claim], newest: DocumentMirror) -> bool:
-        """Or else a newcomer gets the error. But after a drop there is none, or what was dropped still takes room."""
-        waiting = [claim for claim in claims if claim.mirror is not newest]
+    def _make_room(self, mirror: DocumentMirror) -> bool:
+        """A newcomer that does not fit is refused. But there may be none, or a dropped cache may still take room."""
+        claims = self._claims.get(namespace := mirror.definition.namespace, [])
+        waiting = [claim for claim in claims if claim.mirror is not mirror]
         dropped = (one for claim in waiting for one in self.made_for[claim.mirror] if one not in claims)
-        return waiting == claims or any(one.new_follower for one in dropped)
+        must = self.made_for.get(mirror) == claims and (waiting == claims or any(one.new_follower for one in dropped))
+        if must:
+            self._hand_over(namespace, mirror, at_once=True)
+        return must
 
-    def _hand_over(self, namespace: Namespace, newest: DocumentMirror | None) -> bool:
+    def _hand_over(self, namespace: Namespace, newest: DocumentMirror | None, at_once: bool = False) -> bool:
         """Move the claims that can go, and drop the mirrors that they leave. Returns whether any must wait."""
         claims = self._claims[namespace]
-        if newest:
-            is_stuck = newest.state is State.SUSPENDED and newest.over_budget and self._must_make_room(claims, newest)
-            for claim in claims:
-                if claim.mirror is not newest and (newest.store or not claim.mirror.store or is_stuck):
-                    if not claim.new_follower:
-                        newest.take_over_from(claim.mirror)
-                    claim.mirror = newest
-            if is_stuck:
-                newest.reload("the caches that share it have given up their room")
+        for claim in claims:
+            if newest and claim.mirror is not newest and (newest.store or not claim.mirror.store or at_once):
+                if not claim.new_follower:
+                    newest.take_over_from(claim.mirror)
+                claim.mirror = newest
         in_use = {newest, *(claim.mirror for claim in claims)}
         for mirror in [one for one in self.made_for if one.definition.namespace == namespace and one not in in_use]:
             del self.made_for[mirror]

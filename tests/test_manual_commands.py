@@ -63,7 +63,7 @@ def test_status_and_doctor(served, mongod):
 
 @pytest.mark.parametrize("arguments", [line for page in PAGES for line in commands(page, "make")], ids=" ".join)
 def test_make_knows_the_target(arguments):
-    """They take minutes, or are this suite, so they are not run from it."""
+    """``.ci/run`` runs each target, since this is one of them."""
     run = subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
 

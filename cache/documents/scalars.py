@@ -32,6 +32,13 @@ def without_decimals(batch: Bytes, located: Int64s, suspects: Flags) -> Bytes:
 def _plain(value: Element) -> Element:
     if value.kind == kinds.DECIMAL:
         return elements_of({"": _plainest(Decimal128.from_bid(value.value).to_decimal())})[0]._replace(name=value.name)
+    if value.kind == kinds.CODE_WITH_SCOPE:  # As a document that no _id can hold, so that its scope counts by value.
+        end = 8 + int.from_bytes(value.value[4:8], "little")
+        code, scope = (
+            Element(kinds.STRING, b"$code", value.value[4:end]),
+            Element(kinds.DOCUMENT, b"", value.value[end:]),
+        )
+        return Element(kinds.DOCUMENT, value.name, document_of([code, _plain(scope)]))
     return value._replace(value=document_of(map(_plain, parts))) if (parts := value.children()) else value
 
 

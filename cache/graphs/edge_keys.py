@@ -21,14 +21,15 @@ _SECRET = np.frombuffer(secrets.token_bytes(32), np.int64).copy()
 def keys_of(batch: Bytes, ids: Int64s) -> UInt32s:
     """Three words for each located ``_id``."""
     ids = ids.copy()
-    return _keys(without_decimals(batch, ids, _have_decimals(batch, ids)), ids, _SECRET)
+    return _keys(without_decimals(batch, ids, _need_respelling(batch, ids)), ids, _SECRET)
 
 
 @kernel
-def _have_decimals(data: Bytes, ids: Int64s) -> Flags:
+def _need_respelling(data: Bytes, ids: Int64s) -> Flags:
     found = np.zeros(len(ids), np.bool_)
     for index in range(len(ids)):
-        found[index] = holds(data, ids[index, KIND], ids[index, START], ids[index, END], kinds.DECIMAL)
+        for kind in (kinds.DECIMAL, kinds.CODE_WITH_SCOPE):
+            found[index] |= holds(data, ids[index, KIND], ids[index, START], ids[index, END], kind)
     return found
 
 

@@ -6,7 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from bson import Binary, Decimal128, Int64, MinKey, Regex, Timestamp
+from bson import Binary, Code, Decimal128, Int64, MinKey, Regex, Timestamp
 from pymongo import DeleteOne, InsertOne, ReplaceOne
 
 from harness import keys
@@ -210,6 +210,8 @@ SPELLINGS = [
     (Decimal128("1.0"), 1, 2),
     (1, Decimal128("1.00"), 2),
     (math.nan, -math.nan, 2),
+    (Code("f", {"x": 1}), Code("f", {"x": Decimal128("1.0")}), 2),
+    ({"a": Code("f", {"x": 1}), "b": 2}, {"a": Code("f", {"x": 1.0}), "b": 2}, 2),
 ]
 
 

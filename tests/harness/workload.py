@@ -78,7 +78,10 @@ class Client:
                 else UpdateOne({"_id": id_}, {"$set": document}, upsert=True)
             )
             self._model[id_] = document["s"]
-        persistently(lambda: self._proxied.bulk_write(requests, ordered=False))
+        # Apart, because PyMongo drops a bulk write's later commands when it retries before having sent the first.
+        for deletes in (False, True):
+            if alike := [request for request in requests if isinstance(request, DeleteOne) == deletes]:
+                persistently(lambda alike=alike: self._proxied.bulk_write(alike, ordered=False))
         self.operations += len(requests)
 
     def _write_by_filter(self):

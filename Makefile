@@ -12,7 +12,7 @@ demo: $(VENV)/.demo $(VENV)/.kernels
 	$(BIN)/hotfield demo $(ARGS)
 
 test: $(VENV)/.dev $(VENV)/.kernels
-	$(BIN)/pytest -m 'not slow' $(ARGS)
+	$(BIN)/pytest -m 'not slow' -n 2 --dist loadfile $(ARGS)
 
 test-slow: $(VENV)/.dev $(VENV)/.kernels $(VENV)/.node
 	$(BIN)/pytest -m slow $(ARGS)

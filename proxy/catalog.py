@@ -18,8 +18,8 @@ from .feeds.standalone import StandaloneFeed
 from .feeds.writes import Writes
 from .graphs.registry import Graphs
 from .keys.registry import KeyCaches
-from .mirror.mirror import Mirror, State, Workshop
-from .mirror.registry import Followed, Tools
+from .mirror.mirror import Mirror, State, Writers
+from .mirror.registry import Followed, Resources
 from .mirror.sharing import SharedMirrors
 from .reads.registry import DocumentCaches
 from .upstream.deployment import Deployment
@@ -49,13 +49,15 @@ class Catalog:
         for name, other in others.items():
             feed = ReplicaSetFeed(other)
             sources[name] = Followed(other, feed, feed)
-        workshop = Workshop(ThreadPoolExecutor(_WRITER_THREADS, "writer", budget.govern_this_thread), budget)
+        writers = Writers(ThreadPoolExecutor(_WRITER_THREADS, "writer", budget.govern_this_thread), budget)
         count = max(os.cpu_count() or 1, _LEAST_QUERY_THREADS)
         threads, lookups = (ThreadPoolExecutor(count, name, budget.govern_this_thread) for name in ("query", "lookup"))
         background = ThreadPoolExecutor(1, "background", budget.govern_this_thread)
-        self.shared = SharedMirrors(deployment, self.feed, self.writes, workshop, placement, limits)
-        self._tools = tools = Tools(sources, self.shared, workshop, placement, limits, threads, lookups, background)
-        self.documents, self.graphs, self.keys = DocumentCaches(tools), Graphs(tools), KeyCaches(tools)
+        self.shared = SharedMirrors(deployment, self.feed, self.writes, writers, placement, limits)
+        self._resources = resources = Resources(
+            sources, self.shared, writers, placement, limits, threads, lookups, background
+        )
+        self.documents, self.graphs, self.keys = DocumentCaches(resources), Graphs(resources), KeyCaches(resources)
         self._syncing: asyncio.Task[None] | None = None
 
     async def restore(self) -> None:
@@ -70,11 +72,11 @@ class Catalog:
             await asyncio.wait([self._syncing])
         await asyncio.gather(*(graph.drop() for graph in self.graphs.caches.values()))
         await self.shared.close()
-        await asyncio.gather(*(source.feed.close() for source in self._tools.sources.values()))
-        self._tools.threads.shutdown(cancel_futures=True)
-        self._tools.lookups.shutdown(cancel_futures=True)
-        self._tools.background.shutdown(wait=False, cancel_futures=True)
-        self._tools.workshop.writers.shutdown(cancel_futures=True)
+        await asyncio.gather(*(source.feed.close() for source in self._resources.sources.values()))
+        self._resources.threads.shutdown(cancel_futures=True)
+        self._resources.lookups.shutdown(cancel_futures=True)
+        self._resources.background.shutdown(wait=False, cancel_futures=True)
+        self._resources.writers.threads.shutdown(cancel_futures=True)
 
     def loading(self) -> list[Mirror]:
         mirrors = [*self.shared.made_for, *(one for graph in self.graphs.caches.values() for one in graph.edge_mirrors)]

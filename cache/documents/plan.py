@@ -15,7 +15,7 @@ from ..forward import Forward, Reason
 from ..rawbson import kinds
 from ..rawbson.elements import Element, document_of, elements
 from .clauses import NUMBER_KINDS, AllOf, AnyOf, Bounded, Clause, EqualsAny, Matches, Not, fields_of, is_complete
-from .traits import Traits
+from .collection import CollectionInfo
 
 MAX_DEPTH = 20
 MAX_SEARCHES = 64  # Each is a scan.
@@ -50,9 +50,9 @@ class _Part(NamedTuple):
     indexed: bool = False
 
 
-def plan_filter(filter_: bytes, fields: Container[bytes], traits: Traits) -> Plan:
+def plan_filter(filter_: bytes, fields: Container[bytes], info: CollectionInfo) -> Plan:
     """Raises Forward."""
-    planner = _Planner(fields, traits)
+    planner = _Planner(fields, info)
     clause, indexed = planner.filter(filter_, depth=0)
     if clause is None:
         raise Forward(Reason.NO_CACHED_CLAUSE, "no regex, equality or range on a cached field narrows the filter")
@@ -61,15 +61,15 @@ def plan_filter(filter_: bytes, fields: Container[bytes], traits: Traits) -> Pla
     if not indexed or planner.searches > MAX_SEARCHES or planner.lost_an_indexed_clause:
         return Plan(clause, indexed)
     parts = clause.clauses if isinstance(clause, AllOf) else (clause,)
-    by_index = tuple(part for part in parts if any(map(traits.in_an_index, fields_of(part))))
+    by_index = tuple(part for part in parts if any(map(info.in_an_index, fields_of(part))))
     return Plan(clause, indexed, AllOf(by_index) if 0 < len(by_index) < len(parts) else None)
 
 
-def check_unindexed(filter_: bytes, traits: Traits) -> None:
+def check_unindexed(filter_: bytes, info: CollectionInfo) -> None:
     """Raise Forward if mongod could narrow a query by this filter and an index."""
     for condition in elements(filter_):
         try:
-            indexed = _Planner((), traits).filter(document_of([condition]), depth=0).indexed
+            indexed = _Planner((), info).filter(document_of([condition]), depth=0).indexed
         except Forward as forward:
             indexed = forward.reason is Reason.INDEXED
         if indexed:
@@ -126,9 +126,9 @@ def _deeper(depth: int) -> int:
 
 
 class _Planner:
-    def __init__(self, fields: Container[bytes], traits: Traits) -> None:
+    def __init__(self, fields: Container[bytes], info: CollectionInfo) -> None:
         self._fields = fields
-        self._traits = traits
+        self._info = info
         self.searches = 0
         self.lost_an_indexed_clause = False
 
@@ -157,7 +157,7 @@ class _Planner:
             if element.has_operators()
             else self._one_of(field, [element])
         )
-        if self._traits.in_an_index(field) and not (part.clause and is_complete(part.clause)):
+        if self._info.in_an_index(field) and not (part.clause and is_complete(part.clause)):
             self.lost_an_indexed_clause = True
         return part
 
@@ -194,7 +194,7 @@ class _Planner:
         return _Part()
 
     def _operator(self, field: bytes, operator: Element, depth: int) -> _Part:
-        name, indexed = operator.name, self._traits.leads_an_index(field)
+        name, indexed = operator.name, self._info.leads_an_index(field)
         if name == b"$eq":
             return self._equality(field, [operator])
         if name == b"$in" and operator.kind == kinds.ARRAY:
@@ -239,14 +239,14 @@ class _Planner:
     def _regex(self, field: bytes, pattern: bytes, options: bytes) -> _Part:
         has_alternatives = b"|" in pattern and b"\\" not in pattern and b"[" not in pattern
         has_prefix = _LITERAL_PREFIX.match(pattern) and b"i" not in options and not has_alternatives
-        if has_prefix and self._traits.in_an_index(field):
+        if has_prefix and self._info.in_an_index(field):
             # Forward wherever it stands: index bounds can change mongod's answer, as for /^ab{0,1}/.
             raise Forward(Reason.INDEXED, "mongod has an index for a prefix pattern in this filter")
         return self._search(Matches(field, pattern, options), indexed=False)
 
     def _equality(self, field: bytes, values: list[Element]) -> _Part:
-        indexed = self._traits.leads_an_index(field)
-        searchable = _KEY_KINDS if self._traits.collated else _KEY_KINDS | _TEXT_KINDS
+        indexed = self._info.leads_an_index(field)
+        searchable = _KEY_KINDS if self._info.collated else _KEY_KINDS | _TEXT_KINDS
         if all(value.kind in searchable for value in values):
             return self._search(EqualsAny(field, tuple(values)), indexed)
         return _Part(None, indexed)

@@ -6,13 +6,13 @@ from ...kernels.cpu import sharing
 from ...kernels.regex.folding import case_groups
 from ..placement import Placement
 from ..rawbson.elements import elements_of
+from .collection import CollectionInfo
 from .listing import Listing
 from .lookup import rows_equal_to
 from .partition import BucketLimits
 from .plan import plan_filter
 from .search import find_candidates
 from .store import DocumentStore
-from .traits import Traits
 from .trial import hits
 
 
@@ -27,7 +27,7 @@ def warm_up(placement: Placement) -> None:
     store.publish()
     list(store.compaction())
     snapshot, filter_ = store.snapshot, {"a": {"$in": [1, 3, bson.Regex("2|4")], "$ne": 3}}
-    plan = plan_filter(bson.encode(filter_), snapshot.columns, Traits())
+    plan = plan_filter(bson.encode(filter_), snapshot.columns, CollectionInfo())
     hits(snapshot.samples.head, plan.clause, 1, 1)
     rows = find_candidates(snapshot, plan.clause, placement, 10, thorough=True)[0].rows
     rows_equal_to(snapshot, b"b", first_id, 1)

@@ -11,6 +11,7 @@ from ...kernels.addresses import bytes_at
 from ...kernels.graph.adjacency import NOWHERE
 from ...kernels.jit import Flags, Floats, Int64s, UInt32s, kernel
 from ...kernels.memory import allocate, resized
+from ..documents.collection import CollectionInfo
 from ..documents.column import ADDRESS, FORM, LENGTH
 from ..documents.encoding import write_value
 from ..documents.forms import KIND_MASK, UNKEPT
@@ -19,7 +20,6 @@ from ..documents.paths import locate_elements
 from ..documents.plan import plan_filter
 from ..documents.search import EVERY_ROW, find_candidates
 from ..documents.store import Batch, DocumentStore, Snapshot
-from ..documents.traits import Traits
 from ..forward import Forward
 from ..placement import Placement
 from ..rawbson import kinds
@@ -92,7 +92,7 @@ class Attributes:
         if len(vertices) * _SCANNED_PER_FETCH < snapshot.documents:
             return vertices[:0], vertices
         try:
-            clause = plan_filter(filter_, snapshot.columns, Traits(collated=collated)).clause
+            clause = plan_filter(filter_, snapshot.columns, CollectionInfo(collated=collated)).clause
             found, _ = find_candidates(snapshot, clause, self._placement, EVERY_ROW, stop, thorough=True)
         except Forward:
             return vertices[:0], vertices

@@ -17,7 +17,7 @@ from ..jit import UInt32s
 from ..needles import Needles
 from ..regex.program import Program
 from .lookup import scan_equal, scan_range
-from .sharing import Passes, Rider
+from .sharing import Passes, SharedScan
 from .signed_scan import scan_signed
 from .traversal import CpuTraversal
 from .workspace import CpuWorkspace
@@ -79,7 +79,7 @@ class _Job:
         self._pool = pool
         self._passes = passes
         self._search = search
-        self._rider = None if isinstance(search, Needles) else Rider(search, limit)
+        self._shared = None if isinstance(search, Needles) else SharedScan(search, limit)
         self._limit = limit
         self._found = 0  # Threads may lose each other's additions, which only delays stopping.
         size = sum(bucket.size for bucket in buckets)
@@ -103,13 +103,13 @@ class _Job:
 
     @property
     def slices_left(self) -> int:
-        return len(self._slices) + (len(self._rider.slices) if self._rider else 0)
+        return len(self._slices) + (len(self._shared.slices) if self._shared else 0)
 
     def _add_slices(self, bucket: Bucket) -> None:
         step = bucket.count // (bucket.size // self._slice_bytes + 1) + 1
         for first in range(0, bucket.count, step):
-            if self._rider:
-                self._rider.add(bucket, first, min(first + step, bucket.count))
+            if self._shared:
+                self._shared.add(bucket, first, min(first + step, bucket.count))
             else:
                 self._slices.append(partial(self._look_up, bucket, first, min(first + step, bucket.count)))
 
@@ -122,8 +122,8 @@ class _Job:
                     if time.monotonic() > deadline:
                         self._pool.submit(self.take_turn, part, found)
                         return
-                if self._rider:
-                    self._passes.leave(self._rider)
+                if self._shared:
+                    self._passes.leave(self._shared)
                 part.set_result(np.concatenate([np.zeros(0, np.uint32), *found]))
             except Exception as error:
                 part.set_exception(error)
@@ -132,7 +132,7 @@ class _Job:
         try:
             scan = self._slices.popleft()
         except IndexError:
-            parts = self._passes.advance(self._rider) if self._rider else []
+            parts = self._passes.advance(self._shared) if self._shared else []
         else:
             parts = [scan()]
         found += filter(len, parts)
@@ -147,7 +147,9 @@ class _Job:
 
     def _scan_signed(self, buckets: list[Bucket]) -> UInt32s:
         search, addresses = cast(Program, self._search), np.array([bucket.addresses for bucket in buckets])
-        useful, rows = scan_signed(addresses, search.grams, cast(Rider, self._rider).pattern.table, search.windows)
+        useful, rows = scan_signed(
+            addresses, search.grams, cast(SharedScan, self._shared).pattern.table, search.windows
+        )
         for bucket in itertools.compress(buckets, ~useful):
             self._add_slices(bucket)
         return rows

@@ -27,7 +27,7 @@ class Slice(NamedTuple):
     last: int
 
 
-class Rider:
+class SharedScan:
     """The slices that one scan must read whole."""
 
     def __init__(self, program: Program, limit: int) -> None:
@@ -45,37 +45,39 @@ class Passes:
     """Those of one device. Safe from any thread."""
 
     def __init__(self) -> None:
-        self._riders: WeakSet[Rider] = WeakSet()
+        self._scans: WeakSet[SharedScan] = WeakSet()
         self._returned = threading.Condition(threading.Lock())
 
-    def advance(self, rider: Rider) -> list[UInt32s]:
+    def advance(self, scan: SharedScan) -> list[UInt32s]:
         """Rows from one or more of its slices. The list is empty once all have been read."""
         with self._returned:
-            while not (rider.slices or rider.received) and rider.lent:
+            while not (scan.slices or scan.received) and scan.lent:
                 self._returned.wait()
-            if rider.received or not rider.slices:
-                received, rider.received = rider.received, []
+            if scan.received or not scan.slices:
+                received, scan.received = scan.received, []
                 return received
-            self._riders.add(rider)
-            key, piece = rider.slices.popitem(last=False)
-            others = [other for other in self._riders if rider.is_quick and other.is_quick and key in other.slices]
+            self._scans.add(scan)
+            key, piece = scan.slices.popitem(last=False)
+            others = [other for other in self._scans if scan.is_quick and other.is_quick and key in other.slices]
             del others[MOST_TOGETHER - 1 :]
             for other in others:
                 del other.slices[key]
                 other.lent += 1
         found: list[UInt32s] = []
         try:
-            found = _read(piece, [rider, *others])
+            found = _read(piece, [scan, *others])
         finally:
             if others:
                 self._give_back(key, piece, others, found[1:])
         return found[:1]
 
-    def leave(self, rider: Rider) -> None:
+    def leave(self, scan: SharedScan) -> None:
         with self._returned:
-            self._riders.discard(rider)
+            self._scans.discard(scan)
 
-    def _give_back(self, key: tuple[int, int, int], piece: Slice, others: list[Rider], found: list[UInt32s]) -> None:
+    def _give_back(
+        self, key: tuple[int, int, int], piece: Slice, others: list[SharedScan], found: list[UInt32s]
+    ) -> None:
         """With nothing ``found`` the pass has failed, and each must read the slice for itself."""
         with self._returned:
             for index, other in enumerate(others):
@@ -93,18 +95,18 @@ def warm_up() -> None:
         Bucket.empty().appended(Values.pack([b"a"]), np.arange(1), 0),
         compile_pattern("a", "").programs,
     )
-    _read(Slice(bucket, 0, 1), [Rider(program, 1), Rider(program, 1)])
+    _read(Slice(bucket, 0, 1), [SharedScan(program, 1), SharedScan(program, 1)])
 
 
-def _read(piece: Slice, riders: list[Rider]) -> list[UInt32s]:
+def _read(piece: Slice, scans: list[SharedScan]) -> list[UInt32s]:
     (bucket, first, last), started = piece, time.thread_time()
-    place, patterns = (bucket.values, first, last, bucket.histogram), [rider.pattern for rider in riders]
-    if len(riders) == 1:
+    place, patterns = (bucket.values, first, last, bucket.histogram), [scan.pattern for scan in scans]
+    if len(scans) == 1:
         found = [scan_regex(*place, *patterns[0])]
     else:
         found = scan_together(*place, tuple((patterns * MOST_TOGETHER)[:MOST_TOGETHER]), len(patterns))
     size = int(bucket.values.offsets[last]) - int(bucket.values.offsets[first])
-    is_quick = size * len(riders) >= (time.thread_time() - started) * QUICK_BYTES_PER_SECOND
-    for rider in riders:
-        rider.is_quick = is_quick
+    is_quick = size * len(scans) >= (time.thread_time() - started) * QUICK_BYTES_PER_SECOND
+    for scan in scans:
+        scan.is_quick = is_quick
     return found

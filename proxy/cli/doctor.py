@@ -87,7 +87,7 @@ async def _upstream(deployment: Deployment) -> AsyncIterator[Finding]:
     if deployment.replica_set:
         yield await _allowed("follow the change stream", _open_stream(deployment))
     else:
-        yield Finding("note", "Writes that go round the proxy will not be seen, as they are in a replica set.")
+        yield Finding("note", "Writes sent straight to mongod will not be seen, as they are in a replica set.")
     try:
         stored = await StoredDefinitions(deployment, "documents").read(Definition.of)
     except PyMongoError:

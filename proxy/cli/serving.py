@@ -48,7 +48,7 @@ async def serve(settings: Settings, announce: Callable[[str], None]) -> None:
         if deployment.uncacheable:
             log.warning("Every query will be forwarded: %s", deployment.uncacheable)
         elif not deployment.replica_set:
-            log.warning("The upstream is a standalone mongod: writes that go round the proxy are not seen")
+            log.warning("The upstream is a standalone mongod: writes sent straight to mongod are not seen")
         if proxy.metrics_address:
             log.info("Metrics at http://%s/metrics", proxy.metrics_address)
         announce(f"Serving at {uri(proxy)} on {device_names(proxy)}")

@@ -8,7 +8,7 @@ from ..graphs import lifecycle
 from ..keys import commands as kv
 from ..mirror.definitions import Consistency, Namespace, pins_in
 from ..mirror.mirror import State
-from ..mirror.sharing import Claim
+from ..mirror.sharing import Subscription
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
@@ -26,32 +26,36 @@ async def create(request: Message, link: Link, catalog: Catalog) -> Reply:
     devices = pins_in(arguments.values) if arguments.has("devices") else None
     await require_create_index(request, link, namespace)
     # A client that leaves must not stop this between storing the definition and starting the cache.
-    claim, earlier = await asyncio.shield(catalog.documents.create(namespace, fields, consistency, ngrams, devices))
+    subscription, earlier = await asyncio.shield(
+        catalog.documents.create(namespace, fields, consistency, ngrams, devices)
+    )
     if wait:
-        claim = await _settled(catalog, namespace, seconds)
-        if claim.mirror.state is State.SUSPENDED:
-            failure = f"The cache could not be loaded: {claim.mirror.problem}"
-            if not claim.mirror.over_budget:
+        subscription = await _settled(catalog, namespace, seconds)
+        if subscription.mirror.state is State.SUSPENDED:
+            failure = f"The cache could not be loaded: {subscription.mirror.problem}"
+            if not subscription.mirror.over_budget:
                 raise CommandError(Code.OperationFailed, f"{failure}. It will keep trying, unless you run cacheDrop")
-            if claim is not earlier:
-                await asyncio.shield(catalog.documents.revert(claim, earlier))
+            if subscription is not earlier:
+                await asyncio.shield(catalog.documents.revert(subscription, earlier))
             raise CommandError(Code.ExceededMemoryLimit, failure)
-    described = _described(claim, catalog)
+    described = _described(subscription, catalog)
     if await may_find(request, link, namespace):
         return described
     return {name: described[name] for name in ("ns", "fields", "consistency", "state")}  # Not how much it holds.
 
 
-async def _settled(catalog: Catalog, namespace: Namespace, seconds: float | None) -> Claim:
+async def _settled(catalog: Catalog, namespace: Namespace, seconds: float | None) -> Subscription:
     try:
         async with asyncio.timeout(seconds):
-            while (claim := catalog.documents.caches.get(namespace)) and claim.mirror.state is State.LOADING:
-                await claim.mirror.changed.wait()
+            while (
+                subscription := catalog.documents.caches.get(namespace)
+            ) and subscription.mirror.state is State.LOADING:
+                await subscription.mirror.changed.wait()
     except TimeoutError as error:
         raise CommandError(Code.MaxTimeMSExpired, "The cache is still loading. Watch it with cacheStatus") from error
-    if claim is None:
+    if subscription is None:
         raise CommandError(Code.OperationFailed, "The cache was dropped while it loaded")
-    return claim
+    return subscription
 
 
 async def drop(request: Message, link: Link, catalog: Catalog) -> Reply:
@@ -64,12 +68,17 @@ async def drop(request: Message, link: Link, catalog: Catalog) -> Reply:
 async def status(request: Message, link: Link, catalog: Catalog) -> Reply:
     """Tells of only the caches that the client may read."""
     Arguments(request, [])
-    claims, graphs = sorted(catalog.documents.caches.items()), sorted(catalog.graphs.caches.items())
+    subscriptions, graphs = sorted(catalog.documents.caches.items()), sorted(catalog.graphs.caches.items())
     keys = sorted(catalog.keys.caches.items())
-    visible = [claim for namespace, claim in claims if await may_find(request, link, namespace)]
-    buckets = (bucket for claim in visible if claim.mirror.store for bucket in claim.mirror.store.snapshot.buckets())
+    visible = [subscription for namespace, subscription in subscriptions if await may_find(request, link, namespace)]
+    buckets = (
+        bucket
+        for subscription in visible
+        if subscription.mirror.store
+        for bucket in subscription.mirror.store.snapshot.buckets()
+    )
     return {
-        "caches": [_described(claim, catalog) for claim in visible],
+        "caches": [_described(subscription, catalog) for subscription in visible],
         "graphs": [
             await lifecycle.described(graph)
             for _, graph in graphs
@@ -81,16 +90,16 @@ async def status(request: Message, link: Link, catalog: Catalog) -> Reply:
     }
 
 
-def _described(claim: Claim, catalog: Catalog) -> Reply:
-    mirror = claim.mirror
+def _described(subscription: Subscription, catalog: Catalog) -> Reply:
+    mirror = subscription.mirror
     snapshot = mirror.store.snapshot if mirror.store else None
     return {
         "ns": mirror.name,
-        **claim.definition.options(),
+        **subscription.definition.options(),
         "state": mirror.state.value,
         **({"problem": mirror.problem} if mirror.problem else {}),
         "documents": snapshot.documents if snapshot else mirror.loaded,
-        "bytes": catalog.shared.usage(claim)["bytes"],
+        "bytes": catalog.shared.usage(subscription)["bytes"],
         "ngramBytes": sum(bucket.signatures.words.nbytes for bucket in snapshot.buckets()) if snapshot else 0,
         "buckets": sum(bucket.count > 0 for bucket in snapshot.buckets()) if snapshot else 0,
         "lagMillis": round(catalog.feed.lag() * 1000) if snapshot else 0,

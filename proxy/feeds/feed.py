@@ -18,7 +18,7 @@ from typing import Any
 from bson import ObjectId
 from pymongo.errors import PyMongoError
 
-from ...cache.documents.traits import Traits
+from ...cache.documents.collection import CollectionInfo
 from ...cache.forward import Forward, Reason
 from ..mirror.definitions import Consistency
 from ..mirror.documents import DocumentMirror
@@ -43,7 +43,7 @@ Affected = Callable[[], list[Mirror]]
 
 
 @dataclass
-class Unseen:
+class InFlight:
     """One cache's writes in flight. Times are on the feed's own clock."""
 
     applied: int = 0
@@ -73,10 +73,10 @@ class Unseen:
 
 
 class Feed(ABC):
-    sees_every_write: bool  # Also those that go round the proxy.
+    sees_every_write: bool  # Also those sent straight to mongod.
 
     def __init__(self) -> None:
-        self._unseen: dict[Mirror, Unseen] = {}
+        self.in_flight: dict[Mirror, InFlight] = {}
         self._fresh_at = 0.0  # When the last heartbeat that the caches have caught up with was sent.
         self._tasks: set[asyncio.Task[None]] = set()
         self._spawn(self._beat())
@@ -87,10 +87,10 @@ class Feed(ABC):
         await asyncio.wait(self._tasks)
 
     def add(self, mirror: Mirror) -> None:
-        self._unseen[mirror] = Unseen()
+        self.in_flight[mirror] = InFlight()
 
     def remove(self, mirror: Mirror) -> None:
-        del self._unseen[mirror]
+        del self.in_flight[mirror]
 
     @abstractmethod
     async def follow(self, mirror: Mirror) -> None:
@@ -119,15 +119,20 @@ class Feed(ABC):
 
     def is_exact(self, mirror: DocumentMirror) -> bool:
         """After ``pending_ids``: whether the cache holds, but for those, just what the collection once did."""
-        unseen, store, traits = self._unseen[mirror], mirror.store, mirror.traits
-        if not store or not traits or traits.capped or traits.collated or store.snapshot.rows.has_odd_ids:
+        in_flight, store, info = self.in_flight[mirror], mirror.store, mirror.info
+        if not store or not info or info.capped or info.collated or store.snapshot.rows.has_odd_ids:
             return False
-        return not mirror.has_leftovers and max(unseen.deletion, mirror.read_until) <= unseen.applied
+        return not mirror.has_leftovers and max(in_flight.deletion, mirror.read_until) <= in_flight.applied
 
     def is_current(self, mirror: DocumentMirror) -> bool:
         """Whether the cache is exact, with nothing pending and nothing to wait for."""
-        unseen = self._unseen.get(mirror)
-        if not unseen or unseen.pending or unseen.barrier > unseen.applied or unseen.untimed > unseen.timed:
+        in_flight = self.in_flight.get(mirror)
+        if (
+            not in_flight
+            or in_flight.pending
+            or in_flight.barrier > in_flight.applied
+            or in_flight.untimed > in_flight.timed
+        ):
             return False
         fresh = time.monotonic() - self._fresh_at <= MAX_LAG_SECONDS
         return fresh and mirror.definition.consistency is not Consistency.STRICT and self.is_exact(mirror)
@@ -139,32 +144,32 @@ class Feed(ABC):
         Take the snapshot before awaiting anything else.
         """
         documents = mirror.ready_store().snapshot.documents
-        consistency, unseen = mirror.definition.consistency, self._unseen[mirror]
+        consistency, in_flight = mirror.definition.consistency, self.in_flight[mirror]
         if time.monotonic() - self._fresh_at > MAX_LAG_SECONDS:
             raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
         if not self.sees_every_write and (after or consistency is Consistency.STRICT):
-            raise Forward(Reason.BEHIND, "a standalone mongod cannot say what was written round the proxy")
-        needed = after if consistency is Consistency.EVENTUAL else max(after, unseen.barrier)
+            raise Forward(Reason.BEHIND, "a standalone mongod cannot say what was written straight to it")
+        needed = after if consistency is Consistency.EVENTUAL else max(after, in_flight.barrier)
         if patient:
-            needed = max(needed, unseen.deletion, mirror.read_until)
+            needed = max(needed, in_flight.deletion, mirror.read_until)
         if (
             consistency is Consistency.SESSION
-            and unseen.uncommitted > unseen.applied
+            and in_flight.uncommitted > in_flight.applied
             and documents < QUICK_SCAN_DOCUMENTS
         ):
             raise Forward(Reason.BEHIND, "mongod can scan this collection sooner than it will report the last write")
         asks = consistency is Consistency.STRICT or (
-            unseen.untimed > unseen.timed and consistency is Consistency.SESSION
+            in_flight.untimed > in_flight.timed and consistency is Consistency.SESSION
         )
-        if needed > unseen.applied or asks:
+        if needed > in_flight.applied or asks:
             try:
                 async with asyncio.timeout(0 if consistency is Consistency.EVENTUAL else CATCH_UP_SECONDS):
                     await self._catch_up(mirror, needed, asks)
             except (TimeoutError, PyMongoError) as error:
                 raise Forward(Reason.BEHIND, "the cache has not yet seen a write that this find must") from error
-        if len(unseen.pending) > _FEW_PENDING:
+        if len(in_flight.pending) > _FEW_PENDING:
             self._hurry()  # For the finds that follow.
-        return list(unseen.pending)
+        return list(in_flight.pending)
 
     async def await_current(
         self, mirror: Mirror, consistency: Consistency, after: int, process: ObjectId | None
@@ -173,40 +178,42 @@ class Feed(ABC):
 
         ``process`` is the mongod that the client has reached. Raises Forward if it must be tried again.
         """
-        unseen = self._unseen.get(mirror)
+        in_flight = self.in_flight.get(mirror)
         if (
-            not unseen
+            not in_flight
             or time.monotonic() - self._fresh_at > MAX_LAG_SECONDS
             or (process and not self.has_seen(process))
         ):
             raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
         needed = after if self.sees_every_write else 0
         if consistency is not Consistency.EVENTUAL:
-            unseen.barrier = max(unseen.barrier, unseen.deletion, mirror.read_until, *unseen.pending.values())
-            needed = max(needed, unseen.barrier)
-        untimed = unseen.untimed > unseen.timed and consistency is Consistency.SESSION
+            in_flight.barrier = max(
+                in_flight.barrier, in_flight.deletion, mirror.read_until, *in_flight.pending.values()
+            )
+            needed = max(needed, in_flight.barrier)
+        untimed = in_flight.untimed > in_flight.timed and consistency is Consistency.SESSION
         await self._catch_up(mirror, needed, untimed or consistency is Consistency.STRICT)
 
-    def check_deletions(self, name: str, traits: Traits | None) -> None:
+    def check_deletions(self, name: str, info: CollectionInfo | None) -> None:
         """Raises CommandError if it cannot report every deletion from such a collection."""
-        if not self.sees_every_write and traits and (traits.capped or traits.expires or traits.collated):
+        if not self.sees_every_write and info and (info.capped or info.expires or info.collated):
             problem = "is capped or has a TTL index or a collation, so a standalone hides its deletions"
             raise CommandError(Code.IllegalOperation, f"{name!r} {problem}. Use a replica set")
 
     def is_whole(self, mirror: Mirror) -> bool:
         """Whether it is ready, and holds no deleted document. If it may, it reloads. Raises CommandError."""
-        self.check_deletions(mirror.name, mirror.traits)
+        self.check_deletions(mirror.name, mirror.info)
         if mirror.has_leftovers and mirror.store:
             mirror.reload("the documents that a delete removed could not be told")
         return mirror.store is not None
 
     async def _catch_up(self, mirror: Mirror, needed: int, ask_mongod: bool) -> None:
-        unseen = self._unseen[mirror]
+        in_flight = self.in_flight[mirror]
         if ask_mongod:
-            untimed, now = unseen.untimed, await self._heartbeat()
-            needed, unseen.barrier = max(needed, now), max(unseen.barrier, now)
-            unseen.timed = max(unseen.timed, untimed)
-        while unseen.applied < needed:
+            untimed, now = in_flight.untimed, await self._heartbeat()
+            needed, in_flight.barrier = max(needed, now), max(in_flight.barrier, now)
+            in_flight.timed = max(in_flight.timed, untimed)
+        while in_flight.applied < needed:
             if not mirror.store:
                 raise Forward(Reason.NOT_READY, f"the cache is {mirror.state}")
             self._hurry()
@@ -223,7 +230,7 @@ class Feed(ABC):
     async def _beat(self) -> None:
         while True:
             try:
-                if self._unseen:
+                if self.in_flight:
                     async with asyncio.timeout(_HEARTBEAT_TIMEOUT_SECONDS):
                         await self._heartbeat()
             except (PyMongoError, TimeoutError):  # mongod may come back with other data, so stop answering now.

@@ -48,7 +48,7 @@ class ReplicaSetFeed(Feed):
     async def follow(self, mirror: Mirror) -> None:
         stream = self._stream
         now = await self._heartbeat()
-        while mirror.name not in stream.watched or self._unseen[mirror].applied < now:
+        while mirror.name not in stream.watched or self.in_flight[mirror].applied < now:
             self._hurry()
             await mirror.changed.wait()
             if stream.failure:
@@ -81,12 +81,12 @@ class ReplicaSetFeed(Feed):
             if request.command()[0] in _UNREPORTED:
                 mirror.reload("change streams do not report applyOps")
             elif when:
-                unseen = self._unseen[mirror]
-                unseen.note(_changed_ids(request, mirror), when, effects.only_deletes(request))
-                if unseen.barrier == when and _has_numeric_w(request):
-                    unseen.uncommitted = when
+                in_flight = self.in_flight[mirror]
+                in_flight.note(_changed_ids(request, mirror), when, effects.only_deletes(request))
+                if in_flight.barrier == when and _has_numeric_w(request):
+                    in_flight.uncommitted = when
             else:
-                self._unseen[mirror].untimed += 1
+                self.in_flight[mirror].untimed += 1
 
     def _hurry(self) -> None:
         self._stream.hurry()
@@ -104,8 +104,8 @@ class ReplicaSetFeed(Feed):
 
     def _on_progress(self) -> None:
         self._retire_heartbeats()
-        for mirror, unseen in self._unseen.items():
-            unseen.advance(self._stream.progress)
+        for mirror, in_flight in self.in_flight.items():
+            in_flight.advance(self._stream.progress)
             mirror.changed.send()
 
 
@@ -133,6 +133,6 @@ def _changed_ids(request: Message, mirror: Mirror) -> list[bytes] | None:
     except MalformedBson:
         return None
     ids = [statement.id for statement in statements if statement.effect is not effects.Effect.SPARES]
-    if None in ids or len(statements) > _MAX_STATEMENTS or mirror.traits is None:
+    if None in ids or len(statements) > _MAX_STATEMENTS or mirror.info is None:
         return None
     return list(filter(None, ids))

@@ -1,7 +1,7 @@
 """The feed of a standalone mongod, which has no change stream: it follows the writes that the proxy relays.
 
-Its clock counts writes. A write whose documents cannot be told makes the cache reload. Writes that go round
-the proxy are not seen, and mongod's own deletions (TTL indexes, capped collections) leave false candidates
+Its clock counts writes. A write whose documents cannot be told makes the cache reload. Writes sent straight
+to mongod are not seen, and mongod's own deletions (TTL indexes, capped collections) leave false candidates
 until enough have gathered to be worth a reload.
 """
 
@@ -90,7 +90,7 @@ class StandaloneFeed(Feed):
                 if mirror not in selections:
                     mirror.reload("it was made during a write")
                 elif ids := selections[mirror].ids:
-                    self._note(mirror, Changes(ids, altered=mirror.traits is None))
+                    self._note(mirror, Changes(ids, altered=mirror.info is None))
             gate.leave(turn)
 
         def unanswered() -> None:
@@ -126,12 +126,12 @@ class StandaloneFeed(Feed):
                 if (selection.exclusive and not alone) or not selection.complete:
                     mirror.reload("the documents that a write touched could not be told")
                 elif selection.ids:
-                    self._note(mirror, Changes(selection.ids, altered=mirror.traits is None))
+                    self._note(mirror, Changes(selection.ids, altered=mirror.info is None))
         return reply
 
     def _note(self, mirror: Mirror, changes: Changes) -> None:
         self._clock += 1
-        self._unseen[mirror].note(None if changes.altered else changes.ids, self._clock)
+        self.in_flight[mirror].note(None if changes.altered else changes.ids, self._clock)
         if mirror in self._changes:
             self._changes[mirror].absorb(changes)
         else:
@@ -145,7 +145,7 @@ class StandaloneFeed(Feed):
         while True:
             if not self._changes:
                 await self._noted.wait()
-            if all(unseen.barrier <= unseen.applied for unseen in self._unseen.values()):
+            if all(in_flight.barrier <= in_flight.applied for in_flight in self.in_flight.values()):
                 await self._urgent.wait(GATHER_SECONDS)
             gathered, self._changes, clock = self._changes, {}, self._clock
             for mirror, changes in gathered.items():
@@ -153,8 +153,8 @@ class StandaloneFeed(Feed):
                     await mirror.apply(changes)
                 except ConnectionFailure:
                     mirror.reload("the connection to mongod broke")
-                if unseen := self._unseen.get(mirror):
-                    unseen.advance(clock)
+                if in_flight := self.in_flight.get(mirror):
+                    in_flight.advance(clock)
                 mirror.changed.send()
 
     def _lose_track(self, link: Link, mirrors: list[Mirror]) -> None:
@@ -183,7 +183,7 @@ class StandaloneFeed(Feed):
         process = (await self._deployment.client.admin.command("hello"))["topologyVersion"]["processId"]
         known, self._process = self._process, process
         if known not in (None, process):
-            for mirror in self._unseen:
+            for mirror in self.in_flight:
                 mirror.reload("mongod restarted, and may have lost writes")
         self._fresh_at = sent
         return self._clock
@@ -191,7 +191,7 @@ class StandaloneFeed(Feed):
     async def _recount_forever(self) -> None:
         while True:
             await asyncio.sleep(_RECOUNT_SECONDS)
-            for mirror in list(self._unseen):
+            for mirror in list(self.in_flight):
                 if store := mirror.store:
                     held = store.documents
                     with contextlib.suppress(PyMongoError):

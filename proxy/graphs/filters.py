@@ -21,8 +21,8 @@ class VertexFilter:
     def judge(self, view: View, vertices: UInt32s) -> None:
         """During the query's turn, for all that its result may have."""
         assert view.attributes
-        traits, self._table = self._query.cache.mirrors[-1].traits, view.graph.vertices
-        collated = bool(traits and traits.collated)
+        info, self._table = self._query.cache.mirrors[-1].info, view.graph.vertices
+        collated = bool(info and info.collated)
         self._sure, self._doubtful = view.attributes.judge(vertices, self._filter, collated, view.stop)
 
     async def applied(self, result: Result) -> Result:

@@ -18,8 +18,8 @@ from ...cache.graphs.rankings import Rankings
 from ...cache.graphs.splits import Splits
 from ...cache.graphs.view import View
 from ..mirror.mirror import Mirror, State
-from ..mirror.registry import Tools
-from ..mirror.sharing import NO_USAGE, Claim
+from ..mirror.registry import Resources
+from ..mirror.sharing import NO_USAGE, Subscription
 from ..mirror.source import Source
 from ..relay.link import Link
 from ..waiting import cancel
@@ -39,26 +39,26 @@ class Restarted(Exception):
 
 
 class GraphCache:
-    def __init__(self, definition: GraphDefinition, tools: Tools, compiled: Future[None]) -> None:
+    def __init__(self, definition: GraphDefinition, resources: Resources, compiled: Future[None]) -> None:
         """It counts as loading until the kernels are ``compiled``."""
         self.definition = definition
         self.name = str(definition.namespace)
         self.served = self.forwarded = 0
-        self.placement = tools.placement.pinned(definition.devices)
-        self.graph, self._splits = Graph(tools.workshop.writers), Splits(self.placement)
-        self.rankings = Rankings(tools.background)
+        self.placement = resources.placement.pinned(definition.devices)
+        self.graph, self._splits = Graph(resources.writers.threads), Splits(self.placement)
+        self.rankings = Rankings(resources.background)
         self.edge_mirrors: list[Mirror] = []
-        self.claim: Claim | None = None  # On the vertex collection.
-        self._tools = tools
+        self.subscription: Subscription | None = None  # On the vertex collection.
+        self._resources = resources
         self._compiled = compiled
-        self._origins = [tools.sources[source] for source, _ in definition.mirrored()]
+        self._origins = [resources.sources[source] for source, _ in definition.mirrored()]
         for index, (_, mirrored) in enumerate(definition.mirrored()[: len(definition.edges)]):
             origin, new_store = self._origins[index], functools.partial(self._new_store, index)
-            mirror = Mirror(mirrored, Source(origin.deployment, mirrored), origin.feed, tools.workshop, new_store)
+            mirror = Mirror(mirrored, Source(origin.deployment, mirrored), origin.feed, resources.writers, new_store)
             mirror.needs_every_deletion = True
             origin.registry.add(mirror)
             self.edge_mirrors.append(mirror)
-        self._claim_vertices()
+        self._subscribe_to_vertices()
         self._survey = asyncio.create_task(self._survey_forever())
 
     async def drop(self) -> None:
@@ -66,15 +66,15 @@ class GraphCache:
         self.rankings.close()
         for mirror, origin in zip(self.edge_mirrors, self._origins, strict=False):
             origin.registry.remove(mirror)
-        if claim := self.claim:
-            self.claim = None
-            self._tools.shared.remove(claim)
+        if subscription := self.subscription:
+            self.subscription = None
+            self._resources.shared.remove(subscription)
         await asyncio.wait([self._survey, *(mirror.drop() for mirror in self.edge_mirrors)])
-        await self._tools.shared.ended()
+        await self._resources.shared.ended()
 
     @property
     def mirrors(self) -> list[Mirror]:
-        return [*self.edge_mirrors, self.claim.mirror] if self.claim else self.edge_mirrors
+        return [*self.edge_mirrors, self.subscription.mirror] if self.subscription else self.edge_mirrors
 
     @property
     def state(self) -> State:
@@ -90,7 +90,7 @@ class GraphCache:
         return any(mirror.over_budget for mirror in self.mirrors)
 
     def usage(self) -> dict[str, Any]:
-        usage = self._tools.shared.usage(self.claim) if self.claim else NO_USAGE
+        usage = self._resources.shared.usage(self.subscription) if self.subscription else NO_USAGE
         tables = self.graph.vertices.nbytes + self.graph.labels.nbytes + self.rankings.nbytes
         return {**usage, "bytes": usage["bytes"] + tables + sum(store.nbytes for store in self.edge_stores)}
 
@@ -100,7 +100,7 @@ class GraphCache:
 
     @property
     def _attributes(self) -> Attributes | None:
-        return cast(Attributes | None, self.claim.follower) if self.claim else None
+        return cast(Attributes | None, self.subscription.follower) if self.subscription else None
 
     def lag(self) -> float:
         return max(origin.feed.lag() for origin in self._origins)
@@ -119,7 +119,7 @@ class GraphCache:
             with contextlib.suppress(Forward, PyMongoError):
                 mirrors, consistency = self.mirrors, self.definition.consistency
                 for mirror, origin in zip(mirrors, self._origins, strict=True):
-                    if origin is self._tools.sources[None]:
+                    if origin is self._resources.sources[None]:
                         await origin.feed.await_current(mirror, consistency, after, link.process)
                     else:
                         await origin.feed.await_current(mirror, consistency, 0, None)
@@ -149,7 +149,7 @@ class GraphCache:
                 return work(view)
 
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._tools.threads, run)
+            return await asyncio.get_running_loop().run_in_executor(self._resources.threads, run)
         except Exception as error:
             if error is graph.failure:
                 raise Restarted from None
@@ -169,17 +169,17 @@ class GraphCache:
             self._restart("a change could not be made", but=self.edge_mirrors[index])
         return EdgeStore(self.graph, *self.definition.ends, self.definition.weight, self.definition.label)
 
-    def _claim_vertices(self) -> None:
+    def _subscribe_to_vertices(self) -> None:
         if self.definition.vertices:
-            attributes, earlier = self.definition.attributes, self.claim
+            attributes, earlier = self.definition.attributes, self.subscription
             follower = functools.partial(Attributes, self.graph, attributes, self.placement)
-            self.claim = Claim(self.definition.mirrored()[-1][1], attributes, follower)
-            self._tools.shared.add(self.claim, instead_of=earlier)
+            self.subscription = Subscription(self.definition.mirrored()[-1][1], attributes, follower)
+            self._resources.shared.add(self.subscription, instead_of=earlier)
 
     def _restart(self, why: str, but: Mirror | None = None) -> None:
-        self.graph, self._splits = Graph(self._tools.workshop.writers), Splits(self.placement)
+        self.graph, self._splits = Graph(self._resources.writers.threads), Splits(self.placement)
         self.rankings.forget()
-        self._claim_vertices()
+        self._subscribe_to_vertices()
         for mirror in self.edge_mirrors:
             if mirror is not but:
                 mirror.reload(why)

@@ -80,11 +80,11 @@ class GraphLookups:
     def _check_worth(self, lookup: Lookup) -> None:
         stage, cache, mirror, _, _ = lookup
         try:
-            if cache.state is not State.READY or not mirror.store or not mirror.traits:
+            if cache.state is not State.READY or not mirror.store or not mirror.info:
                 raise Forward(Reason.NOT_READY, f"the graph is {cache.state}, or its collection does not exist")
             degree = mirror.store.documents / len(cache.graph.vertices)
             expected = sum(degree ** (depth + 1) for depth in range(min(stage.most_depth, _USUAL_DEPTH) + 1))
-            quick = self._min_scan and expected < _FEW_EDGES and mirror.traits.leads_an_index(stage.to_field.encode())
+            quick = self._min_scan and expected < _FEW_EDGES and mirror.info.leads_an_index(stage.to_field.encode())
             if quick or mirror.store.documents < self._min_scan:
                 raise Forward(Reason.QUICK, "mongod follows so few edges sooner. --min-scan 0 would serve it")
         except Forward:
@@ -130,10 +130,10 @@ class GraphLookups:
     async def _check_collation(self, lookup: Lookup) -> None:
         """The stage compares under the default collation of the pipeline's collection."""
         try:
-            traits = await Source(self._catalog.deployment, Definition(lookup.collection, ("_id",))).describe()
+            info = await Source(self._catalog.deployment, Definition(lookup.collection, ("_id",))).describe()
         except CommandError as error:
             raise Forward(Reason.COLLECTION, "the pipeline is not on an ordinary collection") from error
-        if traits is None or traits.collated:
+        if info is None or info.collated:
             raise Forward(Reason.COLLECTION, "the pipeline's collection has a collation, or does not exist")
 
     async def _serve(self, call: Call, lookup: Lookup) -> None:

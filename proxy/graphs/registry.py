@@ -6,8 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from ...cache.graphs.warmup import warm_up
 from ..mirror.definitions import Namespace, upstream_errors
 from ..mirror.fixed import FixedRegistry
-from ..mirror.registry import Tools, is_alike
-from ..mirror.sharing import Claim
+from ..mirror.registry import Resources, is_alike
+from ..mirror.sharing import Subscription
 from ..mirror.source import Source
 from ..wire.errors import Code, CommandError
 from .definition import GraphDefinition
@@ -17,13 +17,15 @@ from .graph_cache import GraphCache
 class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
     NOUN, DROP_COMMAND, MOST = "graph", "graphDrop", 200
 
-    def __init__(self, tools: Tools) -> None:
-        super().__init__(tools, "graph", GraphDefinition.of)
+    def __init__(self, resources: Resources) -> None:
+        super().__init__(resources, "graph", GraphDefinition.of)
 
     @functools.cached_property
     def _compiled(self) -> Future[None]:
         """Begun with the first graph, so that a proxy with none starts no slower. It is outside the memory budget."""
-        return ThreadPoolExecutor(1, "compiler").submit(warm_up, self._tools.placement, self._tools.workshop.writers)
+        return ThreadPoolExecutor(1, "compiler").submit(
+            warm_up, self._resources.placement, self._resources.writers.threads
+        )
 
     async def named(self, namespace: Namespace) -> GraphCache:
         """Raises CommandError, as do the rest."""
@@ -48,22 +50,22 @@ class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
 
     def _check(self, definition: GraphDefinition) -> None:
         for source, _ in definition.mirrored():
-            if source not in self._tools.sources:
-                known = ", ".join(sorted(filter(None, self._tools.sources))) or "none"
+            if source not in self._resources.sources:
+                known = ", ".join(sorted(filter(None, self._resources.sources))) or "none"
                 raise CommandError(
                     Code.BadValue, f"An edge collection's source must be one that --source names (now: {known})"
                 )
-            self._tools.sources[source].check(definition.consistency)
+            self._resources.sources[source].check(definition.consistency)
         if definition.vertices:
-            self._tools.shared.check(Claim(definition.mirrored()[-1][1], definition.attributes))
+            self._resources.shared.check(Subscription(definition.mirrored()[-1][1], definition.attributes))
 
     async def _check_collections(self, definition: GraphDefinition) -> None:
         for source, mirrored in definition.mirrored():
-            deployment, feed, _ = self._tools.sources[source]
+            deployment, feed, _ = self._resources.sources[source]
             feed.check_deletions(str(mirrored.namespace), await Source(deployment, mirrored).describe())
 
     def _start(self, definition: GraphDefinition) -> GraphCache:
-        return GraphCache(definition, self._tools, self._compiled)
+        return GraphCache(definition, self._resources, self._compiled)
 
     def _renew(self, cache: GraphCache, definition: GraphDefinition) -> None:
         cache.definition = definition

@@ -84,7 +84,7 @@ async def get(request: Message, link: Link, caches: KeyCaches) -> bytes:
     if not isinstance(answer, bytes):
         raise _error_for(answer, cache)
     cache.served += 1
-    return framed(b"".join((b"\x04values\0", answer, _OK, cache.claim.mirror.source.times)))
+    return framed(b"".join((b"\x04values\0", answer, _OK, cache.subscription.mirror.source.times)))
 
 
 def _error_for(refused: Exception, cache: KeyCache) -> CommandError:
@@ -118,7 +118,7 @@ def described(cache: KeyCache) -> dict[str, Any]:
             for device, _, tree in parts
         ],
         "lagMillis": round(cache.lag() * 1000),
-        "loads": cache.claim.mirror.loads,
+        "loads": cache.subscription.mirror.loads,
         "served": cache.served,
         "batches": cache.gatherer.batches,
     }

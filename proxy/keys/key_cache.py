@@ -1,4 +1,4 @@
-"""One key-value cache: its claim on a collection's mirror, and the wait until a lookup may read it."""
+"""One key-value cache: its subscription on a collection's mirror, and the wait until a lookup may read it."""
 
 import asyncio
 import contextlib
@@ -11,8 +11,8 @@ from pymongo.errors import PyMongoError
 from ...cache.forward import Forward
 from ...cache.keys.store import KeyValues
 from ..mirror.mirror import State
-from ..mirror.registry import Tools
-from ..mirror.sharing import Claim
+from ..mirror.registry import Resources
+from ..mirror.sharing import Subscription
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
 from .definition import KeyDefinition
@@ -22,46 +22,46 @@ _POLL_SECONDS = 0.02
 
 
 class KeyCache:
-    def __init__(self, definition: KeyDefinition, tools: Tools, compiled: Future[None]) -> None:
+    def __init__(self, definition: KeyDefinition, resources: Resources, compiled: Future[None]) -> None:
         """It counts as loading until the kernels are ``compiled``."""
         self.definition = definition
         self.name = str(definition.namespace)
         self.served = 0
-        self.gatherer = Gatherer(tools.lookups)
-        placement = tools.placement.pinned(definition.devices)
+        self.gatherer = Gatherer(resources.lookups)
+        placement = resources.placement.pinned(definition.devices)
         follower = functools.partial(
-            KeyValues, definition.key, definition.values, placement=placement, background=tools.background
+            KeyValues, definition.key, definition.values, placement=placement, background=resources.background
         )
-        self.claim = Claim(definition.mirrored(), (), follower)
-        self._shared, self._feed, self._compiled = tools.shared, tools.sources[None].feed, compiled
+        self.subscription = Subscription(definition.mirrored(), (), follower)
+        self._shared, self._feed, self._compiled = resources.shared, resources.sources[None].feed, compiled
         self._is_dropped = False
-        self._shared.add(self.claim)
+        self._shared.add(self.subscription)
 
     async def drop(self) -> None:
         self._is_dropped = True
-        self._shared.remove(self.claim)
+        self._shared.remove(self.subscription)
         await self._shared.ended()
 
     @property
     def state(self) -> State:
         if self._is_dropped:
             return State.DROPPED
-        return self.claim.mirror.state if self._compiled.done() else State.LOADING
+        return self.subscription.mirror.state if self._compiled.done() else State.LOADING
 
     @property
     def problem(self) -> str | None:
-        return self.claim.mirror.problem
+        return self.subscription.mirror.problem
 
     @property
     def over_budget(self) -> bool:
-        return self.claim.mirror.over_budget
+        return self.subscription.mirror.over_budget
 
     @property
     def store(self) -> KeyValues | None:
-        return cast(KeyValues | None, self.claim.follower)
+        return cast(KeyValues | None, self.subscription.follower)
 
     def usage(self) -> dict[str, Any]:
-        return self._shared.usage(self.claim)
+        return self._shared.usage(self.subscription)
 
     def lag(self) -> float:
         return self._feed.lag()
@@ -76,11 +76,11 @@ class KeyCache:
             await self.settled()
             if self.state is not State.READY:
                 raise CommandError(Code.OperationFailed, f"The cache is {self.state}. {self.problem or ''}".strip())
-            mirror = self.claim.mirror
+            mirror = self.subscription.mirror
             with contextlib.suppress(Forward, PyMongoError):
                 await self._feed.await_current(mirror, self.definition.consistency, after, link.process)
                 if not self._feed.sees_every_write and mirror.store and mirror.store.may_have_missed_deletions:
                     mirror.has_leftovers = True
-                if mirror is self.claim.mirror and self._feed.is_whole(mirror) and (store := self.store):
+                if mirror is self.subscription.mirror and self._feed.is_whole(mirror) and (store := self.store):
                     return store
             await asyncio.sleep(_POLL_SECONDS)

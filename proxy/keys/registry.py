@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from ...cache.keys.warmup import warm_up
 from ..mirror.definitions import Namespace
 from ..mirror.fixed import FixedRegistry
-from ..mirror.registry import Tools
+from ..mirror.registry import Resources
 from ..mirror.source import Source
 from .definition import KeyDefinition
 from .key_cache import KeyCache
@@ -15,13 +15,13 @@ from .key_cache import KeyCache
 class KeyCaches(FixedRegistry[KeyDefinition, KeyCache]):
     NOUN, DROP_COMMAND, MOST = "key-value cache", "kvDrop", 1000
 
-    def __init__(self, tools: Tools) -> None:
-        super().__init__(tools, "kv", KeyDefinition.of)
+    def __init__(self, resources: Resources) -> None:
+        super().__init__(resources, "kv", KeyDefinition.of)
 
     @functools.cached_property
     def _compiled(self) -> Future[None]:
         """Begun with the first such cache, and outside the memory budget."""
-        return ThreadPoolExecutor(1, "compiler").submit(warm_up, self._tools.placement, self._tools.background)
+        return ThreadPoolExecutor(1, "compiler").submit(warm_up, self._resources.placement, self._resources.background)
 
     async def drop(self, namespace: Namespace, only: KeyCache | None = None) -> bool:
         """False if there is no such cache."""
@@ -32,12 +32,12 @@ class KeyCaches(FixedRegistry[KeyDefinition, KeyCache]):
         self._upstream.check(definition.consistency)
 
     async def _check_collections(self, definition: KeyDefinition) -> None:
-        traits = await Source(self._upstream.deployment, definition.mirrored()).describe()
-        self._upstream.feed.check_deletions(str(definition.namespace), traits)
+        info = await Source(self._upstream.deployment, definition.mirrored()).describe()
+        self._upstream.feed.check_deletions(str(definition.namespace), info)
 
     def _start(self, definition: KeyDefinition) -> KeyCache:
-        return KeyCache(definition, self._tools, self._compiled)
+        return KeyCache(definition, self._resources, self._compiled)
 
     def _renew(self, cache: KeyCache, definition: KeyDefinition) -> None:
         cache.definition = definition
-        cache.claim.mirror.try_again()
+        cache.subscription.mirror.try_again()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ...cache.documents.store import DocumentStore
 from ...cache.forward import Forward, Reason
 from .definitions import Definition
-from .mirror import Mirror, Origin, Workshop
+from .mirror import Mirror, Origin, Writers
 from .source import Source
 
 
@@ -21,10 +21,10 @@ class DocumentMirror(Mirror):
         definition: Definition,
         source: Source,
         origin: Origin,
-        workshop: Workshop,
+        writers: Writers,
         new_store: Callable[[], DocumentStore],
     ) -> None:
-        super().__init__(definition, source, origin, workshop, new_store)
+        super().__init__(definition, source, origin, writers, new_store)
         self.fields = frozenset(name.encode() for name in definition.fields)
         # Found in any request that has an element with a cached field's name, and in few others.
         names = b"|".join(map(re.escape, self.fields))

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 from bson import Timestamp
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
-from ...cache.documents.traits import Traits
+from ...cache.documents.collection import CollectionInfo
 from ...kernels.graph.adjacency import TooManyEdges
 from ...kernels.memory import Budget, NoRoomToSpill, OverBudget
 from ..upstream.deployment import summary
@@ -89,16 +89,16 @@ class Store(Protocol):
     def compaction(self) -> Iterator[bool]: ...
 
 
-class Workshop(NamedTuple):
-    """What the mirrors of one proxy share."""
+class Writers(NamedTuple):
+    """The threads on which all mirrors fill their stores, and the memory that those may take."""
 
-    writers: Executor
+    threads: Executor
     budget: Budget
 
 
 class Mirror:
     def __init__(
-        self, definition: Definition, source: Source, origin: Origin, workshop: Workshop, new_store: Callable[[], Store]
+        self, definition: Definition, source: Source, origin: Origin, writers: Writers, new_store: Callable[[], Store]
     ) -> None:
         self.definition = definition
         self.name = str(definition.namespace)
@@ -106,7 +106,7 @@ class Mirror:
         self.state = State.LOADING
         self.problem: str | None = None
         self.store: Store | None = None  # Set only when ready.
-        self.traits: Traits | None = None  # None while the collection does not exist.
+        self.info: CollectionInfo | None = None  # None while the collection does not exist.
         self.over_budget = False  # That is the problem.
         self.read_until = 0  # Some values were read this late. Until the feed is as far, they are of mixed times.
         self.is_shared = False  # By several caches.
@@ -116,7 +116,7 @@ class Mirror:
         self.loaded = self.expected = self.loads = self.restarts = 0
         self.changed = Signal()  # The state, or how fresh the cache is.
         self._origin = origin
-        self._workshop = workshop
+        self._writers = writers
         self._new_store = new_store
         self._backlog = Changes()
         self._writing = asyncio.Lock()
@@ -193,7 +193,7 @@ class Mirror:
 
     async def _wait_for_memory(self) -> None:
         """Until others have freed some, or long enough that the collection may have shrunk."""
-        budget = self._workshop.budget
+        budget = self._writers.budget
         await asyncio.sleep(_MEMORY_POLL_SECONDS)  # For the abandoned store to go.
         used, deadline = budget.used, time.monotonic() + _MEMORY_RETRY_SECONDS
         while used - budget.used < budget.limit / 20 and time.monotonic() < deadline:
@@ -204,7 +204,7 @@ class Mirror:
         if self.over_budget:
             error.__traceback__ = None  # It holds the abandoned store, and only a full collection would free it.
             less = "drop one of the collection's caches, which load as one" if self.is_shared else "cache fewer fields"
-            limit = f"{self._workshop.budget.limit:,} bytes for all caches"
+            limit = f"{self._writers.budget.limit:,} bytes for all caches"
             return f"it does not fit in --max-memory ({limit}). Raise that, or {less}"
         if not isinstance(error, PyMongoError | CommandError | TimeoutError | TooManyEdges | NoRoomToSpill):
             log.error("A fault in cache %r", self.name, exc_info=error)
@@ -255,7 +255,7 @@ class Mirror:
 
     def _check_headroom(self) -> None:
         """A load must leave room for the caches that are already serving to grow."""
-        if self._workshop.budget.used > _LOAD_SHARE * self._workshop.budget.limit:
+        if self._writers.budget.used > _LOAD_SHARE * self._writers.budget.limit:
             raise OverBudget
 
     async def _apply_backlog(self, store: Store) -> None:
@@ -282,8 +282,8 @@ class Mirror:
         return batches
 
     async def _describe(self) -> None:
-        self.traits = await self.source.describe()
-        self.has_leftovers |= bool(self.traits and self.traits.expires and not self._origin.sees_every_write)
+        self.info = await self.source.describe()
+        self.has_leftovers |= bool(self.info and self.info.expires and not self._origin.sees_every_write)
 
     async def _compact_forever(self, store: Store) -> None:
         while True:
@@ -296,7 +296,7 @@ class Mirror:
                 await asyncio.sleep(0.005)
 
     def _write(self, work: Callable[..., _Result], *arguments: Any) -> asyncio.Future[_Result]:
-        return asyncio.get_running_loop().run_in_executor(self._workshop.writers, work, *arguments)
+        return asyncio.get_running_loop().run_in_executor(self._writers.threads, work, *arguments)
 
 
 def _take_exception(future: asyncio.Future[int]) -> None:

@@ -13,7 +13,7 @@ from ..feeds.writes import Writes
 from ..upstream.deployment import Deployment
 from ..wire.errors import Code, CommandError
 from .definitions import Consistency, Namespace, StoredDefinitions, upstream_errors
-from .mirror import Workshop
+from .mirror import Writers
 from .sharing import SharedMirrors
 
 
@@ -32,12 +32,12 @@ class Followed(NamedTuple):
             raise CommandError(Code.BadValue, "strict needs a replica set. On a standalone mongod, use session")
 
 
-class Tools(NamedTuple):
+class Resources(NamedTuple):
     """What the caches of one proxy share."""
 
     sources: Mapping[str | None, Followed]  # None names the upstream.
     shared: SharedMirrors
-    workshop: Workshop
+    writers: Writers
     placement: Placement
     limits: BucketLimits
     threads: Executor  # For queries.
@@ -70,10 +70,12 @@ def is_alike(one: Defines, other: Defines) -> bool:
 
 
 class Registry(ABC, Generic[_Definition, _Cache]):
-    def __init__(self, tools: Tools, kind: str, decode: Callable[[Namespace, Mapping[str, Any]], _Definition]) -> None:
+    def __init__(
+        self, resources: Resources, kind: str, decode: Callable[[Namespace, Mapping[str, Any]], _Definition]
+    ) -> None:
         self.caches: dict[Namespace, _Cache] = {}
-        self._tools, self._decode = tools, decode
-        self._upstream = tools.sources[None]
+        self._resources, self._decode = resources, decode
+        self._upstream = resources.sources[None]
         self._stored = StoredDefinitions(self._upstream.deployment, kind)
         self._defining = asyncio.Lock()
 
@@ -138,7 +140,7 @@ class Registry(ABC, Generic[_Definition, _Cache]):
             return await self._stored.delete(namespace) or was_running
 
     def _check_pins(self, names: Sequence[str]) -> None:
-        known = [device.name for device in self._tools.placement.devices]
+        known = [device.name for device in self._resources.placement.devices]
         for name in set(names) - set(known):
             raise CommandError(Code.BadValue, f"There is no device {name[:40]!r}. devices may name {', '.join(known)}")
 

@@ -1,7 +1,7 @@
 """One mirror for all the caches of a collection, so that a field which several hold is stored once.
 
-A store's columns and followers are fixed when it loads, so each change of *claims* starts another mirror. The cache
-that asked for the change goes there at once. The others serve from the old one until the new one is ready.
+A store's columns and followers are fixed when it loads, so each change of *subscriptions* starts another mirror.
+The cache that asked for the change goes there at once. The others serve from the old one until the new one is ready.
 """
 
 import asyncio
@@ -21,7 +21,7 @@ from ..waiting import cancel
 from ..wire.errors import Code, CommandError
 from .definitions import Definition, Namespace
 from .documents import DocumentMirror
-from .mirror import Workshop
+from .mirror import Writers
 from .source import Source
 
 NO_USAGE: dict[str, Any] = {"bytes": 0, "sharedBytes": 0, "sharedFields": []}
@@ -29,7 +29,7 @@ _POLL_SECONDS = 0.05
 
 
 @dataclass(eq=False)
-class Claim:
+class Subscription:
     """One cache's part in a collection's mirror. Only a document cache has no follower."""
 
     definition: Definition  # Its fields are those to follow.
@@ -48,35 +48,42 @@ class SharedMirrors:
         deployment: Deployment,
         feed: Feed,
         writes: Writes,
-        workshop: Workshop,
+        writers: Writers,
         placement: Placement,
         limits: BucketLimits,
     ) -> None:
-        self.made_for: dict[DocumentMirror, list[Claim]] = {}
+        self.made_for: dict[DocumentMirror, list[Subscription]] = {}
         self._deployment, self._feed, self._writes = deployment, feed, writes
-        self._workshop, self._placement, self._limits = workshop, placement, limits
-        self._claims: dict[Namespace, list[Claim]] = {}
+        self._writers, self._placement, self._limits = writers, placement, limits
+        self._subscriptions: dict[Namespace, list[Subscription]] = {}
         self._handovers: dict[Namespace, asyncio.Task[None]] = {}
         self._ending: set[asyncio.Future[Any]] = set()
 
-    def check(self, claim: Claim, instead_of: Claim | None = None) -> None:
+    def check(self, subscription: Subscription, instead_of: Subscription | None = None) -> None:
         """Raises CommandError if it could not be added."""
-        others = [one for one in self._claims.get(claim.definition.namespace, ()) if one is not instead_of]
-        if len({name for one in (claim, *others) for name in one.columns}) > MAX_COLUMNS:
+        others = [
+            one for one in self._subscriptions.get(subscription.definition.namespace, ()) if one is not instead_of
+        ]
+        if len({name for one in (subscription, *others) for name in one.columns}) > MAX_COLUMNS:
             raise CommandError(Code.BadValue, f"All the caches of one collection hold at most {MAX_COLUMNS} fields")
 
-    def add(self, claim: Claim, instead_of: Claim | None = None) -> None:
-        namespace = claim.definition.namespace
-        claims = [*(one for one in self._claims.get(namespace, ()) if one is not instead_of), claim]
-        self._claims[namespace] = sorted(claims, key=lambda one: (bool(one.new_follower), not one.columns))
-        claim.mirror = self._start(self._claims[namespace])
-        self._renew(namespace, claim.mirror)
+    def add(self, subscription: Subscription, instead_of: Subscription | None = None) -> None:
+        namespace = subscription.definition.namespace
+        subscriptions = [
+            *(one for one in self._subscriptions.get(namespace, ()) if one is not instead_of),
+            subscription,
+        ]
+        self._subscriptions[namespace] = sorted(
+            subscriptions, key=lambda one: (bool(one.new_follower), not one.columns)
+        )
+        subscription.mirror = self._start(self._subscriptions[namespace])
+        self._renew(namespace, subscription.mirror)
 
-    def remove(self, *claims: Claim) -> None:
-        for claim in claims:
-            self._claims[claim.definition.namespace].remove(claim)
-        for namespace in {claim.definition.namespace for claim in claims}:
-            left = self._claims[namespace]
+    def remove(self, *subscriptions: Subscription) -> None:
+        for subscription in subscriptions:
+            self._subscriptions[subscription.definition.namespace].remove(subscription)
+        for namespace in {subscription.definition.namespace for subscription in subscriptions}:
+            left = self._subscriptions[namespace]
             fitting = (one.mirror for one in left if self.made_for[one.mirror] == left)
             self._renew(namespace, (next(fitting, None) or self._start(left)) if left else None)
 
@@ -86,33 +93,38 @@ class SharedMirrors:
             await asyncio.wait(self._ending)
 
     async def close(self) -> None:
-        self.remove(*(claim for claims in self._claims.values() for claim in claims))
+        self.remove(*(subscription for subscriptions in self._subscriptions.values() for subscription in subscriptions))
         await self.ended()
 
-    def usage(self, claim: Claim) -> dict[str, Any]:
+    def usage(self, subscription: Subscription) -> dict[str, Any]:
         """For a status. Each column counts for the first cache that holds it, and the rest for the first of all."""
-        store, follower = claim.mirror.store, claim.follower
-        if not store or claim not in self._living(claim.mirror):
+        store, follower = subscription.mirror.store, subscription.follower
+        if not store or subscription not in self._living(subscription.mirror):
             return NO_USAGE
-        claims = self._living(claim.mirror)
+        subscriptions = self._living(subscription.mirror)
         sizes = {name.decode(): column.nbytes for name, column in store.snapshot.columns.items()}
-        owners = {name: next((one for one in claims if name in one.columns), claims[0]) for name in sizes}
-        own = sum(size for name, size in sizes.items() if owners[name] is claim)
-        own += store.snapshot.nbytes - sum(sizes.values()) if claim is claims[0] else 0
-        shared = [name for name in map(bytes.decode, follower.reads if follower else ()) if owners[name] is not claim]
+        owners = {name: next((one for one in subscriptions if name in one.columns), subscriptions[0]) for name in sizes}
+        own = sum(size for name, size in sizes.items() if owners[name] is subscription)
+        own += store.snapshot.nbytes - sum(sizes.values()) if subscription is subscriptions[0] else 0
+        shared = [
+            name for name in map(bytes.decode, follower.reads if follower else ()) if owners[name] is not subscription
+        ]
         return {
             "bytes": own + (follower.nbytes if follower else 0),
             "sharedBytes": sum(sizes[name] for name in shared),
             "sharedFields": shared,
         }
 
-    def _living(self, mirror: DocumentMirror) -> list[Claim]:
-        present = self._claims.get(mirror.definition.namespace, ())
-        return [claim for claim in self.made_for[mirror] if claim in present]
+    def _living(self, mirror: DocumentMirror) -> list[Subscription]:
+        present = self._subscriptions.get(mirror.definition.namespace, ())
+        return [subscription for subscription in self.made_for[mirror] if subscription in present]
 
-    def _start(self, claims: list[Claim]) -> DocumentMirror:
-        first, columns = claims[0].definition, list(dict.fromkeys(name for one in claims for name in one.columns))
-        followed = [one.definition.fields for one in claims]
+    def _start(self, subscriptions: list[Subscription]) -> DocumentMirror:
+        first, columns = (
+            subscriptions[0].definition,
+            list(dict.fromkeys(name for one in subscriptions for name in one.columns)),
+        )
+        followed = [one.definition.fields for one in subscriptions]
         fields = tuple(dict.fromkeys(name for names in followed for name in names)) if all(followed) else ()
 
         def new_store() -> DocumentStore:
@@ -121,10 +133,10 @@ class SharedMirrors:
             return store
 
         source = Source(self._deployment, dataclasses.replace(first, fields=fields))
-        mirror = DocumentMirror(first, source, self._feed, self._workshop, new_store)
-        mirror.is_shared, mirror.make_room = len(claims) > 1, self._make_room
-        mirror.needs_every_deletion = any(one.new_follower for one in claims)
-        self.made_for[mirror] = list(claims)
+        mirror = DocumentMirror(first, source, self._feed, self._writers, new_store)
+        mirror.is_shared, mirror.make_room = len(subscriptions) > 1, self._make_room
+        mirror.needs_every_deletion = any(one.new_follower for one in subscriptions)
+        self.made_for[mirror] = list(subscriptions)
         self._writes.add(mirror)
         return mirror
 
@@ -133,8 +145,8 @@ class SharedMirrors:
             cancel(handover)
         if self._hand_over(namespace, newest) and newest:
             self._handovers[namespace] = asyncio.create_task(self._hand_over_later(namespace, newest))
-        if not self._claims[namespace]:
-            del self._claims[namespace]
+        if not self._subscriptions[namespace]:
+            del self._subscriptions[namespace]
 
     async def _hand_over_later(self, namespace: Namespace, newest: DocumentMirror) -> None:
         while self._hand_over(namespace, newest):
@@ -143,23 +155,31 @@ class SharedMirrors:
 
     def _make_room(self, mirror: DocumentMirror) -> bool:
         """A newcomer that does not fit is refused. But there may be none, or a dropped cache may still take room."""
-        claims = self._claims.get(namespace := mirror.definition.namespace, [])
-        waiting = [claim for claim in claims if claim.mirror is not mirror]
-        dropped = (one for claim in waiting for one in self.made_for[claim.mirror] if one not in claims)
-        must = self.made_for.get(mirror) == claims and (waiting == claims or any(one.new_follower for one in dropped))
+        subscriptions = self._subscriptions.get(namespace := mirror.definition.namespace, [])
+        waiting = [subscription for subscription in subscriptions if subscription.mirror is not mirror]
+        dropped = (
+            one for subscription in waiting for one in self.made_for[subscription.mirror] if one not in subscriptions
+        )
+        must = self.made_for.get(mirror) == subscriptions and (
+            waiting == subscriptions or any(one.new_follower for one in dropped)
+        )
         if must:
             self._hand_over(namespace, mirror, at_once=True)
         return must
 
     def _hand_over(self, namespace: Namespace, newest: DocumentMirror | None, at_once: bool = False) -> bool:
-        """Move the claims that can go, and drop the mirrors that they leave. Returns whether any must wait."""
-        claims = self._claims[namespace]
-        for claim in claims:
-            if newest and claim.mirror is not newest and (newest.store or not claim.mirror.store or at_once):
-                if not claim.new_follower:
-                    newest.take_over_from(claim.mirror)
-                claim.mirror = newest
-        in_use = {newest, *(claim.mirror for claim in claims)}
+        """Move the subscriptions that can go, and drop the mirrors that they leave. Returns whether any must wait."""
+        subscriptions = self._subscriptions[namespace]
+        for subscription in subscriptions:
+            if (
+                newest
+                and subscription.mirror is not newest
+                and (newest.store or not subscription.mirror.store or at_once)
+            ):
+                if not subscription.new_follower:
+                    newest.take_over_from(subscription.mirror)
+                subscription.mirror = newest
+        in_use = {newest, *(subscription.mirror for subscription in subscriptions)}
         for mirror in [one for one in self.made_for if one.definition.namespace == namespace and one not in in_use]:
             del self.made_for[mirror]
             self._writes.remove(mirror)

@@ -9,8 +9,8 @@ from bson.codec_options import CodecOptions, DatetimeConversion
 from bson.raw_bson import RawBSONDocument
 from pymongo.errors import OperationFailure
 
+from ...cache.documents.collection import CollectionInfo
 from ...cache.documents.paths import projection
-from ...cache.documents.traits import Traits
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements
 from ...cache.rawbson.typed import TypedValues
@@ -74,7 +74,7 @@ class Source:
         self.operation_time = 0
         self.times = b""
 
-    async def describe(self) -> Traits | None:
+    async def describe(self) -> CollectionInfo | None:
         """None if the collection does not exist. Raises CommandError if it cannot be cached."""
         name = repr(str(self._namespace))
         listing = {"listCollections": 1, "filter": {"name": self._namespace.collection}}
@@ -95,7 +95,7 @@ class Source:
                     Code.IllegalOperation,
                     f"{name} is clustered, so mongod would scan it to fetch by _id. Cache an ordinary collection",
                 )
-            return Traits.of(entry, await self._listed({"listIndexes": self._namespace.collection}))
+            return CollectionInfo.of(entry, await self._listed({"listIndexes": self._namespace.collection}))
         return None
 
     async def _listed(self, command: Mapping[str, Any]) -> list[Mapping[str, Any]]:

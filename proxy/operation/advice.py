@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...cache.documents.clauses import AllOf, AnyOf, Clause, Matches, Not
+from ...cache.documents.collection import CollectionInfo
 from ...cache.documents.paths import Path
 from ...cache.documents.plan import plan_filter
-from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, elements
@@ -21,7 +21,7 @@ SLOW_SECONDS = 0.05
 _MAX_SHAPES = 200  # Then the one that has cost least makes way.
 _MAX_COMMAND_BYTES = 16 * 1024
 _MAX_SHAPE_CHARS = 1000
-_ONLY_THE_ID_INDEX = Traits(index_leaders=frozenset({b"_id"}))
+_ONLY_THE_ID_INDEX = CollectionInfo(index_leaders=frozenset({b"_id"}))
 _CURABLE = (Reason.NO_CACHE, Reason.NO_CACHED_CLAUSE)
 
 

@@ -59,8 +59,8 @@ class _State(Collector):
 
     def collect(self) -> Iterator[Metric]:
         catalog, listener = self._catalog, self._listener
-        claims = list(catalog.documents.caches.values())
-        mirrors = [claim.mirror for claim in claims]
+        subscriptions = list(catalog.documents.caches.values())
+        mirrors = [subscription.mirror for subscription in subscriptions]
         snapshots = {mirror.name: mirror.store.snapshot for mirror in mirrors if mirror.store}
         for name, help_, attribute in (
             ("served_total", "Reads answered with a cache's help.", "served"),
@@ -74,7 +74,11 @@ class _State(Collector):
         states = (([m.name, s.value], int(m.state is s)) for m in mirrors for s in State if s is not State.DROPPED)
         yield _family("cache_state", "1 for the state that a cache is in.", ["ns", "state"], states)
         yield _family("cache_documents", "Documents held.", ["ns"], (([n], s.documents) for n, s in snapshots.items()))
-        sizes = (([claim.mirror.name], catalog.shared.usage(claim)["bytes"]) for claim in claims if claim.mirror.store)
+        sizes = (
+            ([subscription.mirror.name], catalog.shared.usage(subscription)["bytes"])
+            for subscription in subscriptions
+            if subscription.mirror.store
+        )
         yield _family("cache_bytes", "Host memory held.", ["ns"], sizes)
         graphs, keys = list(catalog.graphs.caches.values()), list(catalog.keys.caches.values())
         yield from _of_commands("graph", graphs)

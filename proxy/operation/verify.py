@@ -27,7 +27,7 @@ _MAX_SUSPECTS = 100
 log = logging.getLogger(__name__)
 
 
-class Claim(NamedTuple):
+class Prediction(NamedTuple):
     """A search's result, as ``_id``s."""
 
     possible: set[bytes]
@@ -38,7 +38,7 @@ class Claim(NamedTuple):
         return (found - self.possible) | (self.sure - found)
 
 
-Search = Callable[[], Awaitable[Claim]]
+Search = Callable[[], Awaitable[Prediction]]
 
 
 class Verifier:
@@ -61,14 +61,14 @@ class Verifier:
 
     async def _check(self, mirror: DocumentMirror, filter_: bytes, search: Search) -> None:
         try:
-            claim = await search()
-            wrong = await asyncio.to_thread(claim.contradicted_by, await mirror.source.matching(filter_))
+            prediction = await search()
+            wrong = await asyncio.to_thread(prediction.contradicted_by, await mirror.source.matching(filter_))
             for _ in range(_CONFIRMATIONS):
                 if suspects := list(itertools.islice(wrong, _MAX_SUSPECTS)):
                     await asyncio.sleep(MAX_LAG_SECONDS)
                     before = await mirror.source.matching(filter_, among=suspects)
-                    claim, after = await search(), await mirror.source.matching(filter_, among=suspects)
-                    wrong = claim.contradicted_by(before).intersection(suspects, claim.contradicted_by(after))
+                    prediction, after = await search(), await mirror.source.matching(filter_, among=suspects)
+                    wrong = prediction.contradicted_by(before).intersection(suspects, prediction.contradicted_by(after))
         except (Forward, PyMongoError):
             return
         mirror.verified += 1

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...cache.documents.clauses import Clause, fields_of
+from ...cache.documents.collection import CollectionInfo
 from ...cache.documents.plan import Plan, plan_filter
 from ...cache.documents.sample import Sample
 from ...cache.documents.search import EVERY_ROW
 from ...cache.documents.store import Snapshot
-from ...cache.documents.traits import Traits
 from ...cache.documents.trial import MOST_HITS, Untried, hits
 from ...cache.forward import Forward, Reason
 from .covered import Page
@@ -35,7 +35,7 @@ class Choice(NamedTuple):
     clause: Clause
     fetch_limit: int  # Beyond this many candidates, mongod is faster on its own.
     search_limit: int  # The same, where they need no fetch.
-    traits: Traits  # What it was made for.
+    info: CollectionInfo  # What it was made for.
 
 
 class Planner:
@@ -43,13 +43,13 @@ class Planner:
         """With a ``min_scan`` of 0 no sample is tried, and only a search can show that mongod is faster."""
         self._min_scan = min_scan
 
-    def choose(self, shape: Shape, filter_: bytes, snapshot: Snapshot, traits: Traits) -> Choice:
+    def choose(self, shape: Shape, filter_: bytes, snapshot: Snapshot, info: CollectionInfo) -> Choice:
         """Raises Forward."""
         query, own, _ = shape
-        query.check_against(traits)
-        plan = plan_filter(filter_, snapshot.columns, traits)
+        query.check_against(info)
+        plan = plan_filter(filter_, snapshot.columns, info)
         scanned = self._reach_of_index(plan, snapshot) if plan.indexed else snapshot.documents
-        stops_early = query.wanted and (not query.sort or traits.leads_an_index(query.sort[0]))
+        stops_early = query.wanted and (not query.sort or info.leads_an_index(query.sort[0]))
         # With m matches, mongod then reads about scanned * wanted / m documents.
         most = math.isqrt(scanned * query.wanted) if stops_early else EVERY_ROW
         few = min(_FEW_CANDIDATES, max(scanned // 5, 100)) if self._min_scan else _FEW_CANDIDATES
@@ -66,7 +66,7 @@ class Planner:
                 _check_early_stop(plan.clause, sample, query.wanted, _EARLY_STOP_SCANS * self._min_scan / cost)
             else:
                 _check_share(plan.clause, snapshot, search_limit)
-        return Choice(plan.clause, fetch_limit, search_limit, traits)
+        return Choice(plan.clause, fetch_limit, search_limit, info)
 
     def _reach_of_index(self, plan: Plan, snapshot: Snapshot) -> int:
         """How many documents mongod would still read. Raises Forward unless the sample shows that to be many."""

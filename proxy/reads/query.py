@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
+from ...cache.documents.collection import CollectionInfo
 from ...cache.documents.plan import check_unindexed
-from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements, elements_of, fields
@@ -122,13 +122,13 @@ class Query:
                 self.wanted = skipped + _count(stage) if stage.name == b"$limit" else 0
                 break
 
-    def check_against(self, traits: Traits) -> None:
+    def check_against(self, info: CollectionInfo) -> None:
         """Raises Forward if the rewrite would change the answer on this collection."""
-        if self.name == b"distinct" and traits.id_leads_another:
+        if self.name == b"distinct" and info.id_leads_another:
             raise Forward(Reason.INDEXED, "distinct takes no hint, and mongod might fetch by another index than _id's")
         for filter_ in self._later_filters:
-            check_unindexed(filter_, traits)
-        if traits.capped and not self.sort and self.name in (b"find", b"aggregate"):
+            check_unindexed(filter_, info)
+        if info.capped and not self.sort and self.name in (b"find", b"aggregate"):
             raise Forward(Reason.COLLECTION, "a capped collection promises the order of insertion")
 
     @property

@@ -10,19 +10,19 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ...cache.documents.collection import CollectionInfo
 from ...cache.documents.ordering import ordered
 from ...cache.documents.plan import plan_filter
 from ...cache.documents.rows import any_odd
 from ...cache.documents.search import find_candidates, too_many
 from ...cache.documents.store import Snapshot
-from ...cache.documents.traits import Traits
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson.elements import elements
 from ...cache.rawbson.kinds import MalformedBson
 from ...cache.rawbson.typed import TypedValues
 from ..catalog import Catalog
 from ..mirror.documents import DocumentMirror
-from ..operation.verify import Claim
+from ..operation.verify import Prediction
 from .covered import Count, Page
 from .planner import Choice, Planner
 from .query import Query
@@ -56,7 +56,7 @@ class Found(NamedTuple):
 
 class _Scene(NamedTuple):
     snapshot: Snapshot
-    traits: Traits
+    info: CollectionInfo
     pending: list[bytes]
     is_exact: bool  # But for the pending documents, the snapshot is the collection.
 
@@ -87,27 +87,27 @@ class Searcher:
                 raise
         return await self._run(read, work, scene)
 
-    async def claim(self, mirror: DocumentMirror, query: Query) -> Claim:
+    async def prediction(self, mirror: DocumentMirror, query: Query) -> Prediction:
         """What the cache would now say of a read's filter. Raises Forward."""
         read = Read(mirror, query, None)
 
-        def work(scene: _Scene, stop: threading.Event) -> Claim:
-            clause = plan_filter(query.filter, mirror.fields, scene.traits).clause
+        def work(scene: _Scene, stop: threading.Event) -> Prediction:
+            clause = plan_filter(query.filter, mirror.fields, scene.info).clause
             found, _ = find_candidates(scene.snapshot, clause, self._catalog.placement, MAX_IDS, stop, True)
             rows, pending = scene.snapshot.rows, TypedValues.of(scene.pending)
             sure = rows.without(found.sure if scene.is_exact else found.sure[:0], pending)
             sets = [{id_.typed_value() for id_ in elements(rows.ids_of(part).array())} for part in (found.rows, sure)]
-            return Claim(sets[0].union(scene.pending), sets[1])
+            return Prediction(sets[0].union(scene.pending), sets[1])
 
         return await self._run(read, work, await self._scene(read, patient=False))
 
     async def _scene(self, read: Read, patient: bool) -> _Scene:
         mirror, feed = read.mirror, self._catalog.feed
         pending = await feed.pending_ids(mirror, read.query.after_cluster_time, patient)
-        snapshot, traits = mirror.ready_store().snapshot, mirror.traits
-        if traits is None:
+        snapshot, info = mirror.ready_store().snapshot, mirror.info
+        if info is None:
             raise Forward(Reason.COLLECTION, "the collection does not exist")
-        return _Scene(snapshot, traits, pending, feed.is_exact(mirror))
+        return _Scene(snapshot, info, pending, feed.is_exact(mirror))
 
     async def _run(self, read: Read, work: Callable[[_Scene, threading.Event], _Result], scene: _Scene) -> _Result:
         stop = threading.Event()
@@ -126,11 +126,11 @@ class Searcher:
     def _find(self, read: Read, scene: _Scene, room: int, stop: threading.Event) -> Found:
         snapshot, pending = scene.snapshot, TypedValues.of(scene.pending)
         choice, rows = read.choice, snapshot.rows
-        if choice is None or choice.traits != scene.traits:
+        if choice is None or choice.info != scene.info:
             choice = read.choice = self.planner.choose(
-                Shape(read.query, read.own), read.query.filter, snapshot, scene.traits
+                Shape(read.query, read.own), read.query.filter, snapshot, scene.info
             )
-        comparable = not (rows.has_odd_ids or scene.traits.collated or any_odd(*pending))
+        comparable = not (rows.has_odd_ids or scene.info.collated or any_odd(*pending))
         own = read.own if scene.is_exact and comparable else None
         divisible = comparable and (isinstance(read.own, Count) or read.query.can_stream)
         fetch_limit = choice.fetch_limit if divisible else min(choice.fetch_limit, MAX_IDS)

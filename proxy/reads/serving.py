@@ -85,8 +85,8 @@ class Reads:
         return shape_of(command, mirror.fields) if len(command) <= _INLINE_BYTES else None
 
     def _planned(self, command: bytes, shaped: tuple[Shape, bytes] | None, mirror: DocumentMirror) -> Read:
-        snapshot, traits = mirror.ready_store().snapshot, mirror.traits
-        choice = self._searcher.planner.choose(*shaped, snapshot, traits) if shaped and traits else None
+        snapshot, info = mirror.ready_store().snapshot, mirror.info
+        choice = self._searcher.planner.choose(*shaped, snapshot, info) if shaped and info else None
         query = Query(command)
         return Read(mirror, query, shaped[0].own if shaped else covered(query, mirror.fields), choice)
 
@@ -167,7 +167,7 @@ class Reads:
         return reply
 
     async def _stream(self, call: Call, read: Read, ids: bytes, more_ids: TypedValues) -> None:
-        fetched = Fetched(read.query, more_ids, read.choice and read.choice.traits.collection_id)
+        fetched = Fetched(read.query, more_ids, read.choice and read.choice.info.collection_id)
         if fetched.nbytes > self.cursors.room:
             raise Forward(Reason.TOO_MANY_CANDIDATES, "the proxy's cursors have no room for the candidates' _ids")
         reply, batch = await fetched.start(call, ids)
@@ -200,7 +200,7 @@ class Reads:
         self._metrics.served_seconds.observe(call.seconds)
         if self._verifier.wants_one():
             query = read.query if read else Query(call.request.body)
-            self._verifier.check(mirror, query.filter, lambda: self._searcher.claim(mirror, query))
+            self._verifier.check(mirror, query.filter, lambda: self._searcher.prediction(mirror, query))
 
     def _watch_forwarded(self, call: Call, mirror: DocumentMirror | None, reason: Reason) -> None:
         def finished(reply_end: bytes) -> None:

@@ -18,9 +18,9 @@ from ..waiting import cancel
 from ..wire import compression
 from ..wire.frames import Framer, ProtocolError
 from ..wire.messages import MORE_TO_COME, OP_MSG, OP_QUERY, Message, opcode_of
+from .advertised import Advertised
 from .hello import relay_legacy_query
 from .link import Link
-from .pose import Pose
 
 MAX_ARRIVING_BYTES = 2 << 30  # In the unfinished requests of all clients together.
 
@@ -61,7 +61,7 @@ class Port(Protocol):
 
     async def connect(self, link: Link) -> Address: ...
 
-    def pose(self, local_host: str) -> Pose: ...
+    def advertised(self, local_host: str) -> Advertised: ...
 
 
 class Connection(asyncio.Protocol):
@@ -81,7 +81,7 @@ class Connection(asyncio.Protocol):
         self._client = cast(asyncio.Transport, transport)
         self._peer = Address(*(transport.get_extra_info("peername") or ("?", 0))[:2])
         local_host = (transport.get_extra_info("sockname") or ("?",))[0]
-        self.link = Link(self._client, lambda: self.port.pose(local_host), self.advance)
+        self.link = Link(self._client, lambda: self.port.advertised(local_host), self.advance)
         self._clients.open.add(self)
         self._start(Handler(self._connect(), Duty.WRITE))
 

@@ -28,7 +28,7 @@ async def relay_hello(request: Message, link: Link) -> None:
     if request.sequences:
         raise ProtocolError("a hello with document sequences")
     async for reply in link.replies(request.with_body(document_of(_greeting(request.body, link)))):
-        link.answer(reply.with_body(_posed(reply.body, link)))
+        link.answer(reply.with_body(_with_proxy_hosts(reply.body, link)))
 
 
 async def relay_legacy_query(frame: bytes, link: Link) -> None:
@@ -40,7 +40,7 @@ async def relay_legacy_query(frame: bytes, link: Link) -> None:
     if _X509 in query:
         raise ProtocolError("an X.509 login in a legacy query")
     before, document = messages.reply_document(await link.exchange(messages.legacy_frame(before, query)))
-    link.answer(messages.legacy_frame(before, _posed(document, link)))
+    link.answer(messages.legacy_frame(before, _with_proxy_hosts(document, link)))
 
 
 def _greeting(hello: bytes, link: Link) -> Iterator[Element]:
@@ -54,9 +54,9 @@ def _greeting(hello: bytes, link: Link) -> Iterator[Element]:
             yield element
 
 
-def _posed(reply: bytes, link: Link) -> bytes:
+def _with_proxy_hosts(reply: bytes, link: Link) -> bytes:
     if link.connection_id is None and (identity := (parts := fields(reply)).get(b"connectionId")):
         link.connection_id = int(identity.number() or 0)
         if version := parts.get(b"topologyVersion"):
             link.process = ObjectId(fields(version.value)[b"processId"].value)
-    return link.pose().applied_to(reply)
+    return link.advertised().applied_to(reply)

@@ -18,7 +18,7 @@ from ..wire import compression
 from ..wire.errors import CommandError
 from ..wire.frames import INT32, Framer, ProtocolError, declared_length
 from ..wire.messages import MORE_TO_COME, Message, message_frame, opcode_of, reply_frame
-from .pose import Pose
+from .advertised import Advertised
 
 # What a command of the proxy's own takes over from the client's request.
 _CONTEXT = (b"$db", b"$readPreference", b"apiVersion", b"apiStrict", b"apiDeprecationErrors")
@@ -27,9 +27,11 @@ log = logging.getLogger(__name__)
 
 
 class Link(asyncio.Protocol):
-    def __init__(self, client: asyncio.Transport, pose: Callable[[], Pose], on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, client: asyncio.Transport, advertised: Callable[[], Advertised], on_change: Callable[[], None]
+    ) -> None:
         """``on_change`` is called when ``relaying``, ``congested`` or ``lost`` may let the connection move on."""
-        self.pose = pose
+        self.advertised = advertised
         self.address: Address | None = None  # mongod's.
         self.connection_id: int | None = None  # mongod's name for this connection, from the handshake.
         self.process: bson.ObjectId | None = None  # And for its own process.

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 from ..startup import StartupError
 from ..upstream.deployment import Address, Deployment
+from .advertised import Advertised
 from .connection import Clients, Connection, Route
 from .link import Link
 from .overflow import Overflow
-from .pose import Pose
 
 _BACKLOG = 2048
 _TOPOLOGY_CHECK_SECONDS = 0.05
@@ -56,12 +56,12 @@ class _Port:
         ports = self._listener.ports
         return await self._listener.deployment.connect(link, None if self is ports[0] else self.member)
 
-    def pose(self, local_host: str) -> Pose:
+    def advertised(self, local_host: str) -> Advertised:
         listener = self._listener
         host = listener.options.advertise.host if listener.options.advertise else local_host
         in_use = [port for port in listener.ports if port.member or port is listener.ports[0]]
         me, *members = (str(Address(host, port.advertised_number)) for port in (self, *in_use))
-        return Pose(me, members)
+        return Advertised(me, members)
 
 
 class Listener:

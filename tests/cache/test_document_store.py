@@ -7,11 +7,11 @@ import bson
 import pytest
 from bson import Int64, ObjectId, Regex
 
+from hotfield.cache.documents.collection import CollectionInfo
 from hotfield.cache.documents.partition import HASH_BYTES, BucketLimits
 from hotfield.cache.documents.plan import plan_filter
 from hotfield.cache.documents.search import find_candidates
 from hotfield.cache.documents.store import DocumentStore
-from hotfield.cache.documents.traits import Traits
 from hotfield.cache.forward import Forward, Reason
 from hotfield.cache.placement import Placement
 from hotfield.cache.rawbson.elements import elements_of
@@ -43,7 +43,7 @@ def loaded(placement, values, /, **limits):
 
 def search(snapshot, placement, condition, limit=10**6):
     """The candidates' _ids, and how many buckets were read."""
-    plan = plan_filter(bson.encode({"s": condition}), {b"s"}, Traits())
+    plan = plan_filter(bson.encode({"s": condition}), {b"s"}, CollectionInfo())
     found, buckets = find_candidates(snapshot, plan.clause, placement, limit)
     return sorted(bson.decode(snapshot.rows.ids_of(found.rows).array()).values()), buckets
 

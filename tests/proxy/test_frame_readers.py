@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harness.wire import CHECKSUM, EXHAUST, MORE_TO_COME, body, op_msg, sequence
+from hotfield.cache.documents.collection import CollectionInfo
 from hotfield.cache.documents.plan import plan_filter
-from hotfield.cache.documents.traits import Traits
 from hotfield.cache.forward import Forward
 from hotfield.cache.rawbson.kinds import MalformedBson
 from hotfield.proxy.feeds import effects
@@ -79,7 +79,7 @@ def test_damaged_messages_raise_only_expected_errors(frame, edits):
             lambda: effects.targets(message),
             lambda: list(effects.statements(effects.with_results(message), {b"s"})),
             lambda: plan_filter(
-                Query(message.body).filter if message.command()[0] in READS else message.body, {b"s"}, Traits()
+                Query(message.body).filter if message.command()[0] in READS else message.body, {b"s"}, CollectionInfo()
             ),
         ):
             with contextlib.suppress(MalformedBson, Forward):

@@ -43,7 +43,7 @@ def test_an_unacknowledged_write_is_seen_on_its_own_connection(pair, proxy):
             assert len(list(collection.find(NEW))) == n + 1
 
 
-def test_writes_that_go_round_the_proxy_appear_within_a_second(pair, real_deadlines):
+def test_writes_sent_straight_to_mongod_appear_within_a_second(pair, real_deadlines):
     fast(pair.direct).update_many({"k": {"$lt": 3}}, {"$set": {"s": "new"}})
     time.sleep(feed.MAX_LAG_SECONDS)
     assert len(pair.same(NEW)) == 3

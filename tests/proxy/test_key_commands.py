@@ -240,7 +240,7 @@ def test_documents_as_ids_are_told_apart_and_cost_no_reload(lone_kv):
 
 def test_busy_query_threads_hold_up_no_lookup(kv, proxy):
     kv.create([{"k": 1}], values=["k"])
-    threads, done = proxy.parts.catalog._tools.threads, threading.Event()
+    threads, done = proxy.parts.catalog._resources.threads, threading.Event()
     try:
         for _ in range(threads._max_workers):
             threads.submit(done.wait)

@@ -66,7 +66,7 @@ def test_metrics_and_status_tell_the_same_story(serve):
     tables = hotfield("status", HOTFIELD_LISTEN=f"127.0.0.1:{proxy.port}", COLUMNS="150").stdout
     assert all(text in tables for text in ("75%", "cpu:1", "[red]", "forwarded: pattern 1"))
     assert "\x1b" not in tables + proxy.output()
-    assert "writes that go round the proxy are not seen" in proxy.output()
+    assert "writes sent straight to mongod are not seen" in proxy.output()
     pair.discard()
 
 

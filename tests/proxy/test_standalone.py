@@ -215,7 +215,7 @@ def test_a_restarted_mongod_is_read_afresh(tmp_path):
         with server.client() as direct:
             pair = Pair(direct, client).load(old_documents(), "s")
             pair.direct.insert_one({"_id": "z", "s": "new"})
-            assert list(pair.proxied.find(NEW)) == []  # The known difference: it went round the proxy.
+            assert list(pair.proxied.find(NEW)) == []  # The known difference: it was sent straight to mongod.
         server.stop()
         server.start()
         assert len(list(pair.proxied.find(NEW))) == 1

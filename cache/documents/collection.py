@@ -6,7 +6,7 @@ from typing import Any, Self
 
 
 @dataclass(frozen=True)
-class Traits:
+class CollectionInfo:
     collated: bool = False  # Strings that differ may be equal.
     capped: bool = False  # Unsorted results must come in the order of insertion.
     index_leaders: frozenset[bytes] = frozenset()

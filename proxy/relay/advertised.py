@@ -1,7 +1,7 @@
 """How the proxy presents itself in ``hello``, so that drivers stay on it.
 
-A driver dials the members that ``hello`` lists and forgets the address that it was given. So the proxy poses
-as the same replica set, with its own ports as the members. That also keeps retryable writes, transactions,
+A driver dials the members that ``hello`` lists and forgets the address that it was given. So the proxy
+appears as the same replica set, with its own ports as the members. That also keeps retryable writes, transactions,
 read preferences and ``replicaSet=`` URIs working. A standalone mongod or a mongos lists no one.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ...cache.rawbson.elements import Element, document_of, elements, elements_of
 
 
-class Pose(NamedTuple):
+class Advertised(NamedTuple):
     """Addresses by which one client reaches the proxy."""
 
     me: str

@@ -48,15 +48,30 @@ def class_pattern():
     return f"[{first:c}-{first + 2:c}]{{4}}[{second:c}-{second + 2:c}]{{4}}{random_word(1)}"
 
 
+def _public_text(name):
+    return Path(os.environ.get("HOTFIELD_TEST_DATA", "")) / "text" / name
+
+
+def _city_rows():
+    if not (path := _public_text("world-cities.csv.gz")).exists():
+        return []
+    with gzip.open(path, "rt", encoding="utf-8", newline="") as lines:
+        return list(csv.DictReader(lines))
+
+
+def cities():
+    """Each city and its country, or none if they are not at hand."""
+    return [(row["name"], row["country"]) for row in _city_rows()]
+
+
 def real_text():
     """Each corpus that is at hand, by name, as a list of strings."""
     corpora = {"standard library": [line["text"] for line in standard_library_lines()]}
-    folder = Path(os.environ.get("HOTFIELD_TEST_DATA", "")) / "text"
-    if (folder / "sherlock.txt.gz").exists():
-        with gzip.open(folder / "sherlock.txt.gz", "rt", encoding="utf-8-sig") as lines:
+    if (path := _public_text("sherlock.txt.gz")).exists():
+        with gzip.open(path, "rt", encoding="utf-8-sig") as lines:
             corpora["Sherlock Holmes"] = [line.rstrip() for line in lines if line.strip()]
-        with gzip.open(folder / "world-cities.csv.gz", "rt", encoding="utf-8", newline="") as lines:
-            corpora["world cities"] = [f"{row['name']}, {row['subcountry']}" for row in csv.DictReader(lines)]
+    if rows := _city_rows():
+        corpora["world cities"] = [f"{row['name']}, {row['subcountry']}" for row in rows]
     return corpora
 
 

@@ -20,6 +20,7 @@ class Result:
     at_least: float | None = None  # Of peer / hotfield.
     at_most: float | None = None  # Of hotfield / peer.
     charted: bool = False
+    plan: str = ""  # As explain names it.
 
     @property
     def ratio(self):

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import analytics
+import applications
 import chart
 import close_races
 import clusters
@@ -27,7 +28,7 @@ from harness.mongod import Mongod, replica_set
 from harness.oracle import Pair
 from harness.proxy import ProxyProcess
 from hotfield.proxy.machine import allow_connections
-from hotfield.proxy.reads.planner import MIN_SCAN
+from hotfield.proxy.reads.chooser import MIN_SCAN
 
 SUITES = {
     suite.__name__: suite
@@ -37,7 +38,8 @@ SUITES = {
         *(graphs.graphs_in_process, graphs.graphs_end_to_end),
         *(analytics.analyses, analytics.reordering, analytics.path_queries),
         *(key_values.keys_in_process, key_values.keys_end_to_end, clusters.on_ray, clusters.on_spark),
-        *(close_races.indexed, close_races.worst, queries.real_text, queries.random_strings, queries.large),
+        *(close_races.indexed, close_races.worst, applications.applications),
+        *(queries.real_text, queries.random_strings, queries.large),
     )
 }
 
@@ -67,13 +69,15 @@ class Bench:
 
 
 def show(results):
-    table = Table("Work", "Peer", "Hotfield", "Ratio", "Target", "")
+    table = Table("Work", "Peer", "Hotfield", "Ratio", "Target", "", "Plan")
     for result in results:
         target = f"<= {result.at_most}" if result.at_most else f">= {result.at_least}" if result.at_least else ""
         figures = (f"{figure:,.{0 if figure > 100 else 2}f} {result.unit}" for figure in (result.peer, result.hotfield))
         verdict = {True: "met", False: "MISSED", None: ""}[result.met]
-        table.add_row(result.work, *figures, f"{result.ratio:,.2f}", target, verdict)
-    Console(markup=False, width=130).print(table)
+        table.add_row(result.work, *figures, f"{result.ratio:,.2f}", target, verdict, result.plan)
+    Console(markup=False, width=140).print(table)
+    missed = [result.work for result in results if result.met is False]
+    print(f"Targets missed: {'; '.join(missed) or 'none'}")
 
 
 def main():
@@ -83,6 +87,14 @@ def main():
     parser.add_argument("--runs", type=int, default=5, help="queries of each kind")
     parser.add_argument("--devices", default="auto")
     parser.add_argument("--only", choices=SUITES, action="append")
+    parser.add_argument("--tickets", type=int, help="documents in the applications suite; a quarter of --documents")
+    parser.add_argument(
+        "--shape",
+        choices=applications.SHAPES,
+        action="append",
+        metavar="NAME",
+        help="of the applications suite: %(choices)s",
+    )
     parser.add_argument("--json", type=Path, default=Path("build/bench.json"))
     parser.add_argument("--chart", type=Path, default=Path("build/bench.svg"))
     options = parser.parse_args()
@@ -96,7 +108,7 @@ def main():
             "mongod": bench.direct.server_info()["version"],
             "devices": [device["name"] for device in bench.proxied.admin.command("cacheStatus")["devices"]],
         }
-        for name in options.only or SUITES:
+        for name in options.only or (["applications"] if options.shape else SUITES):
             for result in SUITES[name](bench):
                 print(f"{result.work}: {result.peer:,.2f} and {result.hotfield:,.2f}, {result.ratio:,.2f}", flush=True)
                 results.append(result)

@@ -4,7 +4,7 @@ import copy
 import logging
 import math
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
@@ -15,7 +15,7 @@ import numpy as np
 from ..kernels.buckets import Bucket, Lineage
 from ..kernels.devices.interface import Device, Search
 from ..kernels.devices.select import host_device
-from ..kernels.jit import UInt32s
+from ..kernels.jit import Flags, Int64s, UInt32s
 from ..kernels.ranks.matrix import RankBlock
 from ..kernels.remote.device import RemoteDevice
 from .forward import Forward, Reason
@@ -25,6 +25,7 @@ _STOP_CHECK_SECONDS = 0.01
 
 log = logging.getLogger(__name__)
 _Placed = TypeVar("_Placed", Bucket, RankBlock)
+_Result = TypeVar("_Result")
 
 
 class Stopped(Exception):
@@ -54,6 +55,7 @@ class Placement:
     def __init__(self, devices: Sequence[Device]) -> None:
         self._all = list(devices)
         self._pins = frozenset[str]()
+        self._is_local = False
         self.host = host_device()
         self._homes: WeakKeyDictionary[Lineage, _Home] = WeakKeyDictionary()
         self._lock = threading.Lock()
@@ -185,20 +187,45 @@ class Placement:
 
         Raises Stopped soon after ``stop`` is set.
         """
-        started: list[tuple[Device, Future[UInt32s]]] = []
-        parts = [np.zeros(0, np.uint32)]
-        shares = self.shares(buckets)
+        parts = self._run(buckets, lambda device, share: device.scan(share, search, limit), stop)
+        return np.concatenate([np.zeros(0, np.uint32), *(rows for _, rows in parts)])
+
+    def tally(
+        self, buckets: Sequence[Bucket], members: Flags, limit: int, stop: threading.Event | None = None
+    ) -> Int64s:
+        """The counts that ``Device.tally`` gives. It blocks and stops as ``scan`` does."""
+        numbers = {bucket: number for number, bucket in enumerate(buckets)}
+        parts = self._run(buckets, lambda device, share: device.tally(share, members, limit), stop)
+        for share, counts in parts:
+            counts[:, 0] = np.take([numbers[bucket] for bucket in share], counts[:, 0])
+        return np.concatenate([np.zeros((0, 3), np.int64), *(counts for _, counts in parts)])
+
+    def on_host(self) -> "Placement":
+        """For buckets that were made for one query, and are not worth a home."""
+        view = copy.copy(self)
+        view._is_local = True
+        return view
+
+    def _run(
+        self,
+        buckets: Sequence[Bucket],
+        start: Callable[[Device, list[Bucket]], list[Future[_Result]]],
+        stop: threading.Event | None,
+    ) -> list[tuple[list[Bucket], _Result]]:
+        """Each part's result, with the share of the buckets that its device was given."""
+        started: list[tuple[Device, Future[_Result]]] = []
+        shares, results = {self.host: list(buckets)} if self._is_local else self.shares(buckets), []
         if sum(bucket.size for bucket in buckets) < SMALL_JOB_BYTES:
             for remote in [device for device in shares if device.capacity is not None]:
                 shares.setdefault(self.host, []).extend(shares.pop(remote))
         try:
             for device, share in shares.items():
-                started += [(device, part) for part in device.scan(share, search, limit)]
-            for device, part in started:  # noqa: B007  The handler names the device.
+                started += [(device, part) for part in start(device, share)]
+            for device, part in started:
                 while not (part.done() or wait([part], _STOP_CHECK_SECONDS).done):
                     if stop and stop.is_set():
                         raise Stopped
-                parts.append(part.result())
+                results.append((shares[device], part.result()))
         except Stopped:
             for _, part in started:
                 part.cancel()
@@ -206,4 +233,4 @@ class Placement:
         except Exception as error:
             self.abandon(device, error)
             raise Forward(Reason.FAULT, f"device {device.name} failed") from error
-        return np.concatenate(parts)
+        return results

@@ -10,23 +10,24 @@ from pathlib import Path
 from pymongo.errors import PyMongoError
 
 from ..cache.documents.partition import BucketLimits
-from ..cache.documents.warmup import warm_up
 from ..cache.placement import Placement
+from ..cache.queries.warmup import warm_up
 from ..kernels.devices.interface import DeviceError
 from ..kernels.devices.select import open_devices
 from ..kernels.memory import Budget
 from . import machine
-from .catalog import Catalog
-from .commands.own import OwnCommands
-from .graphs.lookups import GraphLookups
+from .catalog.catalog import Catalog
+from .documents import kind as documents
+from .documents.registry import DocumentCaches
+from .graphs import kind as graphs
+from .keys import kind as keys
 from .mirror.definitions import PRIVILEGES, Definition
-from .operation.advice import Adviser
+from .operation.dispatch import Dispatcher
 from .operation.http import serving_http
-from .operation.metrics import Metrics
-from .operation.verify import Verifier
-from .reads.planner import MIN_SCAN, Planner
-from .reads.searcher import Searcher
-from .reads.serving import Reads
+from .operation.metrics import metrics_of
+from .reads.chooser import MIN_SCAN, Chooser
+from .reads.executor import Executor
+from .reads.verify import Verifier
 from .relay.listener import Listener, ListenOptions, bind
 from .router import Router
 from .startup import StartupError
@@ -88,19 +89,20 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         budget = Budget(settings.max_memory, settings.spill_dir)
         catalog = Catalog(deployment, others, placement, settings.bucket_limits, budget)
         stack.push_async_callback(catalog.close)
-        await _start_caches(catalog, settings.caches)
+        executor = Executor(
+            catalog.freshness, Chooser(settings.min_scan), Verifier(settings.verify, settings.log_queries)
+        )
+        stack.callback(executor.close)
+        document_caches = documents.register(catalog, executor)
+        graphs.register(catalog, executor)
+        keys.register(catalog)
+        await _start_caches(catalog, document_caches, settings.caches)
 
-        metrics, adviser, verifier = Metrics(), Adviser(), Verifier(settings.verify, settings.log_queries)
-        searcher = Searcher(catalog, Planner(settings.min_scan))
-        reads = Reads(catalog, searcher, metrics, adviser, verifier)
-        stack.callback(searcher.close)
-        stack.callback(verifier.close)
-        own = OwnCommands(catalog, adviser, reads.cursors, settings.ray_address)
-        router = Router(catalog, reads, own, GraphLookups(catalog, settings.min_scan))
+        router = Router(executor, Dispatcher(catalog, settings.ray_address), catalog.writes)
         listener = Listener(deployment, router.route, settings.listening)
-        metrics.watch(catalog, listener)
         if http_socket:
-            await stack.enter_async_context(serving_http(http_socket, metrics.registry, lambda: _not_ready(listener)))
+            metrics = metrics_of(catalog, executor, listener)
+            await stack.enter_async_context(serving_http(http_socket, metrics, lambda: _not_ready(listener)))
         await listener.start(bound)
         stack.callback(listener.close)
         stack.push_async_callback(listener.drain, settings.drain_seconds)
@@ -139,7 +141,7 @@ async def _prepare_devices(settings: Settings) -> Placement:
         notice.cancel()
 
 
-async def _start_caches(catalog: Catalog, wanted: tuple[Definition, ...]) -> None:
+async def _start_caches(catalog: Catalog, caches: DocumentCaches, wanted: tuple[Definition, ...]) -> None:
     try:
         await catalog.restore()
     except PyMongoError as error:
@@ -148,6 +150,6 @@ async def _start_caches(catalog: Catalog, wanted: tuple[Definition, ...]) -> Non
         ) from error
     for definition in wanted:
         try:
-            await catalog.documents.create(definition.namespace, list(definition.fields))
+            await caches.create(definition.namespace, list(definition.fields))
         except CommandError as error:
             raise StartupError(f"--cache: {error}.") from error

@@ -1,12 +1,11 @@
 """Choosing a request's handler from a peek at its first name and value. Most requests have none."""
 
-from .catalog import Catalog
-from .commands.own import OwnCommands
-from .graphs.lookups import GraphLookups
-from .reads.cursors import COMMANDS as CURSOR_COMMANDS
+from .commands.cursors import COMMANDS as CURSOR_COMMANDS
+from .feeds.writes import Writes
+from .operation.dispatch import Dispatcher
+from .reads.executor import Executor
 from .reads.explain import explain
-from .reads.query import COMMANDS as READS
-from .reads.serving import Reads
+from .reads.request import COMMANDS as READS
 from .relay import hello
 from .relay.connection import Duty, Handler
 from .relay.link import Link
@@ -15,31 +14,27 @@ from .wire.messages import EXHAUST_ALLOWED, Message
 
 
 class Router:
-    def __init__(self, catalog: Catalog, reads: Reads, own: OwnCommands, lookups: GraphLookups) -> None:
-        self._catalog = catalog
-        self._reads = reads
-        self._own = own
-        self._lookups = lookups
-        self._writes = catalog.writes
+    def __init__(self, executor: Executor, dispatcher: Dispatcher, writes: Writes) -> None:
+        self._executor = executor
+        self._dispatcher = dispatcher
+        self._writes = writes
 
     def route(self, request: Message, link: Link) -> Handler | bool:
         name, collection = request.command()
         if name in READS and not (name == b"aggregate" and self._writes.may_write(request, name)):
-            if name == b"aggregate" and (lookup := self._lookups.route(request, link)):
-                return Handler(lookup)
-            work = self._reads.route(request, link, self._catalog.documents.mirror_for(request, collection))
+            work = self._executor.route(request, link, collection)
             return work if isinstance(work, bool) else Handler(work)
-        if name in CURSOR_COMMANDS and self._reads.cursors.concerned_by(request):
-            return Handler(self._reads.cursors.handle(request.verified(), link))
+        if name in CURSOR_COMMANDS and self._executor.cursors.concerned_by(request):
+            return Handler(self._executor.cursors.handle(request.verified(), link))
         if name in hello.COMMANDS:
             return Handler(hello.relay_hello(request.verified(), link), Duty.WATCH)
         if name in hello.LOGINS:
             return Handler(_log_in(request, link))
         if name == b"explain":
-            return Handler(explain(request.verified(), link, self._catalog, self._reads, self._lookups))
-        if name in self._own.handlers:
+            return Handler(explain(request.verified(), link, self._executor))
+        if name in self._dispatcher.handlers:
             writes = b"\x02into\0" in request.frame
-            return Handler(self._own.run(request.verified(), link), Duty.WRITE if writes else Duty.READ)
+            return Handler(self._dispatcher.run(request.verified(), link), Duty.WRITE if writes else Duty.READ)
         if self._writes.may_write(request, name):
             if self._writes.watch_relayed(request, link):
                 return False

@@ -40,8 +40,8 @@ def faults():
 @pytest.fixture(autouse=True)
 def small_collections_wait_too():
     """Test collections stand for large ones, whose reads wait for the stream and are served."""
-    with pytest.MonkeyPatch.context() as own:
-        own.setattr("hotfield.proxy.feeds.feed.QUICK_SCAN_DOCUMENTS", 0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("hotfield.proxy.feeds.freshness.QUICK_SCAN_DOCUMENTS", 0)
         yield
 
 

@@ -1,5 +1,6 @@
 import ast
 import configparser
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -29,6 +30,16 @@ def imports(layer):
 )
 def test_layers_import_only_downward(layer, forbidden):
     assert [(path, name) for path, name in imports(layer) if name.startswith(forbidden)] == []
+
+
+@pytest.mark.parametrize("layer", ["cache", "proxy"])
+def test_imports_between_subpackages_run_one_way(layer):
+    needs = {}
+    for path, name in imports(layer):
+        importer, imported = path.relative_to(ROOT / layer).parts[0].removesuffix(".py"), name.split(".")
+        if imported[:2] == ["hotfield", layer] and imported[2] != importer:
+            needs.setdefault(importer, set()).add(imported[2])
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) >= len(needs) > 1
 
 
 def test_one_module_imports_cuda():

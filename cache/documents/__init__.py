@@ -1,1 +1,1 @@
-"""The document cache: columns of field values, and the plans that search them."""
+"""The document cache: rows, and columns of field values in buckets."""

@@ -2,17 +2,43 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+
+from .collation import Collation
+
+WILDCARD = b"$**"
 
 
-@dataclass(frozen=True)
+class Index(NamedTuple):
+    name: bytes
+    keys: tuple[tuple[bytes, int], ...]  # Each field's direction, or 0 where it is hashed, text or geometry.
+    collation: Collation | None = None
+    is_complete: bool = True  # It is neither sparse nor partial.
+    is_unique: bool = False
+
+    @classmethod
+    def of(cls, entry: Mapping[str, Any]) -> Self:
+        keys = tuple((name.encode(), _direction(way)) for name, way in entry["key"].items())
+        is_partial = entry.get("sparse") or "partialFilterExpression" in entry or keys[0][0].endswith(WILDCARD)
+        is_unique = bool(entry.get("unique")) or entry["name"] == "_id_"
+        return cls(entry["name"].encode(), keys, Collation.of(entry.get("collation")), not is_partial, is_unique)
+
+    def covers(self, field: bytes) -> bool:
+        return any(
+            (field + b".").startswith(name.removesuffix(WILDCARD)) if name.endswith(WILDCARD) else name == field
+            for name, _ in self.keys
+        )
+
+
+def _direction(way: object) -> int:
+    return 0 if isinstance(way, str) else -1 if str(way).startswith("-") else 1
+
+
+@dataclass(frozen=True, eq=False)
 class CollectionInfo:
-    collated: bool = False  # Strings that differ may be equal.
+    collation: Collation | None = None  # Its default.
     capped: bool = False  # Unsorted results must come in the order of insertion.
-    index_leaders: frozenset[bytes] = frozenset()
-    index_fields: frozenset[bytes] = frozenset()
-    id_leads_another: bool = False  # Some compound index starts with _id.
-    wildcards: tuple[bytes, ...] = ()  # The starts of the paths that wildcard indexes cover.
+    indexes: tuple[Index, ...] = ()  # Those that are not hidden.
     expires: bool = False  # It has a TTL index.
     collection_id: bytes | None = None
 
@@ -20,21 +46,13 @@ class CollectionInfo:
     def of(cls, collection: Mapping[str, Any], indexes: Sequence[Mapping[str, Any]]) -> Self:
         """From mongod's ``listCollections`` and ``listIndexes`` entries."""
         options = collection.get("options", {})
-        keys = [[name.encode() for name in index["key"]] for index in indexes if not index.get("hidden")]
-        names = frozenset(name for key in keys for name in key)
         return cls(
-            collated=options.get("collation", {}).get("locale", "simple") != "simple",
+            collation=Collation.of(options.get("collation")),
             capped=bool(options.get("capped")),
-            index_leaders=frozenset(key[0] for key in keys),
-            index_fields=names,
-            id_leads_another=any(key[0] == b"_id" and len(key) > 1 for key in keys),
-            wildcards=tuple(name.removesuffix(b"$**") for name in names if name.endswith(b"$**")),
+            indexes=tuple(Index.of(index) for index in indexes if not index.get("hidden")),
             expires=any("expireAfterSeconds" in index for index in indexes),
             collection_id=collection.get("info", {}).get("uuid"),
         )
 
     def leads_an_index(self, field: bytes) -> bool:
-        return field in self.index_leaders or (field + b".").startswith(self.wildcards)
-
-    def in_an_index(self, field: bytes) -> bool:
-        return field in self.index_fields or self.leads_an_index(field)
+        return any(index._replace(keys=index.keys[:1]).covers(field) for index in self.indexes)

@@ -1,7 +1,8 @@
 """A column: one field's values in buckets, and for each row the way back to its value.
 
 A row's *place* is a bucket's tag and an index in that bucket. Places are rewritten when buckets split or are
-purged, under the eyes of older snapshots, so a place counts only if the bucket has that very row there.
+purged, under the eyes of older snapshots, so a place counts only if the bucket has that very row there. A row
+whose value is an array has no one place, and keeps the array's size there instead.
 """
 
 import functools
@@ -17,12 +18,12 @@ from ...kernels import buckets
 from ...kernels.addresses import uint32s_at
 from ...kernels.buckets import Bucket, Lineage
 from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
-from ...kernels.memory import allocate, resized
+from ...kernels.memory import allocate, charged, resized
 from ..rawbson import kinds
 from .encoding import encode
-from .forms import KIND_MASK, UNKEPT
+from .forms import IS_KEPT, KIND_MASK, Outline
 from .partition import Alive, BucketLimits, Partition
-from .paths import DOCUMENT_INDEX, MISSING, Path
+from .paths import DOCUMENT_INDEX, KIND, MISSING, Path
 
 # The columns of a cell: one row's value, as it lies in a bucket.
 FORM, ADDRESS, LENGTH = range(3)
@@ -35,10 +36,12 @@ class Column:
     path: Path
     text: Partition
     keys: Partition
-    # These three cover every value that the column has ever had.
+    # These five cover every value that the column has ever had.
     several: bool  # Some document has more than one.
     longest: int  # Of the text, in bytes.
     marks: frozenset[bytes]  # The keys that stand in for values.
+    row_kinds: frozenset[int]  # Of the forms.
+    value_kinds: frozenset[int]  # The BSON types of the values, in arrays too.
     forms: NDArray[Any]
     places: UInt32s
     directory: Int64s  # By tag: the bucket's addresses.
@@ -47,6 +50,12 @@ class Column:
     def text_bytes(self) -> int:
         return sum(bucket.size for bucket in self.text.buckets)
 
+    @functools.cached_property
+    def histogram(self) -> Int64s:
+        """How often each byte occurs in the text, dead values and all."""
+        counts: Int64s = np.sum([bucket.histogram for bucket in self.text.buckets], axis=0)
+        return counts
+
     @property
     def nbytes(self) -> int:
         filled = (*self.text.buckets, *self.keys.buckets)
@@ -54,6 +63,7 @@ class Column:
 
     def cells(self, rows: UInt32s, out: Int64s) -> bool:
         """Fill ``out`` with a cell for each row. False if it cannot give back some value, whose address is then 0."""
+        rows = np.ascontiguousarray(rows)  # Or the kernel would be compiled again for a strided array.
         return _find_cells(rows, self.forms, self.places, self.directory, out)
 
 
@@ -64,6 +74,7 @@ class ColumnWriter:
         self.parts = [Partition(), Partition()]  # Text and keys.
         self._limits = limits
         self._several, self._longest, self._marks = False, 0, frozenset[bytes]()
+        self._row_kinds = self._value_kinds = frozenset[int]()
         self._forms = allocate(0, np.uint16 if ranked else np.uint8)
         self._places = allocate(0, np.uint32)
         self._placed: dict[Lineage, tuple[int, int]] = {}  # A bucket's tag, and how many of its values have places.
@@ -77,12 +88,14 @@ class ColumnWriter:
             kept = min(capacity, len(self._forms))
             self._forms, self._places = resized(self._forms, kept, capacity), resized(self._places, kept, capacity)
 
-    def detach_forms(self) -> None:
-        """Before rows are reused, whose old forms running searches may still read."""
-        self._forms = resized(self._forms, len(self._forms), len(self._forms))
+    def detach(self) -> None:
+        """Before rows are reused, whose old forms and sizes running searches may still read."""
+        self._forms, self._places = charged(self._forms), charged(self._places)
 
-    def put(self, batch: Bytes, located: Int64s, rows: UInt32s, forms: Int64s, alive: Alive, spare: float) -> None:
-        self._forms[rows] = forms
+    def put(self, batch: Bytes, located: Int64s, rows: UInt32s, outline: Outline, alive: Alive, spare: float) -> None:
+        self._forms[rows], self._places[rows] = outline
+        self._row_kinds |= _distinct(outline.forms & KIND_MASK)
+        self._value_kinds |= _distinct(located[:, KIND])
         self._several |= bool((located[1:, DOCUMENT_INDEX] == located[:-1, DOCUMENT_INDEX]).any())
         text, keys = encode(batch, located, rows)
         self._longest = max(self._longest, int(np.diff(text.offsets).max(initial=1)) - 1)
@@ -100,19 +113,22 @@ class ColumnWriter:
         for bucket in filled:
             tag, done = placed.get(bucket.lineage) or (next(free), 0)
             if done < bucket.count:
-                _record_places(bucket.values.rows, done, bucket.count, tag, self._places)
+                _record_places(bucket.values.rows, done, bucket.count, tag, self._forms, self._places)
             placed[bucket.lineage], directory[tag] = (tag, bucket.count), bucket.addresses
         self._placed = placed
-        text, keys = self.parts
-        return Column(
-            self.path, text, keys, self._several, self._longest, self._marks, self._forms, self._places, directory
-        )
+        (text, keys), seen = self.parts, (self._several, self._longest, self._marks, self._row_kinds, self._value_kinds)
+        return Column(self.path, text, keys, *seen, self._forms, self._places, directory)
+
+
+def _distinct(small_numbers: Int64s) -> set[int]:
+    return set(np.flatnonzero(np.bincount(small_numbers)).tolist())
 
 
 @kernel
-def _record_places(rows: UInt32s, first: int, last: int, tag: int, places: UInt32s) -> None:
+def _record_places(rows: UInt32s, first: int, last: int, tag: int, forms: NDArray[Any], places: UInt32s) -> None:
     for index in range(first, last):
-        places[rows[index]] = tag << _INDEX_BITS | index
+        if IS_KEPT[forms[rows[index]] & KIND_MASK]:
+            places[rows[index]] = tag << _INDEX_BITS | index
 
 
 @kernel
@@ -125,7 +141,7 @@ def _find_cells(rows: UInt32s, forms: NDArray[Any], places: UInt32s, directory: 
         if kind in (MISSING, kinds.NULL):
             continue
         tag, index = place >> _INDEX_BITS, place & (1 << _INDEX_BITS) - 1
-        is_placed = kind != UNKEPT and tag < len(directory) and index < directory[tag, buckets.COUNT]
+        is_placed = IS_KEPT[kind] and tag < len(directory) and index < directory[tag, buckets.COUNT]
         if not is_placed or uint32s_at(directory[tag, buckets.ROWS], index + 1)[index] != rows[at]:
             has_all = False
             continue

@@ -46,8 +46,15 @@ class Partition:
         """The buckets that may hold text that starts with one of ``prefixes``."""
         return self._between((prefix[:HASH_BYTES], prefix[:HASH_BYTES] + b"\xff") for prefix in prefixes)
 
-    def between(self, low: bytes, high: bytes) -> list[Bucket]:
-        return self._between([(low[:HASH_BYTES], high[:HASH_BYTES])])
+    def between(self, low: bytes, high: bytes) -> tuple[list[Bucket], list[Bucket]]:
+        """The buckets that hold only values from ``low`` to ``high``, and those that may hold some."""
+        inner, outer = list[Bucket](), list[Bucket]()
+        for index in range(*self._span(low[:HASH_BYTES], high[:HASH_BYTES])):
+            top = self.lows[index + 1] if index + 1 < len(self.lows) else None
+            is_inner = top is not None and low <= self.lows[index] and top <= high and len(top) < HASH_BYTES
+            if self.buckets[index].count:
+                (inner if is_inner else outer).append(self.buckets[index])
+        return inner, outer
 
     def _span(self, low: bytes, high: bytes) -> tuple[int, int]:
         return max(bisect.bisect_left(self.lows, low) - 1, 0), bisect.bisect(self.lows, high)

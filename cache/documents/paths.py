@@ -14,7 +14,8 @@ import numpy as np
 from ...kernels.buckets import Values
 from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, leaf, signed
 from ..rawbson.kinds import ARRAY, DOCUMENT, MalformedBson
-from ..rawbson.walk import element_at, same_bytes
+from ..rawbson.typed import typed_end
+from ..rawbson.walk import element_at, little_endian, same_bytes
 
 MAX_PARTS = 32
 
@@ -23,7 +24,9 @@ DOCUMENT_INDEX, KIND, START, END = range(4)
 MISSING, REPEATED = 0, 0x7E  # Kinds that no BSON value has.
 
 _ID = np.frombuffer(b"_id", np.uint8)
+_RECORD_ID = np.frombuffer(b"\x12$recordId\0", np.uint8)
 _ABSENT = secrets.token_hex(8)
+_DBREF_PARTS = ("$ref", "$id", "$db")
 
 
 class Path(NamedTuple):
@@ -36,8 +39,9 @@ class Path(NamedTuple):
     def parse(cls, field: str) -> Self:
         """Raises ValueError, with a message for the user."""
         parts = field.split(".")
-        if not all(parts) or "\0" in field or any(part.startswith("$") for part in parts):
-            raise ValueError(f"{field!r} is not a field path: write names joined by dots, none starting with $")
+        if not all(parts) or "\0" in field or field.startswith("$") or any(map(_is_operator, parts)):
+            rule = "write names joined by dots. Only a DBRef's $ref, $id and $db may start with $"
+            raise ValueError(f"{field!r} is not a field path: {rule}")
         if len(parts) > MAX_PARTS:
             raise ValueError(f"{field!r} has more than {MAX_PARTS} parts")
         packed = Values.pack(part.encode() for part in parts)
@@ -45,14 +49,23 @@ class Path(NamedTuple):
         return cls(packed.data, packed.offsets, np.array(positions, np.int64), not any(map(_is_position, parts)))
 
 
+def _is_operator(part: str) -> bool:
+    return part.startswith("$") and part not in _DBREF_PARTS
+
+
 def _is_position(part: str) -> bool:
     return part.isascii() and part.isdigit()
+
+
+def projects_whole_fields(fields: Sequence[str]) -> bool:
+    """Whether the projection of these, or of any more, leaves each top-level field as it is."""
+    return sum(field.partition(".")[0] != "_id" for field in fields) > 1
 
 
 def projection(fields: Sequence[str]) -> dict[str, int]:
     """What to ask mongod for, besides the ``_id``."""
     split = [field.split(".") for field in fields if field.partition(".")[0] != "_id"]
-    if len(split) > 1:
+    if projects_whole_fields(fields):
         # An inclusion stops once it has as many fields as it asks for. Asking for one more brings out any
         # repeated name, which could have taken another field's turn.
         return dict.fromkeys([_ABSENT, *(parts[0] for parts in split)], 1)
@@ -85,6 +98,28 @@ def locate_elements(array: Bytes) -> Int64s:
         found[count, START], found[count, END] = start, at
         count += 1
     return found[:count]
+
+
+@kernel
+def locate_typed(data: Bytes, starts: Int64s) -> Int64s:
+    """Typed values, each counted as a document of its own."""
+    found = np.empty((len(starts), 4), np.int64)
+    for index in range(len(starts)):
+        found[index, DOCUMENT_INDEX], found[index, KIND] = index, data[starts[index]]
+        found[index, START], found[index, END] = starts[index] + 1, typed_end(data, starts[index])
+    return found
+
+
+@kernel
+def record_ids(batch: Bytes, documents: Int64s) -> Int64s:
+    """What ``showRecordId`` has put at the end of each document, or 0."""
+    found = np.zeros(len(documents), np.int64)
+    for index in range(len(documents)):
+        value = documents[index, END] - 9
+        name = value - len(_RECORD_ID)
+        if name > documents[index, START] and same_bytes(batch, name, value, _RECORD_ID, 0, len(_RECORD_ID)):
+            found[index] = max(little_endian(batch, value, 8), 0)
+    return found
 
 
 @kernel

@@ -2,27 +2,33 @@
 
 A row is one version of a document. Changing the document kills its row and takes a new one, so a tombstone
 is a single write here, however many values in however many buckets carry the row. It records *when* the row
-died, so that a scan that began earlier still counts the row as alive.
+died, so that a scan that began earlier still counts the row as alive. It also keeps the document's *record id*, by
+which mongod orders a scan of the collection and the documents that tie in an index.
 
 A write may name ``_id`` 1 as 1.0, so integers, doubles and documents are compared by value. Other ``_id``s are
 compared by their bytes. That is mongod's equality too, unless they are *ambiguous*: symbols, NaN, or what is or holds
 a decimal or code with a scope. Those and all documents are *odd*, and leave it to mongod to count and to sort.
 """
 
+import threading
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...kernels.buckets import copy_bytes
+from ...kernels.buckets import Values, copy_bytes
 from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, leaf, signed
-from ...kernels.memory import allocate, resized
+from ...kernels.memory import allocate, charged, resized
 from ..rawbson import kinds
 from ..rawbson.digest import holds, is_nan
 from ..rawbson.identity import SEED, slot_of
 from ..rawbson.typed import TypedValues, copy_values, typed_end
-from .paths import END, KIND, START
+from .encoding import encode
+from .forms import UNKNOWN
+from .paths import END, KIND, START, locate_typed
 
+ID = b"_id"
 ALIVE = 0xFFFFFFFF
 _SLOTS_PER_ROW = 1.4
 
@@ -31,27 +37,43 @@ class Rows(NamedTuple):
     """The table as of one version."""
 
     ids: Bytes
-    starts: Int64s
+    starts: NDArray[Any]  # These two have 32 bits for as long as that is enough.
+    records: NDArray[Any]  # 0 where it is not known.
     died: UInt32s  # The first version without the row.
     version: int
     used: int  # No row from here on exists.
     free: UInt32s  # Nor do these, whatever ``died`` comes to say of them.
     has_odd_ids: bool
+    id_types: int  # A bit for each kind of ``_id`` that it has ever had.
+
+    @property
+    def id_row_kinds(self) -> frozenset[int]:
+        return frozenset(kind for kind in range(UNKNOWN + 1) if self.id_types >> kind & 1)
 
     def alive(self, rows: UInt32s) -> Flags:
         return self.died.take(rows) > self.version
 
-    def living(self) -> UInt32s:
+    def living(self) -> Flags:
         alive = self.died[: self.used] > self.version
         alive[self.free] = False
-        return np.flatnonzero(alive).astype(np.uint32)
+        return alive
 
     def ids_of(self, rows: UInt32s) -> TypedValues:
-        return TypedValues(self.ids, self.starts.take(rows))
+        return TypedValues(self.ids, self.starts.take(rows).astype(np.int64))
 
-    def without(self, rows: UInt32s, ids: TypedValues) -> UInt32s:
-        """Those of ``rows`` that have none of ``ids``."""
-        return rows[~_named(self.ids, self.starts[rows], *ids, SEED)] if len(ids.starts) else rows
+    def id_kinds(self, rows: UInt32s) -> Bytes:
+        """As a column's forms would have them."""
+        return np.minimum(self.ids.take(self.starts.take(rows)), UNKNOWN)
+
+    def id_values(self, rows: UInt32s) -> tuple[Values, Values]:
+        """The text and the keys that a column of these rows' ``_id``s would hold."""
+        data = self.ids.view()
+        data.flags.writeable = False  # As a batch is, so that no kernel is compiled twice.
+        return encode(data, locate_typed(*self.ids_of(rows)), rows)
+
+    def among(self, rows: UInt32s, ids: TypedValues) -> UInt32s:
+        """Those of ``rows`` that have one of ``ids``."""
+        return rows[_named(*self.ids_of(rows), *ids, SEED)]
 
 
 class RowTable:
@@ -63,13 +85,17 @@ class RowTable:
         self.killed: list[UInt32s] = []  # Since the last version.
         self._ids = allocate(0, np.uint8)
         self._id_bytes = 0
-        self._starts = allocate(0, np.int64)
+        self._starts: NDArray[Any] = allocate(0, np.uint32)
+        self._records: NDArray[Any] = allocate(0, np.uint32)
         self._died = allocate(0, np.uint32)
         self._free = allocate(0, np.uint32)  # Rows below ``_count`` that no bucket carries any more.
         self._count = 0
         self._slots = allocate(1, np.uint32)  # Open addressing: a row plus one. Dead rows keep their slots.
         self._version = 1
         self._has_odd_ids = self._has_ambiguous_ids = False
+        self._id_types = 0
+        self._lock = threading.Lock()
+        self.changes = 0
 
     @property
     def capacity(self) -> int:
@@ -77,10 +103,22 @@ class RowTable:
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (self._ids, self._starts, self._died, self._free, self._slots))
+        arrays = (self._ids, self._starts, self._records, self._died, self._free, self._slots)
+        return sum(array.nbytes for array in arrays)
 
-    def add(self, batch: Bytes, located: Int64s, spare: float) -> UInt32s:
+    def rows_named(self, ids: TypedValues, changes: int) -> UInt32s | None:
+        """For any thread: the living rows with these ``_id``s. None unless the table has had just so many changes."""
+        if not self._lock.acquire(blocking=False):
+            return None
+        try:
+            rows = _living_rows(*ids, self._next(), self._slots, SEED) if changes == self.changes else None
+        finally:
+            self._lock.release()
+        return None if rows is None else rows[rows >= 0].astype(np.uint32)
+
+    def add(self, batch: Bytes, located: Int64s, records: Int64s, spare: float) -> UInt32s:
         """Give each located ``_id`` a new row, killing the one that it had."""
+        self._begin_change()
         reused, self._free = self._free[: len(located)], self._free[len(located) :]
         count = self._count + len(located) - len(reused)
         id_bytes = self._id_bytes + int((located[:, END] - located[:, START] + 1).sum())
@@ -89,8 +127,14 @@ class RowTable:
         if count > len(self._starts):
             self._resize(int(count * (1 + spare)))
         rows = np.concatenate([reused, np.arange(self._count, count, dtype=np.uint32)])
+        self._starts, self._records = (
+            _wide_enough(self._starts, id_bytes),
+            _wide_enough(self._records, records.max(initial=0)),
+        )
+        self._records[rows] = records
         _store_ids(batch, located, rows, self._ids, self._id_bytes, self._starts)
-        self._note(self._ids, self._starts[rows])
+        self._note(*self._next().ids_of(rows))
+        self._id_types |= int(np.bitwise_or.reduce(1 << np.minimum(located[:, KIND], UNKNOWN)))
         self._died[rows] = ALIVE
         self._count, self._id_bytes = count, id_bytes
         self.live += len(rows)
@@ -99,6 +143,7 @@ class RowTable:
 
     def remove(self, ids: Sequence[bytes]) -> bool:
         """Returns whether one of them had no row, and yet could name a document that has."""
+        self._begin_change()
         packed = TypedValues.of(ids)
         self._note(*packed)
         rows = _living_rows(*packed, self._next(), self._slots, SEED)
@@ -114,6 +159,7 @@ class RowTable:
         return self._next()._replace(version=self._version)
 
     def trim(self, spare: float) -> None:
+        self._begin_change()
         self._ids = resized(self._ids, self._id_bytes, int(self._id_bytes * (1 + spare)))
         self._resize(int(self._count * (1 + spare)))
 
@@ -126,6 +172,7 @@ class RowTable:
 
         The arrays are replaced, not changed, since running scans may still hold buckets with those rows.
         """
+        self._begin_change()
         died = self._died[: self._count]
         kept = np.flatnonzero(died > version).astype(np.uint32)
         self._free = np.flatnonzero(died <= version).astype(np.uint32)
@@ -133,15 +180,20 @@ class RowTable:
         self._died = allocate(len(self._died), np.uint32)
         self._died[kept] = np.where(died[kept] == ALIVE, np.uint32(ALIVE), np.uint32(1))
         self._version = 1
-        ids, starts = allocate(len(self._ids), np.uint8), allocate(len(self._starts), np.int64)
+        ids, starts = allocate(len(self._ids), np.uint8), allocate(len(self._starts), self._starts.dtype.type)
         moved = np.empty(len(kept), np.int64)
-        self._id_bytes = copy_values(self._ids, self._starts[kept], ids, 0, moved)
+        self._id_bytes = copy_values(*self._next().ids_of(kept), ids, 0, moved)
         starts[kept] = moved
-        self._ids, self._starts = ids, starts
+        self._ids, self._starts, self._records = ids, starts, charged(self._records)
         self._rehash()
 
     def _next(self) -> Rows:
-        return Rows(self._ids, self._starts, self._died, self._version + 1, self._count, self._free, self._has_odd_ids)
+        arrays, id_kinds = (self._ids, self._starts, self._records, self._died), (self._has_odd_ids, self._id_types)
+        return Rows(*arrays, self._version + 1, self._count, self._free, *id_kinds)
+
+    def _begin_change(self) -> None:
+        with self._lock:
+            self.changes += 1
 
     def _note(self, ids: Bytes, starts: Int64s) -> None:
         if any_odd(ids, starts):
@@ -155,12 +207,17 @@ class RowTable:
 
     def _resize(self, capacity: int) -> None:
         self._starts = resized(self._starts, self._count, capacity)
+        self._records = resized(self._records, self._count, capacity)
         self._died = resized(self._died, self._count, capacity)
         self._rehash()
 
     def _rehash(self) -> None:
         self._slots = allocate(int(len(self._starts) * _SLOTS_PER_ROW) + 1, np.uint32)
         _link(np.flatnonzero(self._died == ALIVE).astype(np.uint32), self._next(), self._slots, SEED)
+
+
+def _wide_enough(numbers: NDArray[Any], number: int) -> NDArray[Any]:
+    return numbers if number <= np.iinfo(numbers.dtype).max else charged(numbers.astype(np.int64))
 
 
 def any_odd(data: Bytes, starts: Int64s) -> bool:
@@ -202,7 +259,7 @@ def _link(rows: UInt32s, table: Rows, slots: UInt32s, seed: int) -> UInt32s:
     """Point each row's ``_id`` at it. Returns the earlier rows that this killed."""
     killed, count = np.empty(len(rows), np.uint32), 0
     for row in rows:
-        slot = slot_of(table.ids, table.starts[row], table.ids, table.starts, slots, seed)
+        slot = slot_of(table.ids, signed(table.starts[row]), table.ids, table.starts, slots, seed)
         earlier, slots[slot] = _living_row(table, slots, slot), row + 1
         if earlier >= 0:
             table.died[earlier], killed[count] = table.version, earlier
@@ -219,7 +276,7 @@ def _living_rows(ids: Bytes, starts: Int64s, table: Rows, slots: UInt32s, seed: 
 
 
 @kernel
-def _store_ids(batch: Bytes, located: Int64s, rows: UInt32s, ids: Bytes, at: int, starts: Int64s) -> None:
+def _store_ids(batch: Bytes, located: Int64s, rows: UInt32s, ids: Bytes, at: int, starts: NDArray[Any]) -> None:
     for index in range(len(rows)):
         length = located[index, END] - located[index, START]
         starts[rows[index]] = at

@@ -1,67 +1,41 @@
-"""A few documents' values, for the planner to try a plan on. Of a long value only the start is kept."""
+"""A few documents' values, from which the planner estimates what a filter selects."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...kernels.jit import Int64s, UInt32s
+from ...kernels.buckets import Values
+from ...kernels.jit import Bytes, Int16s, UInt32s
 from .column import Column
-from .partition import Partition
-from .rows import Rows
+from .forms import KIND_MASK
+from .rows import ID, Rows
 
-_HEAD_DOCUMENTS = 4096
-_SPREAD_DOCUMENTS = 512
-_MOST_VALUES = 16_384  # Of one column, as are the bytes.
-_MOST_BYTES = 600_000
-_VALUE_BYTES = 512
+SORTED_BYTES = 128  # Of a value, as it is kept for equality and ranges.
+_DOCUMENTS = 4096
+_MOST_VALUES = 8192  # Of one column, as are the bytes.
+_MOST_BYTES = 400_000
+_LINE_BYTES = 512  # Of a value, as it is kept for patterns.
 
 
-class SampledColumn(NamedTuple):
+@dataclass(frozen=True)
+class SampledColumn:
+    documents: int  # As many of the sample's as fit.
     lines: bytes  # The text, each value between two newlines, in the order of the documents.
     starts: list[int]  # Where each document's lines start, and the end.
-    keys: list[bytes]  # Sorted.
-    owners: Int64s  # Of the keys.
+    texts: list[bytes]  # Sorted, as are the keys.
+    keys: list[bytes]
+    kinds: dict[int, int]  # How many documents have each kind of form.
+
+    @functools.cached_property
+    def lowered(self) -> bytes:
+        return self.lines.lower()
 
 
-class Sample:
-    def __init__(self, columns: Mapping[bytes, Column], rows: UInt32s, used: int) -> None:
-        numbers = np.full(used, -1, np.int16)
-        numbers[rows] = np.arange(len(rows))
-        self.size = len(rows)
-        self.columns = {}
-        for name, column in columns.items():
-            text, keys = self._drawn(column.text, numbers), self._drawn(column.keys, numbers)
-            lines = [b""] * len(rows)
-            for value, owner in text:
-                lines[owner] += value.replace(b"\n", b" ") + b"\n"
-            keys.sort()
-            self.columns[name] = SampledColumn(
-                b"\n" + b"".join(lines),
-                np.cumsum([1, *map(len, lines)]).tolist(),
-                [key for key, _ in keys],
-                np.array([owner for _, owner in keys], np.int64),
-            )
-
-    def _drawn(self, partition: Partition, numbers: np.ndarray) -> list[tuple[bytes, int]]:
-        """Values, each with its document's number. The sample shrinks to as many documents as fit."""
-        found = []
-        for bucket in partition.buckets:
-            owners = numbers[bucket.values.rows[: bucket.count]]
-            indices = np.flatnonzero((owners >= 0) & (owners < self.size))
-            found.append((bucket.values, indices, owners[indices]))
-        owners = np.concatenate([owners for _, _, owners in found])
-        sizes = np.concatenate([values.offsets[indices + 1] - values.offsets[indices] for values, indices, _ in found])
-        for weights, most in ((None, _MOST_VALUES), (np.minimum(sizes, _VALUE_BYTES), _MOST_BYTES)):
-            totals = np.cumsum(np.bincount(owners, weights, minlength=self.size))
-            self.size = min(self.size, int(np.searchsorted(totals, most, "right")))
-        return [
-            (values.value(index)[:_VALUE_BYTES], owner)
-            for values, indices, owners in found
-            for index, owner in zip(
-                indices[owners < self.size].tolist(), owners[owners < self.size].tolist(), strict=True
-            )
-        ]
+Sample = Mapping[bytes, SampledColumn]
+"""By field. It has ``_id`` too."""
 
 
 class Samples(NamedTuple):
@@ -70,6 +44,44 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, columns: Mapping[bytes, Column], rows: Rows) -> Self:
-        living = rows.living()
-        spread = np.random.default_rng(0).choice(living, min(len(living), _SPREAD_DOCUMENTS), replace=False)
-        return cls(Sample(columns, living[:_HEAD_DOCUMENTS], rows.used), Sample(columns, spread, rows.used))
+        living = np.flatnonzero(rows.living()).astype(np.uint32)
+        spread = np.random.default_rng(0).choice(living, min(len(living), _DOCUMENTS), replace=False)
+        return cls(_sample(columns, rows, living[:_DOCUMENTS]), _sample(columns, rows, spread))
+
+
+def _sample(columns: Mapping[bytes, Column], table: Rows, rows: UInt32s) -> Sample:
+    numbers = np.full(table.used, -1, np.int16)
+    numbers[rows] = np.arange(len(rows))
+    text, keys = table.id_values(rows)
+    sample = {ID: _sampled([(text, len(text.rows))], [(keys, len(keys.rows))], table.id_kinds(rows), numbers)}
+    for name, column in columns.items():
+        parts = ([(one.values, one.count) for one in part.buckets] for part in (column.text, column.keys))
+        sample[name] = _sampled(next(parts), next(parts), (column.forms[rows] & KIND_MASK).astype(np.uint8), numbers)
+    return sample
+
+
+def _sampled(
+    text: Sequence[tuple[Values, int]], keys: Sequence[tuple[Values, int]], kinds: Bytes, numbers: Int16s
+) -> SampledColumn:
+    """``numbers`` gives each row's place in the sample, or -1."""
+    drawn = []
+    for values, count in (*text, *keys):
+        owners = numbers[values.rows[:count]]
+        indices = np.flatnonzero(owners >= 0)
+        drawn.append((values, indices, owners[indices]))
+    owners = np.concatenate([owners for _, _, owners in drawn])
+    sizes = np.concatenate([values.offsets[indices + 1] - values.offsets[indices] for values, indices, _ in drawn])
+    documents = len(kinds)
+    for weights, most in ((None, _MOST_VALUES), (np.minimum(sizes, _LINE_BYTES), _MOST_BYTES)):
+        totals = np.cumsum(np.bincount(owners, weights, minlength=len(kinds)))
+        documents = min(documents, int(np.searchsorted(totals, most, "right")))
+    lines, texts, sorted_keys = [b""] * documents, list[bytes](), list[bytes]()
+    for number, (values, indices, owners) in enumerate(drawn):
+        for index, owner in zip(indices[owners < documents].tolist(), owners[owners < documents].tolist(), strict=True):
+            value = values.value(index)
+            (texts if number < len(text) else sorted_keys).append(value[:SORTED_BYTES])
+            if number < len(text):
+                lines[owner] += value[:_LINE_BYTES].replace(b"\n", b" ") + b"\n"
+    counts = {kind: count for kind, count in enumerate(np.bincount(kinds[:documents]).tolist()) if count}
+    starts = np.cumsum([1, *map(len, lines)]).tolist()
+    return SampledColumn(documents, b"\n" + b"".join(lines), starts, sorted(texts), sorted(sorted_keys), counts)

@@ -1,7 +1,8 @@
 """One collection's columns and rows, and the snapshots that searches read."""
 
+import functools
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -10,12 +11,24 @@ import numpy as np
 from ...kernels.buckets import Bucket, Lineage
 from ...kernels.jit import Bytes, Int64s, UInt32s
 from ...kernels.memory import is_scarce
+from ...kernels.rowsets import RowSet
 from ..placement import Placement
+from ..rawbson.typed import TypedValues
 from .column import Column, ColumnWriter
-from .forms import UNKEPT, forms_of
+from .forms import UNKNOWN, outlines
 from .partition import BucketLimits, Partition
-from .paths import DOCUMENT_INDEX, KIND, REPEATED, Path, locate_elements, locate_ids, locate_values
-from .rows import Rows, RowTable
+from .paths import (
+    DOCUMENT_INDEX,
+    KIND,
+    REPEATED,
+    Path,
+    locate_elements,
+    locate_ids,
+    locate_values,
+    projects_whole_fields,
+    record_ids,
+)
+from .rows import ID, Rows, RowTable
 from .sample import Samples
 
 # Spare room, as a fraction of an array. Growing by a sixteenth copies each byte 16 times in all, which
@@ -36,6 +49,20 @@ class Snapshot:
     documents: int
     nbytes: int
     samples: Samples
+    rows_named: Callable[[TypedValues], UInt32s | None]  # By the row table's hash, while that is as it was.
+
+    @functools.cached_property
+    def living(self) -> RowSet:
+        return RowSet(self.rows.living())
+
+    def has(self, field: bytes) -> bool:
+        """Whether it can be searched and sorted by. The rows hold ``_id``."""
+        return field in self.columns or field == ID
+
+    def named(self, ids: TypedValues, among: RowSet) -> RowSet:
+        """Those of the rows that have one of ``ids``."""
+        rows = self.rows_named(ids)
+        return RowSet(self.rows.among(among.rows, ids)) if rows is None else among & RowSet.of(rows, self.rows.used)
 
     def buckets(self) -> list[Bucket]:
         return [bucket for column in self.columns.values() for bucket in (*column.text.buckets, *column.keys.buckets)]
@@ -81,12 +108,21 @@ class Follower(Protocol):
 class DocumentStore:
     """For one writer at a time, on any thread. No change shows in ``snapshot`` until ``publish``."""
 
-    def __init__(self, fields: Sequence[str], placement: Placement, limits: BucketLimits, ngrams: bool = False) -> None:
+    def __init__(
+        self,
+        fields: Sequence[str],
+        placement: Placement,
+        limits: BucketLimits,
+        ngrams: bool = False,
+        has_record_ids: bool = False,
+    ) -> None:
+        """If it ``has_record_ids``, each document that is put in ends with one."""
         self.followers: dict[object, Follower] = {}  # Add them before any document.
         self.publishing = threading.Lock()  # While a reader holds it, the snapshot's columns have all their cells.
         self.may_have_missed_deletions = False  # If an _id was not given as mongod spells it.
         self._columns = {field.encode(): ColumnWriter(Path.parse(field), limits, len(fields) > 1) for field in fields}
-        self._ngrams = ngrams
+        self._ngrams, self._has_record_ids = ngrams, has_record_ids
+        self._has_whole_fields = projects_whole_fields(fields)
         self._rows = RowTable()
         self._placement = placement
         self._limits = limits
@@ -116,21 +152,21 @@ class DocumentStore:
         data = np.frombuffer(batch, np.uint8)
         documents = locate_elements(data)
         ids = locate_ids(data, documents)
-        rows = self._rows.add(data, ids, self._spare)
+        records = record_ids(data, documents) if self._has_record_ids else np.zeros(len(documents), np.int64)
+        rows = self._rows.add(data, ids, records, self._spare)
         columns = list(self._columns.values())
         located = [locate_values(data, documents, column.path) for column in columns]
         # One repeated name casts doubt on all of a document's columns, since it may have hidden another field.
         repeated = np.concatenate([ids[:0], *(values[values[:, KIND] == REPEATED] for values in located)])
-        all_forms = forms_of(data, documents, [column.path for column in columns])
-        for column, values, forms in zip(columns, located, all_forms, strict=True):
-            forms[repeated[:, DOCUMENT_INDEX]] = UNKEPT
+        outlined = outlines(data, documents, [column.path for column in columns], self._has_whole_fields)
+        for column, values, outline in zip(columns, located, outlined, strict=True):
+            outline.forms[repeated[:, DOCUMENT_INDEX]] = UNKNOWN
             column.fit(self._rows.capacity)
             marked = np.concatenate([values, repeated]) if len(repeated) else values
-            column.put(data, marked, rows, forms, self._rows.alive, self._spare)
+            column.put(data, marked, rows, outline, self._rows.alive, self._spare)
+        forms = {name: outline.forms for name, outline in zip(self._columns, outlined, strict=True)}
         for follower in self.followers.values():
-            follower.add(
-                Batch(data, documents, ids, rows, dict(zip(self._columns, all_forms, strict=True)), self._spare)
-            )
+            follower.add(Batch(data, documents, ids, rows, forms, self._spare))
         self._unsampled += len(documents)
         return len(documents)
 
@@ -188,7 +224,7 @@ class DocumentStore:
             yield True
         self._rows.recycle(version)
         for column in self._columns.values():
-            column.detach_forms()
+            column.detach()
         self._compacted_size = self._size()
         self.publish()
         while self._unpublished or any(follower.compact(self._spare) for follower in self.followers.values()):
@@ -215,4 +251,5 @@ class DocumentStore:
         if self._unsampled > self._rows.live * _RESAMPLE:
             self._samples, self._unsampled = Samples.of(columns, rows), 0
         nbytes = self._rows.nbytes + sum(column.nbytes for column in columns.values())
-        return Snapshot(columns, rows, self._rows.live, nbytes, self._samples)
+        rows_named = functools.partial(self._rows.rows_named, changes=self._rows.changes)
+        return Snapshot(columns, rows, self._rows.live, nbytes, self._samples, rows_named)

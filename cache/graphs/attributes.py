@@ -11,17 +11,18 @@ from ...kernels.addresses import bytes_at
 from ...kernels.graph.adjacency import NOWHERE
 from ...kernels.jit import Flags, Floats, Int64s, UInt32s, kernel
 from ...kernels.memory import allocate, resized
-from ..documents.collection import CollectionInfo
+from ...kernels.rowsets import RowSet
+from ..documents.collation import Collation
 from ..documents.column import ADDRESS, FORM, LENGTH
 from ..documents.encoding import write_value
-from ..documents.forms import KIND_MASK, UNKEPT
-from ..documents.listing import Listing
+from ..documents.forms import IS_KEPT, KIND_MASK
 from ..documents.paths import locate_elements
-from ..documents.plan import plan_filter
-from ..documents.search import EVERY_ROW, find_candidates
 from ..documents.store import Batch, DocumentStore, Snapshot
 from ..forward import Forward
 from ..placement import Placement
+from ..queries.filters import parse_filter
+from ..queries.listing import Listing
+from ..queries.search import Search
 from ..rawbson import kinds
 from ..rawbson.typed import TypedValues
 from .graph import Graph
@@ -82,24 +83,25 @@ class Attributes:
 
     def documents_of(self, vertices: UInt32s, fields: Sequence[bytes], most_bytes: int) -> TypedValues | None:
         """The attributes of vertices that have documents. None if mongod must be asked."""
-        return Listing(fields, with_id=False).in_order(self._visible, self._row_of[vertices] - np.uint32(1), most_bytes)
+        return Listing(fields, with_id=False).documents(
+            self._visible, self._row_of[vertices] - np.uint32(1), most_bytes
+        )
 
     def judge(
-        self, vertices: UInt32s, filter_: bytes, collated: bool, stop: threading.Event
+        self, vertices: UInt32s, filter_: bytes, collation: Collation | None, stop: threading.Event
     ) -> tuple[UInt32s, UInt32s]:
         """The vertices whose documents surely match, and those that only mongod can judge."""
         vertices, snapshot = vertices[self.has_documents(vertices)], self._visible
         if len(vertices) * _SCANNED_PER_FETCH < snapshot.documents:
             return vertices[:0], vertices
+        rows, search = self._row_of[vertices] - np.uint32(1), Search(snapshot, self._placement, collation, stop)
         try:
-            clause = plan_filter(filter_, snapshot.columns, CollectionInfo(collated=collated)).clause
-            found, _ = find_candidates(snapshot, clause, self._placement, EVERY_ROW, stop, thorough=True)
+            clause, raises = parse_filter(filter_, bool(collation))
+            within = RowSet.of(rows, snapshot.rows.used)
+            found = search.candidates(clause, within).doubting(search.candidates(raises, within).possible)
         except Forward:
             return vertices[:0], vertices
-        verdicts = np.zeros(snapshot.rows.used + 1, np.uint8)
-        verdicts[found.sure + 1], verdicts[found.doubtful + 1] = 1, 2
-        verdicts = verdicts[self._row_of[vertices]]
-        return vertices[verdicts == 1], vertices[verdicts == 2]
+        return vertices[found.sure.holds(rows)], vertices[found.doubtful.holds(rows)]
 
     def points(self, fields: tuple[bytes, bytes]) -> Floats:
         """Two attributes of every vertex, as numbers or NaN."""
@@ -108,7 +110,7 @@ class Attributes:
             vertices = np.flatnonzero(self._row_of)
             points, rows = np.full((len(self._row_of), 2), np.nan), self._row_of[vertices] - np.uint32(1)
             for axis, column in enumerate(snapshot.columns[field] for field in fields):
-                kept = column.forms[rows] & KIND_MASK != UNKEPT
+                kept = IS_KEPT[column.forms[rows] & KIND_MASK]
                 cells = np.empty((int(kept.sum()), 3), np.int64)
                 if column.cells(rows[kept], cells):
                     points[vertices[kept], axis] = _numbers(cells)

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...kernels.jit import UInt32s
 from ...kernels.keys.packed import Keys
-from ..documents.forms import KIND_MASK
-from ..documents.paths import END, KIND, MISSING, START, Path, locate_elements, locate_one_each
+from ..documents.forms import IS_KEPT, KIND_MASK
+from ..documents.paths import END, KIND, START, Path, locate_elements, locate_one_each
 from ..documents.scalars import SCALAR
 from ..documents.store import Batch, DocumentStore, Snapshot
 from ..placement import Placement
@@ -125,7 +125,7 @@ class KeyValues:
         holes = np.empty((len(self.reads), *documents.shape), np.int64)
         for index, name in enumerate(self.reads):
             holes[index] = located = locate_one_each(data, documents, self._snapshot.columns[name].path)
-            is_kept = (batch.forms[name] & KIND_MASK == located[:, KIND]) & (located[:, KIND] != MISSING)
+            is_kept = (batch.forms[name] & KIND_MASK == located[:, KIND]) & IS_KEPT[located[:, KIND]]
             holes[index, ~is_kept | (located[:, END] - located[:, START] <= HOLE_BYTES)] = 0
         self.records.add(data, documents, batch.rows, holes)
 

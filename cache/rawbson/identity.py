@@ -25,7 +25,7 @@ def slot_of(data: Bytes, start: int, ids: Bytes, starts: Int64s, slots: UInt32s,
         digest = _mixed(digest, signed(data[unsigned(position)]))
     slot = (digest & 0x7FFFFFFFFFFFFFFF) % len(slots)
     while slots[slot]:
-        other = starts[signed(slots[slot]) - 1]
+        other = signed(starts[signed(slots[slot]) - 1])
         if integer_in(ids, ids[other], other + 1) == integer and (
             integer[0] or same_bytes(data, start, end, ids, other, typed_end(ids, other))
         ):
@@ -40,7 +40,7 @@ def _slot_of_document(data: Bytes, start: int, ids: Bytes, starts: Int64s, slots
     state = _hashed(data, start, seed)
     slot = (squeezed(state, 0)[1] & 0x7FFFFFFFFFFFFFFF) % len(slots)
     while slots[slot]:
-        other = starts[signed(slots[slot]) - 1]
+        other = signed(starts[signed(slots[slot]) - 1])
         if ids[other] == kinds.DOCUMENT and _hashed(ids, other, seed) == state:
             break
         slot = slot + 1 if slot + 1 < len(slots) else 0

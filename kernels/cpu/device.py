@@ -13,12 +13,13 @@ import numpy as np
 
 from ..buckets import Bucket, Lineage
 from ..devices.interface import Search
-from ..jit import UInt32s
+from ..jit import Flags, Int64s, UInt32s
 from ..needles import Needles
 from ..regex.program import Program
 from .lookup import scan_equal, scan_range
 from .sharing import Passes, SharedScan
 from .signed_scan import scan_signed
+from .tally import tally
 from .traversal import CpuTraversal
 from .workspace import CpuWorkspace
 
@@ -55,6 +56,17 @@ class CpuDevice:
             else:
                 self._pool.submit(job.take_turn, part, [])
         return parts
+
+    def tally(self, buckets: Sequence[Bucket], members: Flags, limit: int) -> list[Future[Int64s]]:
+        def count(number: int, bucket: Bucket) -> Int64s:
+            counts = tally(bucket.values, bucket.prints, bucket.count, members, limit)
+            return np.column_stack([np.full(len(counts), number), counts])
+
+        if sum(bucket.size for bucket in buckets) > _SMALLEST_SLICE:
+            return [self._pool.submit(count, *numbered) for numbered in enumerate(buckets)]
+        part = Future[Int64s]()
+        part.set_result(np.concatenate([np.zeros((0, 3), np.int64), *itertools.starmap(count, enumerate(buckets))]))
+        return [part]
 
     def traverse(self, vertices: int) -> CpuTraversal:
         return CpuTraversal(self._pool, vertices)

@@ -10,11 +10,12 @@ import numpy as np
 
 from ..buckets import Bucket, Lineage
 from ..devices.interface import Search
-from ..jit import UInt32s
+from ..jit import Bytes, Flags, Int64s, UInt32s
 from ..needles import Needles
-from . import scan
+from . import scan, tally
 from .resident import Copy, ResidentBuckets
 from .runtime import cuda
+from .tasks import zero
 from .traversal import CudaTraversal, Gpu
 from .workspace import CudaWorkspace
 
@@ -55,6 +56,9 @@ class CudaDevice:
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
         return [self._thread.submit(self._scan, [b for b in buckets if b.count], search, limit)]
 
+    def tally(self, buckets: Sequence[Bucket], members: Flags, limit: int) -> list[Future[Int64s]]:
+        return [self._thread.submit(self._tally, buckets, np.packbits(members, bitorder="little"), limit)]
+
     def traverse(self, vertices: int) -> CudaTraversal:
         return CudaTraversal(self.lent, vertices)
 
@@ -68,10 +72,7 @@ class CudaDevice:
         """Queue a kernel for each bucket and wait once. A bucket's transfer overlaps the kernels before it."""
         stream = self._stream
         room = min(limit + 1, sum(bucket.count for bucket in buckets))
-        if len(self._out) < 1 + room:
-            self._out = cuda.device_array(1 + room, np.uint32)
-        out = self._out[: 1 + room]
-        out[:1].copy_to_device(np.zeros(1, np.uint32), stream=stream)
+        out = self._output(room)
         kernel, shared_bytes, arguments = self._launcher(search)
         for bucket in buckets:
             copy = self.resident.updated(bucket)
@@ -79,6 +80,31 @@ class CudaDevice:
             kernel[(*self._grid(bucket.count), shared_bytes)](*arguments(copy, bucket.count), out)
         found = min(room, int(self._fetch(out[:1])[0]))
         return self._fetch(out[1 : 1 + found]) if found else np.zeros(0, np.uint32)
+
+    def _tally(self, buckets: Sequence[Bucket], members: Bytes, limit: int) -> Int64s:
+        stream, room = self._stream, min(limit + 1, sum(bucket.count for bucket in buckets))
+        if not room:
+            return np.zeros((0, 3), np.int64)
+        out, bits = self._output(3 * room), cuda.to_device(members, stream=stream)
+        slots = cuda.device_array(4 * max(bucket.count for bucket in buckets), np.uint32, stream=stream)
+        zero[self._grid(len(slots))](slots, len(slots))
+        for number, bucket in enumerate(buckets):
+            if bucket.count:
+                copy, table = self.resident.updated(bucket), slots[: 4 * bucket.count]
+                copy.arrived.wait(stream)
+                data, offsets, rows, _ = copy.arrays
+                tally.count_values[self._grid(bucket.count)](data, offsets, rows[: bucket.count], bits, table)
+                tally.collect_counts[self._grid(2 * bucket.count)](table, number, out)
+        found = min(room, int(self._fetch(out[:1])[0]))
+        return (self._fetch(out[1 : 1 + 3 * found]) if found else np.zeros(0)).astype(np.int64).reshape(-1, 3)
+
+    def _output(self, room: int) -> Any:
+        """A counter at zero, and so much room after it."""
+        if len(self._out) < 1 + room:
+            self._out = cuda.device_array(1 + room, np.uint32)
+        out = self._out[: 1 + room]
+        out[:1].copy_to_device(np.zeros(1, np.uint32), stream=self._stream)
+        return out
 
     def _launcher(self, search: Search) -> tuple[Any, int, Callable[[Copy, int], tuple[Any, ...]]]:
         """The kernel for a search, the shared memory that it needs, and its arguments for a copy's first values."""

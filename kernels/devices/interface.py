@@ -7,7 +7,7 @@ from typing import Protocol
 
 from ..buckets import Bucket, Lineage
 from ..graph.blocks import Block, Pull, Push
-from ..jit import Floats, UInt32s
+from ..jit import Flags, Floats, Int64s, UInt32s
 from ..needles import Needles
 from ..regex.program import Program
 from .workspace import Workspace
@@ -53,8 +53,15 @@ class Device(Protocol):
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
         """Start looking for matching values. Their rows come in parts, unordered, perhaps repeated.
 
-        If the parts hold more than ``limit`` rows in all, some may be missing. Cancelling the parts
+        If the parts hold more than ``limit`` rows in all, some may be missing or too low. Cancelling the parts
         stops the scan as soon as the device can.
+        """
+
+    def tally(self, buckets: Sequence[Bucket], members: Flags, limit: int) -> list[Future[Int64s]]:
+        """Start counting the values of the rows that are ``members``. The counts come in parts, unordered.
+
+        Each is a bucket's place in the list, the first index there of a distinct value, and how often the bucket has
+        it. If the parts hold more than ``limit`` in all, some may be missing or too low.
         """
 
     def traverse(self, vertices: int) -> Traversal:

@@ -31,7 +31,7 @@ def _cases() -> Iterator[tuple[str, Search, Callable[[str], bool]]]:
 
 
 def self_test(device: Device) -> None:
-    """Raises DeviceError if ``device`` gets a scan wrong, before or after an append, or a traversal."""
+    """Raises DeviceError if ``device`` gets a scan wrong, before or after an append, or a count or a traversal."""
     values = Values.pack(value.encode() for value in _VALUES)
     half = len(_VALUES) // 2
     bucket = Bucket.empty().appended(values, np.arange(half), spare=0)
@@ -41,6 +41,10 @@ def self_test(device: Device) -> None:
         found = {int(row) for part in device.scan([bucket], search, 1000) for row in part.result()}
         if found != {row for row, value in enumerate(_VALUES) if expected(value)}:
             raise _failure(device, name)
+    members = np.isin(np.arange(len(_VALUES)), [1, 2, 3, len(_VALUES) - 31, len(_VALUES) - 29])
+    counts = sorted(count for part in device.tally([bucket], members, 1000) for count in part.result().tolist())
+    if counts != [[0, 1, 2], [0, 2, 1], [0, 3, 2]]:
+        raise _failure(device, "counts")
     _test_traversal(device)
 
 

@@ -10,6 +10,7 @@ LAST_CODE_POINT = 0x10FFFF
 ALL: Ranges = ((0, LAST_CODE_POINT),)
 ASCII: Ranges = ((0, 0x7F),)
 BEYOND_ASCII: Ranges = ((0x80, LAST_CODE_POINT),)
+NOT_NEWLINE: Ranges = ((0, 0x09), (0x0B, LAST_CODE_POINT))
 
 
 def union(*sets: Iterable[tuple[int, int]]) -> Ranges:

@@ -5,49 +5,79 @@ work, not by a clock, so a pattern always compiles to the same thing.
 """
 
 import functools
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from ..signatures import probes_for
 from . import literals, nfa, widen
+from .charset import Ranges
 from .determinize import MATCH, START, determinize
 from .effort import Effort
+from .folding import Case, before_case_change
+from .lookaheads import Lookaheads, leading_lookaheads
 from .parse import parse
 from .program import Dfa, Program, Windows
-from .tree import Node, UnsupportedPattern
+from .tree import Chars, Node, UnsupportedPattern, with_chars
 
 MAX_PATTERN_CHARS = 32_768  # mongod refuses a literal of this length.
-_MAX_PROGRAMS = 4
+_MAX_PROGRAMS = 8
 _CACHED_PATTERNS = 128  # At worst 1 MiB for each program; usually a few kilobytes.
 
 
-class Compiled(NamedTuple):
+@dataclass(frozen=True)
+class Compiled:
     programs: tuple[Program, ...]  # None at all if the pattern rules out no value.
-    widened: bool  # False if the programs match just what a correct regex engine matches.
-    effort: Effort | None
+    effort: Effort | None  # None if PCRE's work has no known bound.
+    is_faithful: bool  # PCRE matches all that the programs do, but for what these two and its limits take away:
+    uncertain: Ranges  # Characters that only some servers match.
+    lookaheads: Lookaheads | None
 
     def is_exact(self, length: int) -> bool:
-        """Whether PCRE too matches all that the programs do, among values of at most ``length`` bytes."""
-        return not self.widened and self.effort is not None and self.effort.is_safe(length)
+        """Whether PCRE too matches all that the programs do, among any values of at most ``length`` bytes."""
+        plain = self.is_faithful and not self.uncertain and not self.lookaheads
+        return plain and self.effort is not None and self.effort.is_safe(length)
+
+    @functools.cached_property
+    def lookahead_programs(self) -> list[tuple[Program | None, bool]] | None:
+        """For the parts of ``lookaheads``, with None for one that any value matches. None if one is too large."""
+        try:
+            parts = self.lookaheads.parts if self.lookaheads else ()
+            return [(_program(widen.trimmed(part)), wanted) for part, wanted in parts]
+        except nfa.TooLarge:
+            return None
 
 
 @functools.lru_cache(maxsize=_CACHED_PATTERNS)
-def compile_pattern(pattern: str, options: str) -> Compiled:
-    """Raises UnsupportedPattern."""
+def compile_pattern(pattern: str, options: str, case: Case = Case.KEPT) -> Compiled:
+    """For values that are matched after a change of ``case``. Raises UnsupportedPattern."""
     if len(pattern) > MAX_PATTERN_CHARS:
         raise UnsupportedPattern(f"more than {MAX_PATTERN_CHARS:,} characters")
-    tree, widened, effort = parse(pattern, options)
+    tree, effort, is_faithful, uncertain, looks_around = parse(pattern, options)
+    if case is not Case.KEPT:
+        tree, uncertain = (
+            with_chars(tree, lambda one: before_case_change(one, case)),
+            before_case_change(uncertain, case),
+        )
+    lookaheads = leading_lookaheads(tree) if looks_around else None
+    conditions = widen.conditions(tree)[1 if lookaheads and lookaheads.are_words else 0 :]
+    is_faithful &= len(conditions) <= _MAX_PROGRAMS and (bool(lookaheads) or not looks_around)
     programs = []
-    for condition in widen.conditions(tree)[:_MAX_PROGRAMS]:
+    for condition in conditions[:_MAX_PROGRAMS]:
         for attempt in widen.ever_wider(condition):
             try:
                 program = _program(attempt)
             except nfa.TooLarge:
-                widened = True
+                is_faithful = False
                 continue
             if program:
                 programs.append(program)
             break
-    return Compiled(tuple(programs), widened, effort)
+    return Compiled(tuple(programs), effort, is_faithful, uncertain, lookaheads)
+
+
+@functools.lru_cache(maxsize=_CACHED_PATTERNS)
+def compile_chars(chars: Ranges) -> Program | None:
+    """For the values that have one of these."""
+    return _program(Chars(chars))
 
 
 def _program(tree: Node) -> Program | None:

@@ -4,10 +4,11 @@ PCRE 8 under mongod stops after about 200,000 steps from one starting position, 
 This bounds both from above, by counting every way in which a backtracking matcher could walk the tree.
 """
 
+import bisect
 import math
 from typing import NamedTuple
 
-from .tree import Chars, Choice, Node, Repeat, Sequence, items_of
+from .tree import Chars, Choice, Lookaround, Node, Repeat, Sequence, items_of
 
 # Half of each limit, since they were inferred from mongod's behaviour.
 _MOST_STEPS = 100_000
@@ -31,6 +32,12 @@ class Effort(NamedTuple):
         effort = self._of(self.tree, length, is_last=True)
         return weight * (effort.steps + 1) <= _MOST_STEPS and weight * (effort.depth + 1) <= _MOST_DEPTH
 
+    def longest_safe(self, most: int) -> int:
+        """The greatest safe length up to ``most``, or -1."""
+        if self.is_safe(most):
+            return most
+        return bisect.bisect(range(most), False, key=lambda length: not self.is_safe(length)) - 1
+
     def _of(self, node: Node, length: int, is_last: bool = False) -> _Effort:
         """Nothing after a last node can fail, so its first way is its only one."""
         match node:
@@ -44,6 +51,9 @@ class Effort(NamedTuple):
                 each = [self._of(branch, length, is_last) for branch in branches]
                 steps = sum(effort.steps + 1 for effort in each)
                 return _Effort(sum(effort.ways for effort in each), steps, 1 + max(effort.depth for effort in each))
+            case Lookaround(item):
+                _, steps, depth = self._of(item, length, is_last=True)
+                return _Effort(1, steps + 1, depth + 1)
             case Repeat(item, least, most):
                 turns = max(least, length + 1 if most is None else most)
                 if isinstance(item, Chars) and not self.repeats_a_group:

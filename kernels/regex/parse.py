@@ -1,7 +1,7 @@
 """PCRE syntax to a tree that matches every value that PCRE matches.
 
 What no automaton can express becomes something that matches more: a backreference or recursion is any
-text, a negative lookaround is nothing, a conditional is either branch, an atomic group is a plain one.
+text, a conditional is either branch, an atomic group is a plain one.
 
 The parser need not find every invalid pattern, since mongod compiles the pattern too and reports the error.
 It must never misread a valid one, so it gives up on syntax that PCRE 8 and PCRE2 read differently.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from . import named_sets
 from .brackets import parse_class
-from .charset import ALL, Bounds, complement
+from .charset import ALL, NOT_NEWLINE, Bounds, Ranges, union, without
 from .effort import Effort
 from .folding import folded
 from .reader import Reader
@@ -20,20 +20,19 @@ from .tree import (
     EMPTY,
     Anchor,
     Chars,
-    Choice,
     Lookaround,
     Node,
     Repeat,
-    Sequence,
     UnsupportedPattern,
     choice,
+    may_be_empty,
     repeat,
     sequence,
 )
 
 MAX_NESTING = 50  # Every pass over the tree recurses.
 
-_NOT_NEWLINE = Chars(complement(((0x0A, 0x0A),)))
+_NOT_NEWLINE = Chars(NOT_NEWLINE)
 _LINE_BREAK = choice([sequence([Chars(((0x0D, 0x0D),)), Chars(((0x0A, 0x0A),))]), Chars(named_sets.VERTICAL_SPACE)])
 _ANCHORS = {"A": Anchor.START, "G": Anchor.START, "z": Anchor.END, "Z": Anchor.END_OR_FINAL_NEWLINE}
 _QUANTIFIERS = {"*": (0, None), "+": (1, None), "?": (0, 1)}
@@ -42,8 +41,10 @@ _SPACE_ONLY_IN_PCRE2 = "\x85\u200e\u200f\u2028\u2029"
 
 class Parsed(NamedTuple):
     tree: Node
-    widened: bool
-    effort: Effort | None  # None if PCRE may differ from a correct engine, however short the value.
+    effort: Effort | None  # None if PCRE's work cannot be told from the tree.
+    is_faithful: bool  # The tree lost nothing but the next two, and has the shape of no known fault of PCRE's.
+    uncertain: Ranges  # Characters that its sets hold only for some servers.
+    looks_around: bool
 
 
 def parse(pattern: str, options: str) -> Parsed:
@@ -55,23 +56,15 @@ def parse(pattern: str, options: str) -> Parsed:
     tree = choice(parser.branches(depth=0))
     if not parser.at_end():
         raise UnsupportedPattern("an unmatched )")
-    suspect = parser.repeats_oddly or (parser.has_wide_set and parser.repeats) or pattern.startswith("(*")
-    return Parsed(tree, parser.widened, None if suspect else Effort(tree, parser.groups, parser.repeats_a_group))
-
-
-def _may_be_empty(node: Node) -> bool:
-    match node:
-        case Sequence(items):
-            return all(map(_may_be_empty, items))
-        case Choice(branches):
-            return any(map(_may_be_empty, branches))
-        case Repeat(item, least, _):
-            return least == 0 or _may_be_empty(item)
-    return not isinstance(node, Chars)
+    is_whole = not (parser.widened or parser.repeats_oddly or pattern.startswith("(*"))
+    effort = Effort(tree, parser.groups, parser.repeats_a_group) if is_whole else None
+    is_faithful = is_whole and not (parser.has_wide_set and parser.repeats)
+    return Parsed(tree, effort, is_faithful, parser.uncertain, parser.looks_around)
 
 
 class _Parser(Reader):
-    widened = False
+    widened = looks_around = False
+    uncertain: Ranges = ()
     groups = 0
     repeats = repeats_a_group = False
     repeats_oddly = False  # Zero times, or what may be empty. PCRE has special cases for both.
@@ -96,7 +89,7 @@ class _Parser(Reader):
                     raise UnsupportedPattern("a quantifier with nothing to repeat")
                 self.repeats = True
                 self.repeats_a_group |= self.groups > groups
-                self.repeats_oddly |= counts[1] == 0 or _may_be_empty(items[-1])
+                self.repeats_oddly |= counts[1] == 0 or may_be_empty(items[-1])
                 items[-1] = repeat(items[-1], *counts)
                 repeatable = False
             elif self.sees("(?") and (found := self.match(r"\(\?([imsxJU]*)(?:-([imsxJU]*))?\)")):
@@ -203,9 +196,9 @@ class _Parser(Reader):
             return choice(self._body(depth, found[1], found[2]))
         if self.take(">"):
             return self._wider(choice(self._body(depth)))
-        if found := self.match(r"<?([=!])"):
-            item = choice(self._body(depth))
-            return self._wider(Lookaround(item) if found[1] == "=" else EMPTY)
+        if found := self.match(r"(<?)([=!])"):
+            self.looks_around = True
+            return Lookaround(choice(self._body(depth)), is_ahead=not found[1], is_negated=found[2] == "!")
         if self.match(r"(?:R|[+-]?\d+|(?:&|P[=>])\w+)\)"):
             return self._wider(ANYTHING)
         if self.take("("):
@@ -238,7 +231,8 @@ class _Parser(Reader):
         return self._chars(folded(ranges)) if self.caseless else Chars(ranges)
 
     def _chars(self, bounds: Bounds) -> Node:
-        self.widened |= bounds.surely != bounds.possibly
+        if bounds.surely != bounds.possibly:
+            self.uncertain = union(self.uncertain, without(bounds.possibly, bounds.surely))
         return Chars(bounds.possibly)
 
     def _wider(self, node: Node) -> Node:

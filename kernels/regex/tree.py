@@ -1,7 +1,7 @@
 """The syntax tree of a pattern. It says which values match, not where, so greed and captures are gone."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 from .charset import ALL, Ranges
@@ -47,9 +47,11 @@ class Repeat:
 
 @dataclass(frozen=True, slots=True)
 class Lookaround:
-    """Consumes nothing, and holds only in a value that has a match of ``item`` somewhere."""
+    """Consumes nothing. Unless it is negated, it holds only in a value that has a match of ``item`` somewhere."""
 
     item: "Node"
+    is_ahead: bool
+    is_negated: bool
 
 
 Node = Chars | Sequence | Choice | Repeat | Lookaround | Anchor
@@ -77,3 +79,37 @@ def repeat(item: Node, least: int, most: int | None) -> Node:
     if item is ANYTHING or item == EMPTY or least == most == 1:
         return item
     return EMPTY if most == 0 else Repeat(item, least, most)
+
+
+def may_be_empty(node: Node) -> bool:
+    match node:
+        case Sequence(items):
+            return all(map(may_be_empty, items))
+        case Choice(branches):
+            return any(map(may_be_empty, branches))
+        case Repeat(item, least, _):
+            return least == 0 or may_be_empty(item)
+    return not isinstance(node, Chars)
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """The node, and all within it."""
+    yield node
+    match node:
+        case Sequence(inner) | Choice(inner):
+            for one in inner:
+                yield from walk(one)
+        case Repeat(item) | Lookaround(item):
+            yield from walk(item)
+
+
+def with_chars(node: Node, change: Callable[[Ranges], Ranges]) -> Node:
+    """The same tree, with each set of characters changed."""
+    match node:
+        case Chars(ranges):
+            return Chars(change(ranges))
+        case Sequence(inner) | Choice(inner):
+            return type(node)(tuple(with_chars(one, change) for one in inner))
+        case Repeat(item) | Lookaround(item):
+            return replace(node, item=with_chars(item, change))
+    return node

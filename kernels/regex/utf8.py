@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..jit import Flags
+from ..jit import Bytes, Flags
 from .charset import Ranges
 
 ByteSets = tuple[int, ...]
@@ -26,6 +26,12 @@ def as_flags(byte_sets: Sequence[int]) -> Flags:
     """A row of 256 flags for each byte set."""
     packed = np.frombuffer(b"".join(bits.to_bytes(32, "little") for bits in byte_sets), np.uint8)
     return np.unpackbits(packed, bitorder="little").view(np.bool_).reshape(len(byte_sets), 256)
+
+
+@functools.lru_cache(maxsize=256)
+def first_bytes(ranges: Ranges) -> Bytes:
+    """Those that start the encoding of some member."""
+    return np.flatnonzero(as_flags([sets[0] for sets in encodings(ranges)]).any(axis=0)).astype(np.uint8)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -21,7 +21,7 @@ def conditions(tree: Node) -> list[Node]:
     """Patterns that every matching value contains: the tree, and each lookaround that it must pass."""
     found = [trimmed(tree)]
     for item in items_of(tree):
-        if isinstance(item, Lookaround):
+        if isinstance(item, Lookaround) and not item.is_negated:
             found += conditions(item.item)
     return found
 

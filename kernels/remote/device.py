@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from ..buckets import Bucket, Lineage, Values
 from ..devices.interface import Device, Search
-from ..jit import UInt32s
+from ..jit import Flags, Int64s, UInt32s
 from .channel import SHELF, Channel, Handle
 from .orders import Order
 from .traversal import RemoteTraversal
@@ -58,12 +60,18 @@ class RemoteDevice:
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
         ready, late, room = list[Bucket](), list[Bucket](), _MOST_UNSENT_BYTES
         for bucket in buckets:
-            unsent = max(bucket.size - sent.size, 0) if (sent := self._sent.get(bucket.lineage)) else bucket.size
+            unsent = self._unsent(bucket)
             (ready if unsent <= room else late).append(bucket)
             room -= unsent if unsent <= room else 0
         self.load(late)
-        there = self._scanners.submit(self._scan, ready, search, limit)
+        there = self._scanners.submit(self._on_copies, "scan", ready, search, limit)
         return [there, *(self._stand_in.scan(late, search, limit) if late else ())]
+
+    def tally(self, buckets: Sequence[Bucket], members: Flags, limit: int) -> list[Future[Int64s]]:
+        if sum(map(self._unsent, buckets)) <= _MOST_UNSENT_BYTES:
+            return [self._scanners.submit(self._on_copies, "tally", buckets, np.packbits(members), limit)]
+        self.load(buckets)
+        return self._stand_in.tally(buckets, members, limit)
 
     def traverse(self, vertices: int) -> RemoteTraversal:
         return RemoteTraversal(self.channel, self._resident, vertices)
@@ -81,6 +89,9 @@ class RemoteDevice:
             if not (handle := self._kept.get(lineage)):
                 handle = self._kept[lineage] = self.channel.make("keep", value)
             return handle
+
+    def _unsent(self, bucket: Bucket) -> int:
+        return max(bucket.size - sent.size, 0) if (sent := self._sent.get(bucket.lineage)) else bucket.size
 
     def _updated(self, bucket: Bucket) -> Handle:
         sent = self._sent.get(bucket.lineage)
@@ -103,13 +114,13 @@ class RemoteDevice:
             sent.tiles, self._sent[bucket.lineage] = max(sent.tiles, bucket.signatures.tiles), sent
         return sent.handle
 
-    def _scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> UInt32s:
+    def _on_copies(self, method: str, buckets: Sequence[Bucket], *arguments: Any) -> Any:
         """A list of buckets is sent once, so that a scan's traffic does not grow with the data."""
         copies, orders = tuple((self._updated(bucket), bucket.count) for bucket in buckets), []
         if not (listed := self._lists.get(copies)):
             orders.append(Order(SHELF, "keep", (copies,), [listed := self.channel.handle()]))
-        rows: UInt32s = self.channel.send(*orders, Order(SHELF, "scan", (listed, search, limit)))
+        result = self.channel.send(*orders, Order(SHELF, method, (listed, *arguments)))
         if len(self._lists) >= _MOST_LISTS:
             self._lists.clear()
         self._lists[copies] = listed
-        return rows
+        return result

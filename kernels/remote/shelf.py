@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..buckets import Bucket, Lineage, Values
 from ..devices.interface import Device, Search, Traversal
 from ..devices.workspace import Workspace
-from ..jit import UInt32s
+from ..jit import Bytes, Int64s, UInt32s
 from ..signatures import TILE_VALUES
 
 _SPARE = 1 / 16
@@ -49,6 +49,12 @@ class Shelf:
     def scan(self, copies: Sequence[tuple[Copy, int]], search: Search, limit: int) -> UInt32s:
         parts = self._device.scan([copy.first(count) for copy, count in copies], search, limit)
         return np.concatenate([np.zeros(0, np.uint32), *(part.result() for part in parts)])
+
+    def tally(self, copies: Sequence[tuple[Copy, int]], members: Bytes, limit: int) -> Int64s:
+        """``members`` has a bit for each row."""
+        flags = np.unpackbits(members).view(np.bool_)
+        parts = self._device.tally([copy.first(count) for copy, count in copies], flags, limit)
+        return np.concatenate([np.zeros((0, 3), np.int64), *(part.result() for part in parts)])
 
     def traverse(self, vertices: int) -> Traversal:
         return self._device.traverse(vertices)

@@ -13,7 +13,7 @@ from typing import Any
 import uvloop
 
 from ..app import Proxy, Settings, running
-from ..catalog import Catalog
+from ..catalog.catalog import Catalog
 from ..waiting import stop_if_cancelled
 from .terminal import err, printable, progress_bar
 

@@ -1,1 +1,1 @@
-"""The proxy's own commands, and the rights that they need."""
+"""What answering any command needs: arguments, rights, calls to mongod and cursors."""

@@ -24,14 +24,14 @@ class Denied(Exception):
 
     def __init__(self, reply: Message, need: str) -> None:
         super().__init__(need)
-        self._reply = reply
+        self.reply = reply
 
     def reply_to(self, request: Message) -> bytes:
         """mongod's error. Where it quotes the probe, the client is told instead what its command needs."""
-        parts = dict(self._reply.fields)
-        if self._reply.number(b"code") == UNAUTHORIZED:
+        parts = dict(self.reply.fields)
+        if self.reply.number(b"code") == UNAUTHORIZED:
             (parts[b"errmsg"],) = elements_of({"errmsg": f"{request.command()[0].decode()} needs {self}"})
-        return self._reply.with_body(document_of(parts.values()))
+        return self.reply.with_body(document_of(parts.values()))
 
 
 async def require_login(request: Message, link: Link) -> Message:

@@ -1,12 +1,4 @@
-"""What both feeds share: when a cache may answer, given the writes that it has not applied yet.
-
-A write through the proxy whose ``_id``s are known makes them *pending*: candidates for every find until the
-write is applied. Any other raises a *barrier* that finds wait for. Besides that, a cache answers only if it
-has caught up with a heartbeat that is less than a second old.
-
-A deleted document is only a false candidate, so a delete raises no barrier. It does keep the cache from being
-*exact*, which it must be to answer with no fetch.
-"""
+"""What both feeds share: each cache's writes in flight, heartbeats, and waiting until a cache has caught up."""
 
 import asyncio
 import time
@@ -18,23 +10,15 @@ from typing import Any
 from bson import ObjectId
 from pymongo.errors import PyMongoError
 
-from ...cache.documents.collection import CollectionInfo
 from ...cache.forward import Forward, Reason
-from ..mirror.definitions import Consistency
-from ..mirror.documents import DocumentMirror
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
 from ..waiting import cancel
-from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
 
 MAX_LAG_SECONDS = 1.0
-CATCH_UP_SECONDS = 0.5  # The longest that a find waits before it is forwarded.
-QUICK_SCAN_DOCUMENTS = 40_000  # mongod scans these in the 50 ms that a w: 1 write takes to reach a stream.
 GATHER_SECONDS = 0.15  # With no find waiting, changes are left to gather, which makes each far cheaper.
 MAX_PENDING = 1024  # Each costs every find a fetch.
-WAIT_SECONDS = 10  # For a cache that cannot forward, unless maxTimeMS gives longer.
-_FEW_PENDING = 64
 _HEARTBEAT_SECONDS = 0.2
 _HEARTBEAT_TIMEOUT_SECONDS = 5
 
@@ -53,6 +37,10 @@ class InFlight:
     untimed: int = 0  # Writes whose replies gave no time, so that a find must ask mongod for one.
     timed: int = 0  # Those of them that the barrier now covers.
     pending: dict[bytes, int] = field(default_factory=dict)
+
+    @property
+    def has_untimed(self) -> bool:
+        return self.untimed > self.timed
 
     def note(self, ids: Collection[bytes] | None, when: int, only_deletes: bool = False) -> None:
         if when <= self.applied:
@@ -117,97 +105,11 @@ class Feed(ABC):
         age = time.monotonic() - self._fresh_at
         return age if age > 2 * _HEARTBEAT_SECONDS else 0
 
-    def is_exact(self, mirror: DocumentMirror) -> bool:
-        """After ``pending_ids``: whether the cache holds, but for those, just what the collection once did."""
-        in_flight, store, info = self.in_flight[mirror], mirror.store, mirror.info
-        if not store or not info or info.capped or info.collated or store.snapshot.rows.has_odd_ids:
-            return False
-        return not mirror.has_leftovers and max(in_flight.deletion, mirror.read_until) <= in_flight.applied
+    def is_recent(self) -> bool:
+        return time.monotonic() - self._fresh_at <= MAX_LAG_SECONDS
 
-    def is_current(self, mirror: DocumentMirror) -> bool:
-        """Whether the cache is exact, with nothing pending and nothing to wait for."""
-        in_flight = self.in_flight.get(mirror)
-        if (
-            not in_flight
-            or in_flight.pending
-            or in_flight.barrier > in_flight.applied
-            or in_flight.untimed > in_flight.timed
-        ):
-            return False
-        fresh = time.monotonic() - self._fresh_at <= MAX_LAG_SECONDS
-        return fresh and mirror.definition.consistency is not Consistency.STRICT and self.is_exact(mirror)
-
-    async def pending_ids(self, mirror: DocumentMirror, after: int, patient: bool) -> list[bytes]:
-        """Wait until the cache and the returned ``_id``s hold all that a find must see. Raises Forward.
-
-        ``after`` is the find's ``afterClusterTime``. A ``patient`` one waits for deletions too.
-        Take the snapshot before awaiting anything else.
-        """
-        documents = mirror.ready_store().snapshot.documents
-        consistency, in_flight = mirror.definition.consistency, self.in_flight[mirror]
-        if time.monotonic() - self._fresh_at > MAX_LAG_SECONDS:
-            raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
-        if not self.sees_every_write and (after or consistency is Consistency.STRICT):
-            raise Forward(Reason.BEHIND, "a standalone mongod cannot say what was written straight to it")
-        needed = after if consistency is Consistency.EVENTUAL else max(after, in_flight.barrier)
-        if patient:
-            needed = max(needed, in_flight.deletion, mirror.read_until)
-        if (
-            consistency is Consistency.SESSION
-            and in_flight.uncommitted > in_flight.applied
-            and documents < QUICK_SCAN_DOCUMENTS
-        ):
-            raise Forward(Reason.BEHIND, "mongod can scan this collection sooner than it will report the last write")
-        asks = consistency is Consistency.STRICT or (
-            in_flight.untimed > in_flight.timed and consistency is Consistency.SESSION
-        )
-        if needed > in_flight.applied or asks:
-            try:
-                async with asyncio.timeout(0 if consistency is Consistency.EVENTUAL else CATCH_UP_SECONDS):
-                    await self._catch_up(mirror, needed, asks)
-            except (TimeoutError, PyMongoError) as error:
-                raise Forward(Reason.BEHIND, "the cache has not yet seen a write that this find must") from error
-        if len(in_flight.pending) > _FEW_PENDING:
-            self._hurry()  # For the finds that follow.
-        return list(in_flight.pending)
-
-    async def await_current(
-        self, mirror: Mirror, consistency: Consistency, after: int, process: ObjectId | None
-    ) -> None:
-        """For a cache that cannot forward: wait until it has applied all that a read must see.
-
-        ``process`` is the mongod that the client has reached. Raises Forward if it must be tried again.
-        """
-        in_flight = self.in_flight.get(mirror)
-        if (
-            not in_flight
-            or time.monotonic() - self._fresh_at > MAX_LAG_SECONDS
-            or (process and not self.has_seen(process))
-        ):
-            raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
-        needed = after if self.sees_every_write else 0
-        if consistency is not Consistency.EVENTUAL:
-            in_flight.barrier = max(
-                in_flight.barrier, in_flight.deletion, mirror.read_until, *in_flight.pending.values()
-            )
-            needed = max(needed, in_flight.barrier)
-        untimed = in_flight.untimed > in_flight.timed and consistency is Consistency.SESSION
-        await self._catch_up(mirror, needed, untimed or consistency is Consistency.STRICT)
-
-    def check_deletions(self, name: str, info: CollectionInfo | None) -> None:
-        """Raises CommandError if it cannot report every deletion from such a collection."""
-        if not self.sees_every_write and info and (info.capped or info.expires or info.collated):
-            problem = "is capped or has a TTL index or a collation, so a standalone hides its deletions"
-            raise CommandError(Code.IllegalOperation, f"{name!r} {problem}. Use a replica set")
-
-    def is_whole(self, mirror: Mirror) -> bool:
-        """Whether it is ready, and holds no deleted document. If it may, it reloads. Raises CommandError."""
-        self.check_deletions(mirror.name, mirror.info)
-        if mirror.has_leftovers and mirror.store:
-            mirror.reload("the documents that a delete removed could not be told")
-        return mirror.store is not None
-
-    async def _catch_up(self, mirror: Mirror, needed: int, ask_mongod: bool) -> None:
+    async def catch_up(self, mirror: Mirror, needed: int, ask_mongod: bool) -> None:
+        """Until the mirror has applied all up to a time, and perhaps up to mongod's present. Raises Forward."""
         in_flight = self.in_flight[mirror]
         if ask_mongod:
             untimed, now = in_flight.untimed, await self._heartbeat()
@@ -216,11 +118,11 @@ class Feed(ABC):
         while in_flight.applied < needed:
             if not mirror.store:
                 raise Forward(Reason.NOT_READY, f"the cache is {mirror.state}")
-            self._hurry()
+            self.hurry()
             await mirror.changed.wait()
 
     @abstractmethod
-    def _hurry(self) -> None:
+    def hurry(self) -> None:
         """A find is waiting."""
 
     @abstractmethod

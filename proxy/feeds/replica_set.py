@@ -37,7 +37,7 @@ class ReplicaSetFeed(Feed):
     def add(self, mirror: Mirror) -> None:
         super().add(mirror)
         self._stream.mirrors.setdefault(mirror.name, []).append(mirror)
-        self._hurry()
+        self.hurry()
 
     def remove(self, mirror: Mirror) -> None:
         super().remove(mirror)
@@ -49,7 +49,7 @@ class ReplicaSetFeed(Feed):
         stream = self._stream
         now = await self._heartbeat()
         while mirror.name not in stream.watched or self.in_flight[mirror].applied < now:
-            self._hurry()
+            self.hurry()
             await mirror.changed.wait()
             if stream.failure:
                 raise PyMongoError(f"the change stream cannot be read: {summary(stream.failure)}")
@@ -88,7 +88,7 @@ class ReplicaSetFeed(Feed):
             else:
                 self.in_flight[mirror].untimed += 1
 
-    def _hurry(self) -> None:
+    def hurry(self) -> None:
         self._stream.hurry()
 
     async def _heartbeat(self) -> int:

@@ -138,7 +138,7 @@ class StandaloneFeed(Feed):
             self._changes[mirror] = changes
             self._noted.send()
 
-    def _hurry(self) -> None:
+    def hurry(self) -> None:
         self._urgent.send()
 
     async def _apply_forever(self) -> None:

@@ -11,10 +11,10 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import document_of, elements, elements_of
 from ...cache.rawbson.typed import TypedValues
 from ...kernels.jit import UInt32s
+from ..commands.call import Call
 from ..mirror.definitions import Namespace
-from ..reads.batches import Fetched
-from ..reads.fetch import Call
-from ..reads.query import Query
+from ..reads.fetched import Fetched
+from ..reads.request import parse
 
 _CONTEXT = (b"lsid", b"comment", b"$readPreference", b"apiVersion", b"apiStrict", b"apiDeprecationErrors")
 
@@ -54,9 +54,8 @@ async def _batches(
         {"find": namespace.collection, "projection": dict.fromkeys(fields, 1), "$db": namespace.database}
     )
     context = call.request.picked(_CONTEXT)
-    query = Query(document_of([*find, *context]))
-    query.filter = filter_  # Whatever it holds: mongod judges it.
+    request = parse(document_of([*find, *context]))._replace(filter=filter_)  # Whatever it holds: mongod judges it.
     ids = await asyncio.to_thread(lambda: table.ids().taken(vertices.astype(np.int64)))
-    batches = Fetched(query, ids, None)
+    batches = Fetched(request, ids, None)
     while not batches.exhausted:
         yield await batches.next(call, None)

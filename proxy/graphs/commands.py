@@ -11,11 +11,11 @@ from ...cache.graphs.view import UnknownVertex
 from ...cache.rawbson import kinds
 from ...kernels.graph.adjacency import TooManyEdges
 from ..commands.arguments import Arguments
+from ..commands.batches import FIRST_BATCH_DOCUMENTS
+from ..commands.call import Call
+from ..commands.cursors import Cursors
 from ..commands.rights import check_find
 from ..feeds.writes import Writes
-from ..reads.covered import FIRST_BATCH_DOCUMENTS
-from ..reads.cursors import Cursors
-from ..reads.fetch import Call
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError, out_of_time
 from ..wire.messages import Message
@@ -63,7 +63,7 @@ class GraphCommands:
             raise CommandError(Code.ExceededMemoryLimit, str(error)) from None
         except kinds.MalformedBson as error:
             raise CommandError(Code.BadValue, f"The command is not valid BSON: it has {error}") from None
-        cache.served += 1
+        cache.tally.served += 1
         if result and query.into:
             await output.into_collection(call, query.into, result, self._writes, query.seconds)
         elif result and not query.is_stats:

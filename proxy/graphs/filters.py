@@ -22,8 +22,8 @@ class VertexFilter:
         """During the query's turn, for all that its result may have."""
         assert view.attributes
         info, self._table = self._query.cache.mirrors[-1].info, view.graph.vertices
-        collated = bool(info and info.collated)
-        self._sure, self._doubtful = view.attributes.judge(vertices, self._filter, collated, view.stop)
+        collation = info.collation if info else None
+        self._sure, self._doubtful = view.attributes.judge(vertices, self._filter, collation, view.stop)
 
     async def applied(self, result: Result) -> Result:
         """The documents whose ``vertex`` passes, up to the query's limit. Raises Failed."""

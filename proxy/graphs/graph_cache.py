@@ -17,10 +17,11 @@ from ...cache.graphs.graph import Graph
 from ...cache.graphs.rankings import Rankings
 from ...cache.graphs.splits import Splits
 from ...cache.graphs.view import View
+from ..catalog.registry import Resources
+from ..catalog.sharing import NO_USAGE, Subscription
 from ..mirror.mirror import Mirror, State
-from ..mirror.registry import Resources
-from ..mirror.sharing import NO_USAGE, Subscription
 from ..mirror.source import Source
+from ..mirror.tally import Tally
 from ..relay.link import Link
 from ..waiting import cancel
 from ..wire.errors import Code, CommandError
@@ -43,7 +44,7 @@ class GraphCache:
         """It counts as loading until the kernels are ``compiled``."""
         self.definition = definition
         self.name = str(definition.namespace)
-        self.served = self.forwarded = 0
+        self.tally = Tally()
         self.placement = resources.placement.pinned(definition.devices)
         self.graph, self._splits = Graph(resources.writers.threads), Splits(self.placement)
         self.rankings = Rankings(resources.background)
@@ -120,9 +121,9 @@ class GraphCache:
                 mirrors, consistency = self.mirrors, self.definition.consistency
                 for mirror, origin in zip(mirrors, self._origins, strict=True):
                     if origin is self._resources.sources[None]:
-                        await origin.feed.await_current(mirror, consistency, after, link.process)
+                        await origin.freshness.await_current(mirror, consistency, after, link.process)
                     else:
-                        await origin.feed.await_current(mirror, consistency, 0, None)
+                        await origin.freshness.await_current(mirror, consistency, 0, None)
                 graph, version = self.graph, self.graph.coming_version
                 while graph.version < min(version, graph.coming_version):  # Here, and not on a thread that others need.
                     await asyncio.sleep(_TURN_POLL_SECONDS)
@@ -133,7 +134,7 @@ class GraphCache:
     def _is_whole(self) -> bool:
         if self.graph.failure:
             self._restart(f"a change could not be made ({self.graph.failure!r})")
-        whole = [origin.feed.is_whole(mirror) for mirror, origin in zip(self.mirrors, self._origins, strict=True)]
+        whole = [origin.freshness.is_whole(mirror) for mirror, origin in zip(self.mirrors, self._origins, strict=True)]
         return all(whole) and self.state is State.READY
 
     async def read(self, work: Callable[[View], _Result], only: Mirror | None = None) -> _Result:

@@ -67,8 +67,7 @@ async def described(cache: GraphCache) -> dict[str, Any]:
         "lagMillis": round(cache.lag() * 1000),
         "loads": max(mirror.loads for mirror in cache.mirrors),
         "rebuilds": sum(store.rebuilds for store in cache.edge_stores),
-        "served": cache.served,
-        "forwarded": cache.forwarded,
+        **cache.tally.described(),
         "vertices": await cache.count_vertices(),
     }
 

@@ -11,12 +11,12 @@ from bson.raw_bson import RawBSONDocument
 from ...cache.graphs.results import Result, TooLarge
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, document_of, elements_of
+from ..commands.batches import BATCH_BYTES
+from ..commands.call import Call, Failed
+from ..commands.cursors import Cursors
 from ..commands.rights import UNAUTHORIZED, Denied
 from ..feeds.writes import Writes
 from ..mirror.definitions import Namespace
-from ..reads.batches import BATCH_BYTES, Failed
-from ..reads.cursors import Cursors
-from ..reads.fetch import Call
 from ..wire.errors import Code, CommandError, out_of_time
 from ..wire.messages import Message, message_frame
 from .graph_cache import GraphCache

@@ -11,9 +11,9 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import array_of
 from ...kernels.graph.rounds import NEVER
 from ..commands.arguments import Arguments
-from ..feeds.feed import WAIT_SECONDS
+from ..commands.call import Call
+from ..feeds.freshness import WAIT_SECONDS
 from ..mirror.definitions import Namespace
-from ..reads.fetch import Call
 from ..wire.errors import Code, CommandError
 from .graph_cache import GraphCache, Restarted
 

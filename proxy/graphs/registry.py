@@ -1,13 +1,15 @@
 """All the graphs of one proxy: creating, storing and dropping them."""
 
+import asyncio
 import functools
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ...cache.graphs.warmup import warm_up
+from ..catalog.fixed import FixedRegistry
+from ..catalog.registry import Resources, is_alike
+from ..catalog.sharing import Subscription
 from ..mirror.definitions import Namespace, upstream_errors
-from ..mirror.fixed import FixedRegistry
-from ..mirror.registry import Resources, is_alike
-from ..mirror.sharing import Subscription
+from ..mirror.mirror import Mirror
 from ..mirror.source import Source
 from ..wire.errors import Code, CommandError
 from .definition import GraphDefinition
@@ -26,6 +28,12 @@ class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
         return ThreadPoolExecutor(1, "compiler").submit(
             warm_up, self._resources.placement, self._resources.writers.threads
         )
+
+    def unshared_mirrors(self) -> list[Mirror]:
+        return [mirror for graph in self.caches.values() for mirror in graph.edge_mirrors]
+
+    async def close(self) -> None:
+        await asyncio.gather(*(graph.drop() for graph in self.caches.values()))
 
     async def named(self, namespace: Namespace) -> GraphCache:
         """Raises CommandError, as do the rest."""
@@ -61,8 +69,8 @@ class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
 
     async def _check_collections(self, definition: GraphDefinition) -> None:
         for source, mirrored in definition.mirrored():
-            deployment, feed, _ = self._resources.sources[source]
-            feed.check_deletions(str(mirrored.namespace), await Source(deployment, mirrored).describe())
+            deployment, _, freshness, _ = self._resources.sources[source]
+            freshness.check_deletions(str(mirrored.namespace), await Source(deployment, mirrored).describe())
 
     def _start(self, definition: GraphDefinition) -> GraphCache:
         return GraphCache(definition, self._resources, self._compiled)

@@ -15,15 +15,15 @@ from ...cache.forward import Forward, Reason
 from ...cache.graphs.reach import Reach
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements, elements_of
-from ..reads.covered import whole_number
-from ..reads.query import Query
+from ..reads.request import Request
+from ..reads.rewrite import changed
+from ..reads.stages import literal, pipeline_of, stages_of, whole_number
 from ..wire.messages import Message
 
 MAX_INPUTS = 100
 _NAMES = (b"from", b"connectFromField", b"connectToField", b"as")
 _OPTIONS = frozenset({*_NAMES, b"startWith", b"maxDepth", b"depthField"})
 _EARLIER_STAGES = frozenset({b"$match", b"$sort", b"$limit", b"$skip", b"$project", b"$addFields", b"$set", b"$unset"})
-_ANY_MATCH = elements_of({"pipeline": [{"$match": {}}]})[0]
 
 
 def _refusal(what: str) -> Forward:
@@ -34,39 +34,21 @@ def _is_plain(name: str) -> bool:
     return bool(name) and not name.startswith("$") and not set(name) & {".", "\0"}
 
 
-def _stages(*stages: dict[str, Any]) -> list[Element]:
-    return elements_of({str(index): stage for index, stage in enumerate(stages)})
-
-
-def _literal(array: bytes) -> RawBSONDocument:
-    return RawBSONDocument(document_of([Element(kinds.ARRAY, b"$literal", array)]))
-
-
 class Input(NamedTuple):
     document: Element
     starts: bytes  # A BSON array.
 
 
 class Stage:
-    def __init__(self, command: bytes) -> None:
+    def __init__(self, request: Request) -> None:
         """Raises Forward or MalformedBson."""
-        self._options = list(elements(command))
-        self.query = Query(
-            document_of(_ANY_MATCH if option.name == b"pipeline" else option for option in self._options)
-        )
-        stages = [
-            stage
-            for option in self._options
-            if option.name == b"pipeline" and option.kind == kinds.ARRAY
-            for stage in option.children()
-        ]
-        names = [[part.name for part in stage.children()] if stage.kind == kinds.DOCUMENT else [] for stage in stages]
-        if [b"$graphLookup"] not in names or b"$meta\0" in command:
-            raise _refusal("is not a stage of the pipeline itself, or $meta is used")
-        at = names.index([b"$graphLookup"])
-        if not all(len(name) == 1 and name[0] in _EARLIER_STAGES for name in names[:at]):
+        self.request, names = request, [stage.name for stage in request.stages]
+        if b"$graphLookup" not in names:
+            raise _refusal("is not a stage of the pipeline itself")
+        at = names.index(b"$graphLookup")
+        if not _EARLIER_STAGES.issuperset(names[:at]):
             raise _refusal("follows a stage other than $match, $sort, $limit, $skip or a projection")
-        self._before, (lookup,), self._after = stages[:at], stages[at].children(), stages[at + 1 :]
+        self._before, lookup, self._after = request.stages[:at], request.stages[at], request.stages[at + 1 :]
         given = {part.name: part for part in lookup.children()} if lookup.kind == kinds.DOCUMENT else {}
         if len(given) < len(lookup.children()) or not {*_NAMES, b"startWith"} <= given.keys() <= _OPTIONS:
             raise _refusal("has restrictSearchWithMatch, or unusual options")
@@ -86,7 +68,7 @@ class Stage:
 
     def _counting_projection(self) -> Element | None:
         """The next stage with the result in place of its ``$size``, if that is all that it takes of the result."""
-        project = self._after[0].children() if self._after and self._after[0].kind == kinds.DOCUMENT else []
+        project = self._after[:1]
         if [(part.name, part.kind) for part in project] != [(b"$project", kinds.DOCUMENT)] or self._as == "_id":
             return None
         (count,), name, parts = elements_of({"": f"${self._as}"}), self._as.encode(), []
@@ -104,17 +86,19 @@ class Stage:
                 return None
         if parts == project[0].children():
             return None
-        return self._after[0]._replace(value=document_of([project[0]._replace(value=document_of(parts))]))
+        return project[0]._replace(value=document_of(parts))
 
-    def first_command(self, request: Message) -> bytes:
+    def first_command(self, request: Request, message: Message) -> bytes:
         """It gives each input document as ``d``, with its start values as ``s``."""
         pair = RawBSONDocument(document_of([*elements_of({"d": "$$ROOT"}), self._start_with._replace(name=b"s")]))
-        stages = [*self._before, *_stages({"$limit": MAX_INPUTS + 1}, {"$replaceWith": pair})]
-        context = request.picked((b"$db", b"lsid"))  # For an explain.
-        return self._command(stages, [*elements_of({"cursor": {"batchSize": MAX_INPUTS + 2}}), *context], 0)
+        stages = [*self._before, *stages_of({"$limit": MAX_INPUTS + 1}, {"$replaceWith": pair})]
+        context = message.picked((b"$db", b"lsid"))  # For an explain.
+        return changed(
+            request, 0, [pipeline_of(stages), *elements_of({"cursor": {"batchSize": MAX_INPUTS + 2}}), *context]
+        )
 
     def second_command(
-        self, inputs: Sequence[Input], reaches: Sequence[Reach], counted: bool, seconds_spent: float
+        self, request: Request, inputs: Sequence[Input], reaches: Sequence[Reach], counted: bool, seconds_spent: float
     ) -> bytes:
         rows = [
             document_of(
@@ -122,21 +106,23 @@ class Stage:
             )
             for index, (one, reach) in enumerate(zip(inputs, reaches, strict=True))
         ]
-        literal = _literal(array_of(Element(kinds.DOCUMENT, b"", row) for row in rows))
-        stages = _stages({"$limit": 1}, {"$replaceWith": {"r": literal}}, {"$unwind": "$r"})
+        listed = literal(array_of(Element(kinds.DOCUMENT, b"", row) for row in rows))
+        stages = stages_of({"$limit": 1}, {"$replaceWith": {"r": listed}}, {"$unwind": "$r"})
         if counted and self._counting:
-            return self._command(
-                [*stages, self._attaching("$r.n"), self._counting, *self._after[1:]], [], seconds_spent
+            return changed(
+                request,
+                seconds_spent,
+                [pipeline_of([*stages, self._attaching("$r.n"), self._counting, *self._after[1:]])],
             )
-        stages += _stages(
+        stages += stages_of(
             {"$lookup": {"from": self.collection, "localField": "r.s", "foreignField": self.to_field, "as": "v"}}
         )
         found = self._with_depths(reaches) if self.depth_field else "$v"
         found = {"$cond": [{"$size": "$r.s"}, found, []]}  # $lookup takes an empty array for null.
-        return self._command([*stages, self._attaching(found), *self._after], [], seconds_spent)
+        return changed(request, seconds_spent, [pipeline_of([*stages, self._attaching(found), *self._after])])
 
     def _attaching(self, value: Any) -> Element:
-        return _stages({"$replaceWith": {"$mergeObjects": ["$r.d", {self._as: value}]}})[0]
+        return stages_of({"$replaceWith": {"$mergeObjects": ["$r.d", {self._as: value}]}})[0]
 
     def _with_depths(self, reaches: Sequence[Reach]) -> dict[str, Any]:
         """mongod hashes a constant array, so finding a document's vertex in one takes no search."""
@@ -147,13 +133,15 @@ class Stage:
             for id_ in elements(reach.ids)
         )
         depths = [Int64(depth) for reach in reaches for depth in reach.depths.tolist()]
-        place = {"$indexOfArray": [_literal(array_of(keys)), ["$r.i", f"$$this.{self.to_field}"]]}
+        place = {"$indexOfArray": [literal(array_of(keys)), ["$r.i", f"$$this.{self.to_field}"]]}
         depth = {self.depth_field: {"$arrayElemAt": [{"$literal": depths}, place]}}
         return {"$map": {"input": "$v", "in": {"$mergeObjects": ["$$this", depth]}}}
 
-    def _command(self, stages: Sequence[Element], changed: Sequence[Element], seconds_spent: float) -> bytes:
-        options = {option.name: option for option in [*self._options, *changed, *self.query.time_left(seconds_spent)]}
-        return document_of({**options, b"pipeline": Element(kinds.ARRAY, b"pipeline", array_of(stages))}.values())
+    def counting_stages(self, starts: bytes) -> list[Element]:
+        """On any collection that is not empty, they give as ``n`` how many documents mongod finds."""
+        ends = {"connectFromField": self.from_field, "connectToField": self.to_field, "maxDepth": self.most_depth}
+        lookup = {"from": self.collection, "startWith": literal(starts), **ends, "as": "n"}
+        return stages_of({"$limit": 1}, {"$graphLookup": lookup}, {"$project": {"n": {"$size": "$n"}}})
 
 
 def inputs_in(batch: Element) -> list[Input]:

@@ -9,7 +9,7 @@ from ...cache.rawbson.elements import elements_of, framed
 from ..commands.arguments import Arguments
 from ..commands.loading import await_load
 from ..commands.rights import check_find, may_find, require_create_index
-from ..feeds.feed import WAIT_SECONDS
+from ..feeds.freshness import WAIT_SECONDS
 from ..mirror.definitions import Namespace
 from ..mirror.mirror import State
 from ..relay.link import Link
@@ -83,7 +83,7 @@ async def get(request: Message, link: Link, caches: KeyCaches) -> bytes:
         raise (out_of_time() if seconds else CommandError(Code.ExceededTimeLimit, late)) from error
     if not isinstance(answer, bytes):
         raise _error_for(answer, cache)
-    cache.served += 1
+    cache.tally.served += 1
     return framed(b"".join((b"\x04values\0", answer, _OK, cache.subscription.mirror.source.times)))
 
 
@@ -119,6 +119,6 @@ def described(cache: KeyCache) -> dict[str, Any]:
         ],
         "lagMillis": round(cache.lag() * 1000),
         "loads": cache.subscription.mirror.loads,
-        "served": cache.served,
+        "served": cache.tally.served,
         "batches": cache.gatherer.batches,
     }

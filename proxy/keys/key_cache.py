@@ -10,9 +10,10 @@ from pymongo.errors import PyMongoError
 
 from ...cache.forward import Forward
 from ...cache.keys.store import KeyValues
+from ..catalog.registry import Resources
+from ..catalog.sharing import Subscription
 from ..mirror.mirror import State
-from ..mirror.registry import Resources
-from ..mirror.sharing import Subscription
+from ..mirror.tally import Tally
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
 from .definition import KeyDefinition
@@ -26,14 +27,15 @@ class KeyCache:
         """It counts as loading until the kernels are ``compiled``."""
         self.definition = definition
         self.name = str(definition.namespace)
-        self.served = 0
+        self.tally = Tally()
         self.gatherer = Gatherer(resources.lookups)
         placement = resources.placement.pinned(definition.devices)
         follower = functools.partial(
             KeyValues, definition.key, definition.values, placement=placement, background=resources.background
         )
         self.subscription = Subscription(definition.mirrored(), (), follower)
-        self._shared, self._feed, self._compiled = resources.shared, resources.sources[None].feed, compiled
+        self._shared, self._compiled = resources.shared, compiled
+        _, self._feed, self._freshness, _ = resources.sources[None]
         self._is_dropped = False
         self._shared.add(self.subscription)
 
@@ -78,9 +80,9 @@ class KeyCache:
                 raise CommandError(Code.OperationFailed, f"The cache is {self.state}. {self.problem or ''}".strip())
             mirror = self.subscription.mirror
             with contextlib.suppress(Forward, PyMongoError):
-                await self._feed.await_current(mirror, self.definition.consistency, after, link.process)
+                await self._freshness.await_current(mirror, self.definition.consistency, after, link.process)
                 if not self._feed.sees_every_write and mirror.store and mirror.store.may_have_missed_deletions:
                     mirror.has_leftovers = True
-                if mirror is self.subscription.mirror and self._feed.is_whole(mirror) and (store := self.store):
+                if mirror is self.subscription.mirror and self._freshness.is_whole(mirror) and (store := self.store):
                     return store
             await asyncio.sleep(_POLL_SECONDS)

@@ -4,9 +4,9 @@ import functools
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ...cache.keys.warmup import warm_up
+from ..catalog.fixed import FixedRegistry
+from ..catalog.registry import Resources
 from ..mirror.definitions import Namespace
-from ..mirror.fixed import FixedRegistry
-from ..mirror.registry import Resources
 from ..mirror.source import Source
 from .definition import KeyDefinition
 from .key_cache import KeyCache
@@ -33,7 +33,7 @@ class KeyCaches(FixedRegistry[KeyDefinition, KeyCache]):
 
     async def _check_collections(self, definition: KeyDefinition) -> None:
         info = await Source(self._upstream.deployment, definition.mirrored()).describe()
-        self._upstream.feed.check_deletions(str(definition.namespace), info)
+        self._upstream.freshness.check_deletions(str(definition.namespace), info)
 
     def _start(self, definition: KeyDefinition) -> KeyCache:
         return KeyCache(definition, self._resources, self._compiled)

@@ -1,7 +1,6 @@
-"""The mirror behind a collection's columns, and the tally of the reads that it has met."""
+"""The mirror behind a collection's columns."""
 
 import re
-from collections import Counter
 from collections.abc import Callable
 
 from ...cache.documents.store import DocumentStore
@@ -9,6 +8,7 @@ from ...cache.forward import Forward, Reason
 from .definitions import Definition
 from .mirror import Mirror, Origin, Writers
 from .source import Source
+from .tally import Tally
 
 
 class DocumentMirror(Mirror):
@@ -26,11 +26,10 @@ class DocumentMirror(Mirror):
     ) -> None:
         super().__init__(definition, source, origin, writers, new_store)
         self.fields = frozenset(name.encode() for name in definition.fields)
-        # Found in any request that has an element with a cached field's name, and in few others.
+        # Found in any find or count that the cache could help with, and in few others.
         names = b"|".join(map(re.escape, self.fields))
-        self.mention = re.compile(rb"[\x01-\x13](?:%b|\$elemMatch)\x00" % names)
-        self.served = self.verified = self.mismatches = 0
-        self.forwarded = Counter[Reason]()
+        self.mention = re.compile(rb"[\x01-\x13](?:%b|\$elemMatch|\$expr|skip)[\x00.]" % names)
+        self.tally = Tally()
 
     def ready_store(self) -> DocumentStore:
         """Raises Forward."""
@@ -39,5 +38,4 @@ class DocumentMirror(Mirror):
         return self.store
 
     def take_over_from(self, other: "DocumentMirror") -> None:
-        self.served, self.verified, self.mismatches = other.served, other.verified, other.mismatches
-        self.forwarded, self.definition = other.forwarded, other.definition
+        self.tally, self.definition = other.tally, other.definition

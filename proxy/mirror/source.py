@@ -15,7 +15,7 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements
 from ...cache.rawbson.typed import TypedValues
 from ..upstream.cursor import raw_cursor
-from ..upstream.deployment import Deployment
+from ..upstream.deployment import Address, Deployment
 from ..wire.errors import Code, CommandError
 from .definitions import Definition
 
@@ -63,8 +63,9 @@ def id_groups(ids: Sequence[bytes]) -> Iterator[list[bytes]]:
 
 
 class Source:
-    def __init__(self, deployment: Deployment, definition: Definition) -> None:
+    def __init__(self, deployment: Deployment, definition: Definition, with_record_ids: bool = False) -> None:
         """A definition with no fields stands for whole documents."""
+        self.with_record_ids = with_record_ids
         self.fields = frozenset(name.encode() for name in definition.fields)
         self._deployment = deployment
         self._namespace = definition.namespace
@@ -73,6 +74,11 @@ class Source:
         # From a replica set's last reply with cached values: its time, and the elements in which it said so.
         self.operation_time = 0
         self.times = b""
+        self._members: set[Address | None] = set()  # Those that it has read from since the last load began.
+
+    def has_primary_records(self) -> bool:
+        """Each member of a replica set numbers its records in its own way."""
+        return self.with_record_ids and self._members == {self._deployment.primary()}
 
     async def describe(self) -> CollectionInfo | None:
         """None if the collection does not exist. Raises CommandError if it cannot be cached."""
@@ -118,23 +124,38 @@ class Source:
 
     def everything(self, read_concern: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
         """One cursor reads it all. A load that is cut off starts again: ``_id > last`` sees only one type."""
-        return self._batches({"readConcern": read_concern, "batchSize": _FIRST_BATCH_DOCUMENTS})
+        self._members.clear()
+        return self._values({"readConcern": read_concern, "batchSize": _FIRST_BATCH_DOCUMENTS})
 
     def by_id(self, ids: Sequence[bytes], read_concern: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
         """Those of one of ``id_groups`` that exist."""
         filter_ = RawBSONDocument(id_filter(TypedValues.of(ids).array()))
-        return self._batches({"filter": filter_, "readConcern": read_concern, "batchSize": len(ids) + 1})
+        return self._values({"filter": filter_, "readConcern": read_concern, "batchSize": len(ids) + 1})
 
-    async def matching(self, filter_: bytes, among: Sequence[bytes] | None = None) -> list[bytes]:
+    async def matching(
+        self, filter_: bytes, collation: bytes | None = None, among: Sequence[bytes] | None = None
+    ) -> list[bytes]:
         """The ``_id``s that mongod finds by itself."""
         filter_ = filter_ if among is None else restricted(filter_, TypedValues.of(among).array())
         options = {"filter": RawBSONDocument(filter_), "projection": {"_id": 1}, "batchSize": _FIRST_BATCH_DOCUMENTS}
+        options |= {"collation": RawBSONDocument(collation)} if collation else {}
         return [id_ async for batch in self._batches(options) for id_ in await asyncio.to_thread(ids_in, batch)]
+
+    async def count_of(self, stages: Iterable[Element]) -> int:
+        """The field ``n`` of a pipeline's first document, or 0."""
+        pipeline = [RawBSONDocument(document_of([stage])) for stage in stages]
+        documents = await (await self._collection.aggregate(pipeline, collation={"locale": "simple"})).to_list()
+        return int(documents[0]["n"]) if documents else 0
+
+    def _values(self, options: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
+        return self._batches({**options, "showRecordId": True} if self.with_record_ids else options)
 
     async def _batches(self, options: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
         async with raw_cursor(self._deployment, self._namespace.database) as cursor:
             count = options["batchSize"]
+            primary = self._deployment.primary()
             batch = await cursor.run({"find": self._namespace.collection, "projection": self._projection, **options})
+            self._members |= {primary, self._deployment.primary()} - {None}
             yield batch
             while cursor.alive:
                 count = max(1, min(4 * count, count * _BATCH_BYTES // len(batch)))

@@ -1,1 +1,1 @@
-"""What an operator watches: metrics, health, and checks of served answers."""
+"""Running a proxy: its commands, status, metrics and health."""

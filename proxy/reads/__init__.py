@@ -1,1 +1,1 @@
-"""Reads that a cache serves: find, count, distinct and aggregate."""
+"""Reads: a command becomes a request, the chooser gives it a plan, and the executor runs that."""

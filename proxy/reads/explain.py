@@ -1,70 +1,60 @@
 """``explain``: mongod's account of the command that it would really run, plus a ``hotfield`` field."""
 
+import math
 import time
 from typing import Any
 
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import document_of, elements, elements_of
-from ..catalog import Catalog
-from ..graphs.lookups import GraphLookups
+from ..commands.call import Call, Failed
 from ..relay.link import Link
 from ..wire.messages import Message
-from .batches import Failed
-from .fetch import Call, command_for
-from .query import COMMANDS
-from .serving import Reads
+from .executor import Executor, forward_for
+from .plan import Last, Plan, Read
+from .request import COMMANDS
 
 
-async def explain(request: Message, link: Link, catalog: Catalog, reads: Reads, lookups: GraphLookups) -> None:
-    try:
-        reply, outcome = await _explain_served(request, link, catalog, reads, lookups)
-    except Failed as failure:
-        reply, outcome = failure.reply, {}
-    except Forward as forward:
-        reply = await link.call(request)
-        outcome = {"served": False, "reason": forward.reason.value, "detail": forward.detail}
-    if reply.number(b"ok") != 1:
-        link.answer(reply.wire)
-        return
-    report = {"hotfield": {**outcome, **{name: outcome.get(name, 0) for name in ("candidates", "buckets")}}}
-    link.answer(reply.with_body(document_of([*elements(reply.body), *elements_of(report)])))
-
-
-async def _explain_served(
-    request: Message, link: Link, catalog: Catalog, reads: Reads, lookups: GraphLookups
-) -> tuple[Message, dict[str, Any]]:
+async def explain(request: Message, link: Link, executor: Executor) -> None:
+    call = Call(request, link, time.perf_counter())
     explained, *options = elements(request.body)
     first = next(elements(explained.value), None) if explained.kind == kinds.DOCUMENT else None
-    if first is None or first.name not in COMMANDS:
-        raise Forward(Reason.NOT_FIND, "only find, count, distinct and aggregate are served")
-    call, mirror = Call(request, link, time.perf_counter()), catalog.documents.mirror_for(request, first.string())
-    try:
-        if first.name == b"aggregate" and (lookup := lookups.screen(request, explained.value)):
-            lookup.stage.query.time_limit = None
-            command = explained._replace(value=await lookups.rewritten(call, lookup))
-            detail = f"the graph {lookup.cache.name!r} runs the $graphLookup"
-            return await call.fetch(document_of([command, *options])), {
-                "served": True,
-                "reason": "cached",
-                "detail": detail,
-            }
-    except Forward:
-        if mirror is None:
+    reads, why_not = list[Read](), Forward(Reason.NOT_FIND, "only find, count, distinct and aggregate are served")
+    if first and first.name in COMMANDS:
+        reads, why_not = executor.reads_of(call, explained.value, first.string())
+    for read in reads:
+        try:
+            plan, last = await _prepared(read, executor)
+            reply = await call.fetch(document_of([explained._replace(value=last.command), *options]))
+        except Failed as failure:
+            link.answer(failure.reply.wire)
+            return
+        except ConnectionError:
             raise
-    if mirror is None:
-        raise Forward(Reason.NO_CACHE, "the collection has no cache; cacheCreate makes one")
-    read = await reads.screen(call, explained.value, mirror)
-    read.query.time_limit = None
-    found = await reads.search(call, read)
-    command = explained._replace(value=command_for(read.query, found, found.ids, seconds_spent=0))
-    reply = await call.fetch(document_of([command, *options]))
-    is_covered = bool(found.documents or found.counted or (found.counted == 0 and not found.candidates))
-    return reply, {
-        "served": True,
-        "reason": "cached",
-        "detail": "mongod fetches only the candidates" + (" that the cache is not sure of" if is_covered else ""),
-        "covered": is_covered,
-        "candidates": found.candidates,
-        "buckets": found.buckets,
-    }
+        except Exception as error:
+            why_not = forward_for(error)
+        else:
+            outcome = {"served": True, "reason": "cached", "detail": plan.detail, "covered": last.is_covered}
+            found = {"candidates": read.candidates, "buckets": read.buckets}
+            _answer(link, reply, {**outcome, **found, "plan": plan.name}, read)
+            return
+    outcome = {"served": False, "reason": why_not.reason.value, "detail": why_not.detail}
+    outcome |= {"candidates": 0, "buckets": 0, "plan": "forward"}
+    _answer(link, await link.call(request), outcome, reads[-1] if reads else None)
+
+
+async def _prepared(read: Read, executor: Executor) -> tuple[Plan, Last]:
+    executor.screen(read)
+    read.request = read.request._replace(time_limit=None)
+    await executor.authorize(read)
+    if (plan := executor.plan_at_once(read)) and isinstance(last := plan.steps(), Last):
+        read.costs = {plan.name: plan.cost()}
+        return plan, last
+    return await executor.prepare(read)
+
+
+def _answer(link: Link, reply: Message, outcome: dict[str, Any], read: Read | None) -> None:
+    costs = {name: round(cost) for name, cost in read.costs.items() if math.isfinite(cost)} if read else {}
+    report = elements_of({"hotfield": {**outcome, "costs": costs}})
+    is_ok = reply.number(b"ok") == 1
+    link.answer(reply.with_body(document_of([*elements(reply.body), *report])) if is_ok else reply.wire)

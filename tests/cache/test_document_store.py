@@ -1,5 +1,6 @@
 """The store against a dict, with buckets so small that splits and compaction never stop."""
 
+import contextlib
 import random
 from concurrent.futures import Future
 
@@ -7,13 +8,12 @@ import bson
 import pytest
 from bson import Int64, ObjectId, Regex
 
-from hotfield.cache.documents.collection import CollectionInfo
 from hotfield.cache.documents.partition import HASH_BYTES, BucketLimits
-from hotfield.cache.documents.plan import plan_filter
-from hotfield.cache.documents.search import find_candidates
 from hotfield.cache.documents.store import DocumentStore
 from hotfield.cache.forward import Forward, Reason
 from hotfield.cache.placement import Placement
+from hotfield.cache.queries.filters import parse_filter
+from hotfield.cache.queries.search import Search
 from hotfield.cache.rawbson.elements import elements_of
 from hotfield.kernels.cpu.device import CpuDevice
 
@@ -43,9 +43,9 @@ def loaded(placement, values, /, **limits):
 
 def search(snapshot, placement, condition, limit=10**6):
     """The candidates' _ids, and how many buckets were read."""
-    plan = plan_filter(bson.encode({"s": condition}), {b"s"}, CollectionInfo())
-    found, buckets = find_candidates(snapshot, plan.clause, placement, limit)
-    return sorted(bson.decode(snapshot.rows.ids_of(found.rows).array()).values()), buckets
+    searcher = Search(snapshot, placement)
+    found = searcher.candidates(parse_filter(bson.encode({"s": condition})).clause, limit=limit).possible
+    return sorted(bson.decode(snapshot.rows.ids_of(found.rows).array()).values()), searcher.scanner.buckets_read
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -145,9 +145,17 @@ def test_a_failed_device_hands_its_buckets_to_the_others(placement):
 def test_too_many_candidates_are_never_returned_in_part(placement):
     store = loaded(placement, ["hit"] * 100)
     assert len(search(store.snapshot, placement, Regex("hit"), limit=100)[0]) == 100
-    for limit in (1, 30, 99):
-        with pytest.raises(Forward):
-            search(store.snapshot, placement, Regex("hit"), limit)
+    for limit in (30, 99):
+        with contextlib.suppress(Forward):
+            assert len(search(store.snapshot, placement, Regex("hit"), limit)[0]) == 100
+    with pytest.raises(Forward):
+        search(store.snapshot, placement, Regex("hit"), limit=1)
+
+
+@pytest.mark.parametrize("condition", [Regex("(?=.*red)(?=.*hat)"), Regex("^(?!.*red shoe)"), {"$gt": 5, "$lt": 7}])
+def test_a_limit_is_not_held_against_one_part_of_a_condition(placement, condition):
+    store = loaded(placement, [*["red shoe", [1], [9]] * 100, "red hat", [6]])
+    assert len(search(store.snapshot, placement, condition, limit=5)[0]) == 1
 
 
 @pytest.mark.parametrize("length", [8, 128])

@@ -6,17 +6,16 @@ Run as a module, this is the ``hotfield`` command with the long ones.
 
 import runpy
 
-from hotfield.proxy import catalog
-from hotfield.proxy.feeds import feed, gate
-from hotfield.proxy.graphs import lookups
+from hotfield.proxy import app  # noqa: F401  (What only copies a deadline keeps the real one.)
+from hotfield.proxy.catalog import catalog
+from hotfield.proxy.feeds import feed, freshness, gate
 
 LONG_SECONDS = 15
 REAL = {
     (module, name): getattr(module, name)
     for module, name in [
         (feed, "MAX_LAG_SECONDS"),
-        (feed, "CATCH_UP_SECONDS"),
-        (lookups, "CATCH_UP_SECONDS"),
+        (freshness, "CATCH_UP_SECONDS"),
         (gate, "PATIENCE_SECONDS"),
     ]
 }

@@ -51,10 +51,11 @@ EXACT = [
     *((p, "") for p in [r"\xe9", r"\x{e9}", r"^\x$", r"\101", r"\o{101}", r"\cA\e", r"\<a\>", r"\-\ \#", r"a{", r"\0"]),
     *((p, "x") for p in [r"\Qa b\E", "a[ ]b", "a#c\nb", "a\vb", "a\xa0b", "^a +$", "^a+ ?$", "^ab ?", "^a b"]),
     *((p, "") for p in [r"^a(?#c)+$", r"a(?i)b", r"(a(?i)b|c)d", r"a(?i)b|c", r"(?i:a)b", r"(?U)a+b", r"(?<n>a)"]),
-    *((p, "") for p in [r"(*UTF8)a", r"(*LF)a$", r"^.*$", r"^a$", r"a\x00b", r"^ab?", r"^ab{0}", r"^ab{0,2}$"]),
+    *((p, "") for p in [r"^.*$", r"^a$", r"a\x00b", r"^ab?", r"^ab{0,2}$"]),
     *((p, "") for p in [r"^ab|b", r"^café?$", r"^\Qab\E?", r"^ab\E?", r"^ab(?#c)?", r"^a\|b", r"^(a|foo)( b|b)"]),
     *((p, "") for p in [r"[\x{80}-\x{7ff}]", r"[\x{7fe}-\x{1fd3}]", r"[^\x00-\x{ffff}]", r"^[\x{3001}-\x{10427}]"]),
     *[(r"^a\.b@example\.test$", "i"), ("cr[eéèê]me", ""), (r".*foo.*bar.*", "i"), (r"^(?:a|ab)*$", ""), ("^ab", "u")],
+    *((p, "i") for p in ["crème", "CAFÉ", "я"]),
 ]
 
 # Patterns that are widened, or that mongod gets wrong, or that are left to it.
@@ -85,6 +86,7 @@ INEXACT = [
         (p, "")
         for p in [r"^\S+\h", r"^\S+\v", "", "^", ".*", r"\18{0}a", r"(a|b)*a(a|b){20}|foo", r"(a{0,300}b){0,300}x"]
     ),
+    *((p, "") for p in [r"(*UTF8)a", r"(*LF)a$", r"^ab{0}"]),
     *[
         (r"(?=.*?)b", "s"),
         (r"(?=.*foo)(?=.*bar)", "i"),

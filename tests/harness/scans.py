@@ -38,13 +38,13 @@ def candidates(device, pattern, options, values, bucket=None):
     """The values that the cache would keep, and whether the pattern is meant to be exact."""
     kept = set(range(len(values)))
     try:
-        programs, widened, _ = compile_pattern(pattern, options)
+        compiled = compile_pattern(pattern, options)
     except UnsupportedPattern:
         return kept, False
-    for program in programs:
+    for program in compiled.programs:
         found = scan(device, [bucket or bucket_of(values)], program)
         kept &= {row for row in found if values[row].startswith(program.prefixes)}
-    return kept, not widened
+    return kept, compiled.is_faithful and not compiled.uncertain and not compiled.lookaheads
 
 
 def check_edge_patterns(device, scale):
@@ -151,6 +151,32 @@ def check_older_buckets_stay_as_they_were(device, scale):
         assert scan(device, [bucket], program) == set(range(bucket.count))
 
 
+def tally(device, buckets, members, limit=10**7):
+    return sorted(tuple(count) for part in device.tally(buckets, members, limit) for count in part.result().tolist())
+
+
+def check_tallies(device, scale):
+    """Values of every short length that differ in one byte, in buckets that have grown or are empty."""
+    rng = random.Random(3)
+    kinds = [bytes(at == odd for at in range(length)) for length in range(14) for odd in range(-1, length)]
+    values = [rng.choice([*kinds, b"\xff", b"x" * 3000 * (scale > 1)]) for _ in range(150 * scale)]
+    values += [b"%d" % n for n in range(5 * scale**2)]  # On a large scale, some share a fingerprint.
+    packed, shares = Values.pack(values), [np.arange(0, len(values), 2), np.arange(0), np.arange(1, len(values), 2)]
+    older = Bucket.empty().appended(packed, shares[0][:20], spare=0.5)
+    device.load([older])
+    buckets = [older.appended(packed, shares[0][20:], 0), *(Bucket.empty().appended(packed, s, 0) for s in shares[1:])]
+    for share_of_members in (0, 0.3, 1):
+        members, found = np.array([rng.random() < share_of_members for _ in values]), {}
+        for number, rows in enumerate(shares):
+            for index, row in enumerate(rows):
+                if members[row]:
+                    found.setdefault((number, values[row]), [number, index, 0])[2] += 1
+        assert tally(device, buckets, members, limit=len(found)) == sorted(map(tuple, found.values()))
+    assert len(tally(device, buckets, members, limit=10)) > 10
+    assert sum(count for _, _, count in tally(device, [older], members)) == older.count
+    assert tally(device, [], members) == []
+
+
 def check_pcre_cases(device, cases):
     """Returns how many patterns were exact."""
     exact_patterns = 0
@@ -173,5 +199,6 @@ CHECKS = [
     check_ranges,
     check_the_ngram_filter_hides_nothing,
     check_limit,
+    check_tallies,
     check_older_buckets_stay_as_they_were,
 ]

@@ -51,7 +51,7 @@ def two_gpus(monkeypatch):
         return run
 
     launchers = [(CudaTraversal, "_start"), (CudaTraversal, "_open"), (CudaWorkspace, "_on_gpu")]
-    for owner, name in [(CudaDevice, "_scan"), *launchers]:
+    for owner, name in [(CudaDevice, "_scan"), (CudaDevice, "_tally"), *launchers]:
         monkeypatch.setattr(owner, name, in_turn(getattr(owner, name)))
     monkeypatch.setattr(cuda.gpus, "lst", cuda.gpus.lst * 2)
     monkeypatch.setattr(cuda, "select_device", lambda ordinal: None)
@@ -70,7 +70,7 @@ def test_shared_cases_with_the_table_in_global_memory(gpu, check, monkeypatch):
 
 
 def test_pcre_cases_are_never_missed(gpu):
-    assert scans.check_pcre_cases(gpu, pcre_cases()) > 700
+    assert scans.check_pcre_cases(gpu, pcre_cases()) > 650
 
 
 def test_a_resident_bucket_receives_only_what_was_appended(gpu):

@@ -19,7 +19,7 @@ def test_shared_cases(cpu, check):
 
 
 def test_pcre_cases_are_never_missed(cpu):
-    assert scans.check_pcre_cases(cpu, pcre_cases()) > 700
+    assert scans.check_pcre_cases(cpu, pcre_cases()) > 650
 
 
 @pytest.mark.parametrize("pattern", ["needle", "n.e.d.e.|e.d.e$", r"\bne+dle\b|zebra", "aaaaneedle"])

@@ -17,7 +17,7 @@ from numba import cuda, types
 
 from harness.programs import bellman_ford
 from hotfield.kernels.cpu.workspace import CpuWorkspace
-from hotfield.kernels.cuda import keys, rank, relax, scan, tasks
+from hotfield.kernels.cuda import keys, rank, relax, scan, tally, tasks
 from hotfield.kernels.devices import proofs
 from hotfield.kernels.keys.tree import DESCEND
 from hotfield.kernels.paths import dense
@@ -32,6 +32,8 @@ SIGNATURES = {
     "scan_shared": (TEXT, FILTER, CELLS, types.int64, INDICES),
     "scan_global": (TEXT, FILTER, CELLS, types.int64, INDICES),
     "scan_needles": (BYTES, INDICES, INDICES, BYTES, INDICES, types.int64, types.int64, types.boolean, INDICES),
+    "count_values": (BYTES, INDICES, INDICES, BYTES, INDICES),
+    "collect_counts": (INDICES, INTEGER, INDICES),
     "push_hops": (EDGES, INDICES, INTEGER, INDICES, INDICES),
     "push_distances": (EDGES, FLOATS, INDICES, FLOATS, INTEGER, FLOATS, INDICES, INTEGER, INDICES),
     "gather": (FLOATS, INDICES, FLOATS),
@@ -69,7 +71,7 @@ def compiled(kernel, signature, capability, monkeypatch, most_registers=64):
 @pytest.mark.parametrize("capability", CAPABILITIES)
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_kernel_compiles_to_a_cubin(name, capability, monkeypatch):
-    kernel = next(getattr(module, name) for module in (scan, relax, tasks) if hasattr(module, name))
+    kernel = next(getattr(module, name) for module in (scan, relax, tally, tasks) if hasattr(module, name))
     ptx = compiled(kernel, SIGNATURES[name], capability, monkeypatch)
     assert (b"ld.shared" in ptx) == (name == "scan_shared")
     assert b".f64" not in ptx or FLOATS in SIGNATURES[name]  # Numba makes floats of signed plus unsigned.

@@ -71,7 +71,7 @@ def test_random_syntax_is_never_misread(compare):
         (r"\p{Greek}+ needle", "", "abc needle"),
         (r"(a|b)*a(a|b){30}needle", "", "a" * 40),
         (r"(.{0,200}x){100}needle", "", "x" * 200),
-        ("crème", "i", "creme"),
+        ("σοφός", "i", "sofos"),
     ],
 )
 def test_widened_patterns_still_narrow(cpu, pattern, options, ruled_out):

@@ -11,7 +11,7 @@ from harness.mongod import Mongod, replica_set
 from harness.proxy import ThreadedProxy, hotfield
 from harness.waiting import eventually
 from harness.wire import WireClient, body, op_msg, op_query
-from hotfield.proxy.reads import searcher
+from hotfield.proxy.plans.query import Query
 from hotfield.proxy.startup import StartupError
 
 SECRET = {"s": Regex("secret")}
@@ -59,8 +59,8 @@ def proxy(server):
 
 @pytest.fixture
 def scans(monkeypatch):
-    started, real = [], searcher.find_candidates
-    monkeypatch.setattr(searcher, "find_candidates", lambda *arguments: started.append(1) or real(*arguments))
+    started, real = [], Query.find
+    monkeypatch.setattr(Query, "find", lambda *arguments: started.append(1) or real(*arguments))
     return started
 
 
@@ -198,7 +198,7 @@ def test_our_commands_need_mongods_rights(proxy):
 
 
 def test_advice_is_only_for_those_who_may_read(proxy, monkeypatch):
-    monkeypatch.setattr("hotfield.proxy.operation.advice.SLOW_SECONDS", 0)
+    monkeypatch.setattr("hotfield.proxy.reads.advice.SLOW_SECONDS", 0)
     with MongoClient(uri(proxy.port, "reader")) as reader, MongoClient(uri(proxy.port, "stranger")) as stranger:
         reader.shop.items.find_one({"k": 2})
         assert reader.admin.command("cacheAdvise")["shapes"]

@@ -17,7 +17,8 @@ from harness.oracle import RAW, UNDEFINED, Pair, outcome, raw, raw_string, symbo
 from harness.proxy import ThreadedProxy
 from harness.wire import WireClient
 from harness.writes import fast
-from hotfield.proxy.feeds import feed
+from hotfield.proxy.feeds import freshness
+from hotfield.proxy.mirror.mirror import Mirror
 
 KEPT = [
     *["", "text", "é\0中", "x" * 300, "x" * 299 + "y", None, True, False, b"", b"b", b"ab", Binary(b"b", 128)],
@@ -269,7 +270,7 @@ def check_hits(pair):
 
 @pytest.mark.parametrize("write", WRITES)
 def test_a_write_counts_before_the_stream_reports_it_and_after(pair, direct, write, monkeypatch):
-    monkeypatch.setattr(feed, "CATCH_UP_SECONDS", 0.01)
+    monkeypatch.setattr(freshness, "CATCH_UP_SECONDS", 0.01)
     pair.load(({"s": "hit", "t": n} for n in range(9)), "s", "t").await_exact({"s": "hit"})
     with stalled_stream(direct):
         WRITES[write](fast(pair.proxied))
@@ -314,7 +315,7 @@ def test_mongods_own_deletions_on_a_standalone_are_not_counted(standalone_client
 def test_a_count_never_shows_part_of_a_transaction(pair, direct, monkeypatch):
     """The first event names one document, which a later transaction swaps with another."""
     pair.load([{"s": "hit"}, {"s": "miss"}], "s").await_exact({"s": "hit"})
-    mirror_type, counts = feed.Mirror, []
+    mirror_type, counts = Mirror, []
     real = mirror_type._read_back
 
     async def swap_then_read(mirror, ids, at):

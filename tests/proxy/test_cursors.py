@@ -8,7 +8,8 @@ from pymongo import CursorType
 from pymongo.errors import CursorNotFound, OperationFailure
 
 from harness.oracle import outcome
-from hotfield.proxy.reads import cursors, searcher
+from hotfield.proxy.commands import cursors
+from hotfield.proxy.reads import fetched
 
 HITS = {"s": Regex("hit")}
 WAYS = pytest.mark.parametrize("projection", [{"s": 1}, None], ids=["held", "fetched in parts"])
@@ -16,7 +17,7 @@ WAYS = pytest.mark.parametrize("projection", [{"s": 1}, None], ids=["held", "fet
 
 @pytest.fixture
 def pair(pair, monkeypatch):
-    monkeypatch.setattr(searcher, "MAX_IDS", 300)
+    monkeypatch.setattr(fetched, "MAX_IDS", 300)
     documents = ({"_id": n * 7919 % 2000, "s": "miss" if n % 3 else "hit", "n": n} for n in range(2000))
     pair.load(documents, "s").await_exact(HITS)
     return pair

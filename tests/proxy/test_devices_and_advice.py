@@ -7,7 +7,7 @@ from pymongo.errors import OperationFailure
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from hotfield.cache.documents.partition import BucketLimits
-from hotfield.proxy.operation import advice
+from hotfield.proxy.reads import advice
 
 
 @pytest.fixture

@@ -33,8 +33,9 @@ def test_every_scalar_against_every_other(pair):
     assert len(pair.same(raw(("v", symbol("a"))), served=True)) == 2
     pair.same({"v": {"$in": NUMBERS[::2] + OTHER_SCALARS[::2]}}, served=True)
     for value in UNCACHED:
-        assert pair.same({"v": value}, served=False)
-        pair.same({"v": {"$in": [1, value]}}, served=False)
+        is_served = value is None or value == []
+        assert pair.same({"v": value}, served=is_served)
+        pair.same({"v": {"$in": [1, value]}}, served=is_served)
     assert pair.same(raw(("v", UNDEFINED)))[0] == 2
 
 
@@ -156,7 +157,7 @@ def test_a_default_collation_changes_equality_but_not_regexes(pair):
     values = ["cafe", "CAFE", "café", ["CAFE"], {"k": "CAFE"}, "ca\0fe", 5]
     pair.load(({"_id": f"id{n}", "s": value} for n, value in enumerate(values)), "s")
     for condition in ["cafe", {"$in": ["cafe"]}, {"$in": [Regex("^CAFE"), "cafe"]}]:
-        assert len(pair.same({"s": condition}, served=False)) == 5
+        assert len(pair.same({"s": condition}, served=True)) == 5
     for condition in [Regex("^cafe"), Regex("^cafe", "i"), 5]:
         pair.same({"s": condition}, served=True)
     pair.proxied.update_one({"_id": "ID0"}, {"$set": {"s": "tea"}})

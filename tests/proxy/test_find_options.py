@@ -68,6 +68,10 @@ def test_positional_projection(shop, filter_, projection):
     "filter_",
     [
         {**X, "k": 2},
+        {"s": {"$ne": None}},
+        {"s": Regex(".*")},
+        {**X, "_id": {"$gt": 300}},
+        {**X, "$expr": {"$eq": ["$k", 1]}},
         {**X, "t": "t3", "k": {"$gte": 1, "$ne": 3}, "missing": None, "$comment": "why"},
         {"$and": [X, {"a": Regex("7$")}, {"$nor": [{"k": 1}]}]},
         {"$or": [{"s": Regex("^X1", "i")}, {"t": "t2", "k": 0}]},
@@ -87,18 +91,15 @@ def test_cached_clauses_combine_with_others(shop, filter_):
         (X, {"projection": {"x": {"$meta": "indexKey"}}}, "option"),
         (X, {"returnKey": True}, "option"),
         (X, {"sort": {"$natural": -1}}, "option"),
-        (X, {"collation": {"locale": "en", "strength": 2}}, "option"),
         ({}, {}, "noCachedClause"),
         ({"k": 1}, {}, "noCachedClause"),
         ({"$or": [X, {"k": 1}]}, {}, "noCachedClause"),
-        ({"s": {"$ne": None}}, {}, "noCachedClause"),
         ({**X, "_id": 397}, {}, "indexed"),
-        ({**X, "_id": {"$gt": 300}}, {}, "indexed"),
+        ({**X, "_id": {"$gt": 390}}, {}, "indexed"),
         ({**X, "$text": {"$search": "t3"}}, {}, "operator"),
         ({**X, "g": {"$near": [0, 0]}}, {}, "operator"),
-        ({**X, "$expr": {"$eq": ["$k", 1]}}, {}, "operator"),
+        ({**X, "$expr": {"$eq": [{"$abs": "$k"}, 1]}}, {}, "operator"),
         ({**X, "$where": "this.k == 1"}, {}, "operator"),
-        ({"s": Regex(".*")}, {}, "pattern"),
         ({"s": Regex("(*CRLF)x")}, {}, "pattern"),
     ],
     ids=repr,
@@ -189,7 +190,7 @@ def test_capped_collections_keep_their_order_and_can_be_tailed(pair):
 
 
 def test_indexes_are_noticed_as_they_come_and_go(pair):
-    pair.load([{"s": "x", "k": 1}], "s")
+    pair.load(({"s": f"x{n}", "k": n} for n in range(100)), "s")
     for keys in ([("k", 1), ("s", 1)], [("$**", 1)]):
         name = pair.proxied.create_index(keys)
         assert pair.report({**X, "k": 1})["reason"] == "indexed"

@@ -8,13 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harness.wire import CHECKSUM, EXHAUST, MORE_TO_COME, body, op_msg, sequence
-from hotfield.cache.documents.collection import CollectionInfo
-from hotfield.cache.documents.plan import plan_filter
 from hotfield.cache.forward import Forward
+from hotfield.cache.queries.filters import parse_filter
 from hotfield.cache.rawbson.kinds import MalformedBson
 from hotfield.proxy.feeds import effects
-from hotfield.proxy.reads.query import COMMANDS as READS
-from hotfield.proxy.reads.query import Query
+from hotfield.proxy.reads.request import COMMANDS as READS
+from hotfield.proxy.reads.request import parse
 from hotfield.proxy.wire import compression
 from hotfield.proxy.wire.frames import Framer, ProtocolError
 from hotfield.proxy.wire.messages import Message
@@ -78,9 +77,7 @@ def test_damaged_messages_raise_only_expected_errors(frame, edits):
             lambda: effects.may_write(message, message.command()[0]),
             lambda: effects.targets(message),
             lambda: list(effects.statements(effects.with_results(message), {b"s"})),
-            lambda: plan_filter(
-                Query(message.body).filter if message.command()[0] in READS else message.body, {b"s"}, CollectionInfo()
-            ),
+            lambda: parse_filter(parse(message.body).filter if message.command()[0] in READS else message.body),
         ):
             with contextlib.suppress(MalformedBson, Forward):
                 read()

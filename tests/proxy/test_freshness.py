@@ -9,7 +9,7 @@ from bson import Regex
 from harness.mongod import failing_for_proxy, stalled_stream
 from harness.waiting import eventually
 from harness.writes import NEW, WRITES, fast, old_documents
-from hotfield.proxy.feeds import feed, replica_set, stream
+from hotfield.proxy.feeds import feed, freshness, replica_set, stream
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_a_direct_apply_ops_is_not_seen(pair):
 
 
 def test_named_ids_are_served_without_waiting_for_the_stream(pair, direct, monkeypatch):
-    monkeypatch.setattr(feed, "CATCH_UP_SECONDS", 0.1)
+    monkeypatch.setattr(freshness, "CATCH_UP_SECONDS", 0.1)
     with stalled_stream(direct):
         fast(pair.proxied).update_one({"_id": 1}, {"$set": {"s": "new"}})
         fast(pair.proxied).update_many({}, {"$inc": {"k": 1}})  # No cached field changes.
@@ -71,7 +71,7 @@ def test_named_ids_are_served_without_waiting_for_the_stream(pair, direct, monke
 
 def test_a_small_collection_does_not_wait_for_a_write_to_be_committed(pair, direct, monkeypatch):
     for name, value in [("QUICK_SCAN_DOCUMENTS", 1000), ("MAX_LAG_SECONDS", 600), ("CATCH_UP_SECONDS", 600)]:
-        monkeypatch.setattr(feed, name, value)
+        monkeypatch.setattr(feed if name == "MAX_LAG_SECONDS" else freshness, name, value)
     pair.proxied.update_one({"k": 1}, {"$set": {"s": "new"}})
     assert pair.ids(NEW) == [1]
     with stalled_stream(direct):
@@ -139,7 +139,7 @@ def test_a_transaction_appears_whole(pair, direct, monkeypatch):
 
 
 def test_dropping_the_cache_releases_a_waiting_find(pair, direct, monkeypatch):
-    monkeypatch.setattr(feed, "CATCH_UP_SECONDS", 200)
+    monkeypatch.setattr(freshness, "CATCH_UP_SECONDS", 200)
     monkeypatch.setattr(feed, "MAX_LAG_SECONDS", 200)
     with ThreadPoolExecutor() as pool, stalled_stream(direct):
         fast(pair.proxied).update_one({"k": 3}, {"$set": {"s": "new"}})
@@ -161,12 +161,12 @@ def test_one_id_updated_deleted_and_reinserted_while_the_stream_is_cut(pair, dir
         time.sleep(0.3)
     pair.cache("s", consistency="strict")  # A getMore that was under way may have brought only the first write.
     for value in ("old 1", "passing"):
-        eventually(lambda value=value: pair.report({"s": value}) | {"buckets": 0, "detail": ""} == NOTHING)
+        eventually(lambda value=value: pair.report({"s": value}).items() >= NOTHING.items())
     assert pair.ids(NEW) == ([1] if reinsert else [])
     assert (pair.status()["documents"], pair.status()["loads"]) == (199 + reinsert, 1)
 
 
-NOTHING = {"served": True, "reason": "cached", "covered": False, "candidates": 0, "buckets": 0, "detail": ""}
+NOTHING = {"served": True, "reason": "cached", "covered": False, "candidates": 0}
 
 
 @pytest.mark.parametrize("how", ["$out", "rename", "drop"])

@@ -136,7 +136,7 @@ def test_a_batch_or_reply_that_is_too_large_is_refused(kv):
 def test_requests_that_come_during_a_batch_make_one_more(kv, proxy, monkeypatch):
     kv.create({"_id": n, "k": n} for n in range(9))
     cache, real, go_on = (
-        proxy.parts.catalog.keys.caches["test", kv.pair.name],
+        proxy.parts.catalog.kinds["kv"].registry.caches["test", kv.pair.name],
         store.KeyValues.look_up,
         threading.Event(),
     )
@@ -240,7 +240,7 @@ def test_documents_as_ids_are_told_apart_and_cost_no_reload(lone_kv):
 
 def test_busy_query_threads_hold_up_no_lookup(kv, proxy):
     kv.create([{"k": 1}], values=["k"])
-    threads, done = proxy.parts.catalog._resources.threads, threading.Event()
+    threads, done = proxy.parts.catalog.resources.threads, threading.Event()
     try:
         for _ in range(threads._max_workers):
             threads.submit(done.wait)

@@ -49,7 +49,7 @@ def test_metrics_and_status_tell_the_same_story(serve):
     pair.name = 'lo"gs\n[red]\x1b\\'
     pair.direct, pair.proxied = (side.database[pair.name] for side in (pair.direct, pair.proxied))
     pair.load([{"s": "a"}, {"s": 1}], "s")
-    for filter_ in ({"s": "a"}, {"s": 1}, {"s": Regex("a")}, {"s": Regex(".*")}):
+    for filter_ in ({"s": "a"}, {"s": 1}, {"s": Regex("a")}, {"s": Regex("(*CRLF)a")}):
         pair.same(filter_)
     ns, metrics = pair.proxied.full_name, scrape(proxy.http)
     assert metrics["hotfield_served_total", ns] == metrics["hotfield_find_seconds_count", "served"] == 3

@@ -5,13 +5,14 @@ from bson import Regex
 
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
-from hotfield.cache.documents import trial
-from hotfield.proxy.reads import planner, searcher
+from hotfield.cache.queries import estimate
+from hotfield.proxy.plans.query import Query
+from hotfield.proxy.reads.chooser import MIN_SCAN
 
 
 @pytest.fixture(scope="module")
 def clients(mongod, direct):
-    with ThreadedProxy(mongod.uri, min_scan=planner.MIN_SCAN) as proxy, proxy.client() as proxied:
+    with ThreadedProxy(mongod.uri, min_scan=MIN_SCAN) as proxy, proxy.client() as proxied:
         yield direct, proxied
 
 
@@ -32,9 +33,9 @@ def logs(clients):
 
 @pytest.fixture
 def searches(monkeypatch):
-    started, real = [], searcher.find_candidates
-    monkeypatch.setattr(searcher, "find_candidates", lambda *arguments: started.append(1) or real(*arguments))
-    monkeypatch.setattr(planner, "_SAMPLING_SECONDS", 10)
+    started, real = [], Query.find
+    monkeypatch.setattr(Query, "find", lambda *arguments: started.append(1) or real(*arguments))
+    monkeypatch.setattr(estimate, "SAMPLING_SECONDS", 10)
     return started
 
 
@@ -52,7 +53,7 @@ RARE = Regex("/777$")
         ({"code": 201}, {"limit": 20, "sort": {"user": 1}}, "mongodIsFaster"),
         ({"s": Regex("page")}, {}, "tooManyCandidates"),
         ({"s": {"$not": Regex("^drafts")}}, {"projection": {"s": 1}}, "tooManyCandidates"),
-        ({"code": {"$ne": 200}, "other": 5}, {"limit": 1}, "tooManyCandidates"),
+        ({"code": {"$ne": 200}, "other": 5}, {"limit": 1}, "mongodIsFaster"),
         ({"user": 777, "s": RARE}, {}, "indexed"),
         ({"state": "old", "user": 777, "s": RARE}, {}, "indexed"),
         ({"state": "old", "shard": 1, "s": RARE}, {}, "indexed"),
@@ -71,7 +72,7 @@ def test_forwarded_with_no_search(logs, searches, filter_, options, reason):
         ({"s": Regex("/17777$")}, {"limit": 1}),
         ({"s": Regex("late")}, {"limit": 10}),
         ({"s": Regex("early")}, {}),
-        ({"s": Regex("early"), "other": {"$gt": 150}}, {"limit": 10}),
+        ({"s": Regex("late"), "other": {"$gt": 19_950}}, {"limit": 10}),
         ({"s": Regex("page")}, {"limit": 10, "sort": [("s", -1)], "projection": {"s": 1}}),
         ({"state": "old", "s": RARE}, {}),
     ],
@@ -84,7 +85,7 @@ def test_served(logs, searches, filter_, options):
 @pytest.mark.parametrize("pattern", [".{501}", "(?:.?){900}Q", r"[a-z ]{400}\d"])
 def test_a_pattern_that_could_be_slow_is_not_tried_on_the_event_loop(logs, searches, pattern):
     logs.report({"s": Regex(pattern)}, limit=1)
-    assert [finder.most_bytes for finder in trial._finders(pattern.encode(), b"")] == [0]
+    assert [finder.most_bytes for finder in estimate.finders(pattern.encode(), b"")] == [0]
     assert searches
 
 

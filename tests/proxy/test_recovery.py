@@ -17,7 +17,7 @@ from harness.waiting import eventually
 from harness.writes import NEW, fast, old_documents
 from hotfield.cache.documents.store import DocumentStore
 from hotfield.proxy.mirror.mirror import Mirror
-from hotfield.proxy.reads import searcher
+from hotfield.proxy.plans.query import Query
 
 
 def test_huge_documents_and_odd_bson_pass_through_the_feed(pair):
@@ -126,11 +126,11 @@ def test_a_mongod_restored_from_a_backup_is_read_afresh(tmp_path):
         assert len(pair.proxied.find(NEW).to_list()) == 1
 
 
-@pytest.mark.parametrize("part", ["planner.plan_filter", "lookups.rows_equal_to"])
+@pytest.mark.parametrize("part", ["query.parse_filter", "lookup.rows_equal_to"])
 def test_a_fault_on_the_event_loop_costs_only_speed(pair, monkeypatch, faults, part):
     pair.load(old_documents(), "s").await_exact({"s": "old 1"})
-    monkeypatch.setattr(f"hotfield.proxy.reads.{part}", lambda *_: 1 / 0)
-    options = {"projection": {"s": 1}} if part.startswith("lookups") else {}
+    monkeypatch.setattr(f"hotfield.proxy.plans.{part}", lambda *_: 1 / 0)
+    options = {"projection": {"s": 1}} if part.startswith("lookup") else {}
     assert len(pair.same({"s": "old 1"}, served=False, **options)) == 1
     assert "ZeroDivisionError" in faults.pop()
 
@@ -141,7 +141,7 @@ def test_a_fault_in_the_cache_costs_only_speed(pair, monkeypatch, faults):
 
     pair.load(old_documents(), "s")
     with monkeypatch.context() as patch:
-        patch.setattr(searcher, "find_candidates", broken)
+        patch.setattr(Query, "find", broken)
         assert pair.ids({"s": "old 1"}, served=False) == [1]
         patch.setattr(DocumentStore, "put", broken)
         pair.proxied.insert_one({"_id": "z", "s": "new"})

@@ -43,7 +43,7 @@ def shop(direct, proxied):
         (BOTH_WORDS, True),
         ({"name": Regex("cr[eéèê]me", "i"), "price": {"$gt": 10, "$lte": 20.5}, "kind": {"$ne": 1}}, True),
         ({"name": {"$regex": "size ["}}, False),
-        ({"name": Regex("^(?!drafts)")}, False),
+        ({"name": Regex("^(?!drafts)")}, True),
         ({"name": {"$not": Regex("^drafts")}}, True),
     ],
     ids=repr,
@@ -56,10 +56,12 @@ def test_a_count_and_a_sorted_page(shop, filter_, served):
 
 
 def test_mongod_examines_only_the_candidates_of_each_command(shop):
-    matches = shop.direct.count_documents(BOTH_WORDS)
-    assert shop.examined(lambda comment: shop.proxied.count_documents(BOTH_WORDS, comment=comment)) == matches
+    matches, doubted = shop.direct.count_documents(BOTH_WORDS), {**BOTH_WORDS, "kind": {"$gte": 0}}
+    shop.await_exact(BOTH_WORDS)
+    assert shop.examined(lambda comment: shop.proxied.count_documents(BOTH_WORDS, comment=comment)) == 0
+    assert shop.examined(lambda comment: shop.proxied.count_documents(doubted, comment=comment)) == matches
     assert shop.examined(lambda comment: shop.proxied.distinct("kind", BOTH_WORDS, comment=comment)) == matches
-    explained = shop.proxied.database.command("explain", {"count": shop.name, "query": BOTH_WORDS})
+    explained = shop.proxied.database.command("explain", {"count": shop.name, "query": doubted})
     assert explained["hotfield"]["candidates"] == explained["executionStats"]["totalDocsExamined"] == matches
 
 
@@ -71,7 +73,7 @@ def test_pipelines(shop):
         ([{"$match": {"kind": 1}}, match, by_id, {"$skip": 1}, {"$limit": 3}, joined], True),
         ([match, {"$facet": {"total": [{"$count": "n"}], "page": [by_id, {"$limit": 5}]}}], True),
         ([match, by_id, {"$unionWith": shop.name}, {"$count": "n"}], True),
-        ([match, {"$match": {"_id": {"$lt": 500}}}, by_id], False),
+        ([match, {"$match": {"_id": {"$lt": 500}}}, by_id], True),
         ([{"$set": {"name": "red shoe"}}, match, {"$count": "n"}], False),
         ([match, {"$nonsense": 1}], False),
         ([match, {"$project": {"x": {"$divide": [1, {"$subtract": ["$kind", "$kind"]}]}}}], False),

@@ -13,7 +13,7 @@ from harness.mongod import replica_set
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
-from hotfield.proxy import catalog
+from hotfield.proxy.catalog import catalog
 from hotfield.proxy.mirror.definitions import StoredDefinitions
 
 

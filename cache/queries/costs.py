@@ -1,0 +1,53 @@
+"""What work costs, in microseconds. One is about the time that mongod takes to scan and match one short document."""
+
+from ..documents.column import Column
+from ..documents.rows import ID
+from ..documents.store import Snapshot
+from .clauses import Clause, EqualsAny, HasChars, InRange, Matches, Unknown, leaves
+from .estimate import Estimator
+
+# In mongod.
+SCAN = 1.0
+SCANNED_BYTE = 1 / 200  # Of the text that a pattern reads.
+INDEX_KEY = 0.7
+INDEXED_FETCH = 1.3
+SORTED_DOCUMENT = 0.3
+FETCH_BY_ID = 12.0
+
+# In the cache.
+FOUND_ROW = 0.02
+GATHERED_ROW = 0.03
+TALLIED_ROW = 0.004
+_GATHERED_BYTE = 1 / 3000
+_GATHERING = 60.0
+_BYTE = 1 / 10_000
+_ROW = 0.001
+_OPERAND = 4.0
+_EDGE_BUCKETS = 150_000 * 0.005  # A range reads every value of the buckets that its ends lie in.
+
+
+def text_cost(column: Column | None, matches: float) -> float:
+    """Of scanning a column for a pattern."""
+    return (column.text_bytes * _BYTE if column else 0) + matches * FOUND_ROW
+
+
+def gather_cost(column: Column, snapshot: Snapshot, rows: int) -> float:
+    return _GATHERING + rows * (GATHERED_ROW + _GATHERED_BYTE * column.text_bytes / max(snapshot.documents, 1))
+
+
+def scan_cost(clause: Clause, snapshot: Snapshot, estimator: Estimator) -> float:
+    """Of searching whole columns for a clause."""
+    cost, count = 0.0, snapshot.documents
+    for leaf in leaves(clause):
+        if isinstance(leaf, Unknown) or not (column := snapshot.columns.get(leaf.field)):
+            cost += count * GATHERED_ROW * (leaf.field == ID)  # _id is gathered from the rows.
+            continue
+        if isinstance(leaf, Matches | HasChars):
+            cost += text_cost(column, 0)
+        elif isinstance(leaf, InRange):
+            cost += min(_EDGE_BUCKETS, count * 0.005)
+        else:
+            cost += len(leaf.values) * _OPERAND if isinstance(leaf, EqualsAny) else count * _ROW
+        if isinstance(leaf, Matches | InRange | EqualsAny):
+            cost += count * estimator.share(leaf).possible * FOUND_ROW / 2
+    return cost

@@ -1,0 +1,99 @@
+"""All the caches of one proxy, and their feeds."""
+
+import asyncio
+import contextlib
+import os
+from collections.abc import Container, Mapping
+from concurrent.futures import ThreadPoolExecutor
+
+from pymongo.errors import PyMongoError
+
+from ...cache.documents.partition import BucketLimits
+from ...cache.placement import Placement
+from ...kernels.buckets import Bucket
+from ...kernels.memory import Budget
+from ..feeds.feed import Feed
+from ..feeds.freshness import Freshness
+from ..feeds.replica_set import ReplicaSetFeed
+from ..feeds.standalone import StandaloneFeed
+from ..feeds.writes import Writes
+from ..mirror.mirror import Mirror, State, Writers
+from ..upstream.deployment import Deployment
+from ..waiting import cancel
+from .kinds import Kind
+from .registry import Followed, Resources
+from .sharing import SharedMirrors
+
+SYNC_SECONDS = 1  # How often it looks for the definitions that other proxies have stored.
+_WRITER_THREADS = 4
+_LEAST_QUERY_THREADS = 8
+
+
+class Catalog:
+    def __init__(
+        self,
+        deployment: Deployment,
+        others: Mapping[str, Deployment],
+        placement: Placement,
+        limits: BucketLimits,
+        budget: Budget,
+    ) -> None:
+        """``others`` are replica sets that a graph may take edges from."""
+        self.deployment = deployment
+        self.placement = placement
+        self.budget = budget
+        self.feed: Feed = ReplicaSetFeed(deployment) if deployment.replica_set else StandaloneFeed(deployment)
+        self.writes = Writes(self.feed, followed=not deployment.uncacheable)
+        self.freshness = Freshness(deployment, self.feed)
+        sources: dict[str | None, Followed] = {None: Followed(deployment, self.feed, self.freshness, self.writes)}
+        for name, other in others.items():
+            feed = ReplicaSetFeed(other)
+            sources[name] = Followed(other, feed, Freshness(other, feed), feed)
+        writers = Writers(ThreadPoolExecutor(_WRITER_THREADS, "writer", budget.govern_this_thread), budget)
+        count = max(os.cpu_count() or 1, _LEAST_QUERY_THREADS)
+        threads, lookups = (ThreadPoolExecutor(count, name, budget.govern_this_thread) for name in ("query", "lookup"))
+        background = ThreadPoolExecutor(1, "background", budget.govern_this_thread)
+        self.shared = SharedMirrors(deployment, self.feed, self.writes, writers, placement, limits)
+        self.resources = Resources(sources, self.shared, writers, placement, limits, threads, lookups, background)
+        self.kinds: dict[str, Kind] = {}
+        self._syncing: asyncio.Task[None] | None = None
+
+    def register(self, kind: Kind) -> None:
+        self.kinds[kind.name] = kind
+
+    async def restore(self) -> None:
+        """Start the stored caches, and on a replica set keep up with them. Raises PyMongoError."""
+        await self._sync()
+        if self.deployment.replica_set:
+            self._syncing = asyncio.create_task(self._sync_forever())
+
+    async def close(self) -> None:
+        if self._syncing:
+            cancel(self._syncing)
+            await asyncio.wait([self._syncing])
+        await asyncio.gather(*(kind.registry.close() for kind in self.kinds.values()))
+        await self.shared.close()
+        await asyncio.gather(*(source.feed.close() for source in self.resources.sources.values()))
+        self.resources.threads.shutdown(cancel_futures=True)
+        self.resources.lookups.shutdown(cancel_futures=True)
+        self.resources.background.shutdown(wait=False, cancel_futures=True)
+        self.resources.writers.threads.shutdown(cancel_futures=True)
+
+    def loading(self) -> list[Mirror]:
+        unshared = (mirror for kind in self.kinds.values() for mirror in kind.registry.unshared_mirrors())
+        return [mirror for mirror in (*self.shared.made_for, *unshared) if mirror.state is State.LOADING]
+
+    def buckets(self, of: Container[str] | None = None) -> list[Bucket]:
+        """Of all collections, or of those with these names."""
+        stores = (mirror.store for mirror in self.shared.made_for if of is None or mirror.name in of)
+        return [bucket for store in stores if store for bucket in store.snapshot.buckets()]
+
+    async def _sync(self) -> None:
+        for kind in self.kinds.values():
+            await kind.registry.sync()
+
+    async def _sync_forever(self) -> None:
+        while True:
+            await asyncio.sleep(SYNC_SECONDS)
+            with contextlib.suppress(PyMongoError):
+                await self._sync()

@@ -1,0 +1,1 @@
+"""Document caches: their commands, and their part in reads."""

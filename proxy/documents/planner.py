@@ -1,0 +1,137 @@
+"""Reads of a document cache: the kinds of plan that may serve one, and the search that they share."""
+
+import asyncio
+import threading
+from collections.abc import Sequence
+
+from ...cache.forward import Forward, Reason
+from ...cache.queries import costs
+from ...cache.queries.values import EVERY_ROW
+from ..catalog.catalog import Catalog
+from ..commands.call import Call
+from ..feeds.freshness import View
+from ..mirror.documents import DocumentMirror
+from ..plans.count import Count
+from ..plans.covered import Covered
+from ..plans.distinct import Distinct
+from ..plans.facets import Facets
+from ..plans.fetch import Fetch
+from ..plans.forward import forwarding
+from ..plans.groups import Groups
+from ..plans.kind import DocumentPlan
+from ..plans.lookup import Lookup
+from ..plans.page import Page
+from ..plans.query import Query
+from ..reads.executor import Executor
+from ..reads.plan import Asking, Forwarding, Plan, Read
+from ..reads.request import SHORT_BYTES, parse
+from .registry import DocumentCaches
+from .verify import is_contradicted
+
+PLANS: Sequence[type[DocumentPlan]] = (Count, Covered, Distinct, Fetch, Page, Groups, Facets)
+"""Of two that cost the same, the earlier runs."""
+
+_NO_CACHED_CLAUSE = "no cached field narrows the filter, or gives the read its order or its groups"
+_LEAST_LIMIT = 1000
+_FILTERS_ONLY = (b"find\0", b"count")  # How those commands start.
+
+
+class DocumentFinder:
+    def __init__(self, caches: DocumentCaches, catalog: Catalog, executor: Executor) -> None:
+        self._caches, self._catalog, self._executor = caches, catalog, executor
+
+    def read_of(self, call: Call, command: bytes, collection: bytes | None) -> Read | None:
+        mirror = self._caches.mirror_for(call.request, collection)
+        return DocumentRead(call, command, mirror, self._catalog, self._executor) if mirror else None
+
+
+class DocumentRead(Read):
+    mirror: DocumentMirror
+    _query: Query | None = None
+    _view: View
+    _limit = EVERY_ROW
+
+    def __init__(
+        self, call: Call, command: bytes, mirror: DocumentMirror, catalog: Catalog, executor: Executor
+    ) -> None:
+        super().__init__(call, command, mirror, mirror.tally)
+        self._catalog, self._executor = catalog, executor
+
+    def screen(self) -> None:
+        command = self.command
+        if len(command) <= SHORT_BYTES and command[5:10] in _FILTERS_ONLY and not self.mirror.mention.search(command):
+            raise Forward(Reason.NO_CACHED_CLAUSE, _NO_CACHED_CLAUSE)
+        self.mirror.ready_store()
+        self.request = parse(command)
+
+    def instant_plan(self) -> Plan | None:
+        if not self.request.is_valid or b"projection" not in self.request.options or self.call.request.flags:
+            return None
+        query, is_current = self._present_query(), self._catalog.freshness.is_current(self.mirror)
+        plan = Lookup.of(query, self.mirror, self._catalog.placement) if is_current else None
+        if plan:
+            self.candidates, self.buckets = plan.documents, 1
+        return plan
+
+    def plans(self) -> tuple[Sequence[Plan], Forwarding]:
+        query, request, chooser = self._present_query(), self.request, self._executor.chooser
+        if not self.history and chooser.min_scan and len(query.info.indexes) > 1 and len(self.command) <= SHORT_BYTES:
+            self.history = chooser.timings.of(request.filter, self.mirror.name, request.name, request.pipeline.sort)
+            if self.history.is_quick:
+                raise Forward(Reason.INDEXED, "mongod's indexes have lately answered reads of this shape quickly")
+        plans = [plan for kind in PLANS if (plan := kind.of(query))]
+        if not plans:
+            raise Forward(Reason.NO_CACHED_CLAUSE, _NO_CACHED_CLAUSE)
+        query.check()
+        forward = forwarding(query, self.history.measured_cost if self.history else 0)
+        query.budget, query.room = chooser.allowance(forward), self._executor.cursors.room
+        if not query.is_searched:
+            self.search_cost = costs.scan_cost(query.clause, query.snapshot, query.estimator)
+            fetches_all = all(isinstance(plan, Fetch) for plan in plans)
+            self._limit = max(int(query.budget / costs.FETCH_BY_ID), _LEAST_LIMIT) if fetches_all else EVERY_ROW
+        elif query.search.refusal and not forward.why:
+            forward = forward._replace(why=query.search.refusal)
+        return plans, forward
+
+    async def catch_up(self, patient: bool = False) -> None:
+        async with self.time_limit():
+            self._view = await self._catalog.freshness.view(self.mirror, self.request.after_cluster_time, patient)
+        self.is_searched = False
+
+    async def catch_up_further(self) -> bool:
+        """For deletions too, which until then leave every candidate in doubt."""
+        if self._view.is_exact or not self.is_searched or (len(self.costs) < 3 and Fetch.name in self.costs):
+            return False
+        await self.catch_up(patient=True)
+        return self._view.is_exact
+
+    def search(self, stop: threading.Event) -> Asking[None]:
+        view = self._view
+        if not self._query or self._query.is_searched or self._query.info is not view.info:
+            self._query = self._new_query(view)
+            self.plans()
+        query = self._query
+        query.find(view, self._catalog.placement, stop, self._limit)
+        query.check()
+        yield from query.check_errors()
+        self.candidates, self.buckets = int(query.counts.possible), query.search.scanner.buckets_read
+
+    async def is_contradicted(self) -> bool:
+        async def searched() -> Query:
+            view = await self._catalog.freshness.view(self.mirror, 0, patient=False)
+            query = self._new_query(view)
+            await asyncio.to_thread(query.find, view, self._catalog.placement, None, EVERY_ROW)
+            return query
+
+        return await is_contradicted(self.mirror.source, searched)
+
+    def _present_query(self) -> Query:
+        if not self._query:
+            snapshot, info = self.mirror.ready_store().snapshot, self.mirror.info
+            if info is None:
+                raise Forward(Reason.COLLECTION, "the collection does not exist")
+            self._query = Query(self.call, self.request, snapshot, info, bool(self._executor.chooser.min_scan))
+        return self._query
+
+    def _new_query(self, view: View) -> Query:
+        return Query(self.call, self.request, view.snapshot, view.info, tries_patterns=False)

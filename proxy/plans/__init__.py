@@ -1,0 +1,1 @@
+"""The kinds of plan by which a document cache serves a read."""

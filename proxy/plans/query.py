@@ -1,0 +1,237 @@
+"""A request as it bears on one document cache: its clauses, mongod's ways to run it, and what a search finds."""
+
+import functools
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cache.documents import encoding
+from ...cache.documents.collation import Collation
+from ...cache.documents.collection import CollectionInfo, Index
+from ...cache.documents.forms import UNKNOWN
+from ...cache.documents.rows import ID
+from ...cache.documents.store import Snapshot
+from ...cache.forward import Forward, Reason
+from ...cache.placement import Placement
+from ...cache.queries.candidates import Candidates
+from ...cache.queries.clauses import EVERYTHING, NOTHING, Clause, Unknown, leaves, rules_out
+from ...cache.queries.costs import FETCH_BY_ID
+from ...cache.queries.estimate import Estimator, Share
+from ...cache.queries.filters import Filter, parse_filter
+from ...cache.queries.indexes import AccessPath, access_paths, index_dependent
+from ...cache.queries.order import Order, Ties, order_of, stable_order
+from ...cache.queries.ranks import ANY_ARRAY, TEXT
+from ...cache.queries.search import Search
+from ...cache.rawbson import kinds
+from ...cache.rawbson.elements import elements_of
+from ...cache.rawbson.typed import TypedValues
+from ...kernels.rowsets import NONE, RowSet
+from ..commands.call import Call
+from ..feeds.freshness import View
+from ..reads import fetched
+from ..reads.pipeline import Pipeline
+from ..reads.plan import Asking, declined
+from ..reads.request import Request
+from ..reads.rewrite import among, probe
+from ..reads.stages import sort_keys
+
+MAX_SEARCHES = 64  # Each is a scan.
+
+_WHOLE_SAMPLE, _SHARE_SAMPLE = 4096, 512  # How many documents a pattern is tried on.
+_COLLATED = TEXT | {kinds.DOCUMENT}
+_FORWARD_SCAN = elements_of({"": {"$natural": 1}})[0].value
+_SKIP_ALL = elements_of({"skip": 2**31 - 1, "singleBatch": True})
+
+
+class Counts(NamedTuple):
+    """Of documents. They are estimates until the search has run."""
+
+    possible: float
+    likely: float
+    sure: float
+
+    @property
+    def doubtful(self) -> float:
+        return self.possible - self.sure
+
+
+class Query:
+    """Each part is worked out when it is first needed, and may raise Forward."""
+
+    view: View  # These three are set by ``find``.
+    search: Search
+    found: Candidates  # Without the pending documents.
+
+    def __init__(
+        self, call: Call, request: Request, snapshot: Snapshot, info: CollectionInfo, tries_patterns: bool
+    ) -> None:
+        self.call, self.request, self.pipeline = call, request, request.pipeline
+        self.snapshot, self.info = snapshot, info
+        self.collation: Collation | None = request.collation if b"collation" in request.options else info.collation
+        self.is_searched = False
+        self.budget = 0.0  # What forwarding would cost.
+        self.room = 0  # How many bytes a cursor may hold.
+        self._tries_patterns = tries_patterns
+
+    @functools.cached_property
+    def filter(self) -> Filter:
+        return parse_filter(self.request.filter, bool(self.collation))
+
+    @property
+    def clause(self) -> Clause:
+        return self.filter.clause
+
+    @functools.cached_property
+    def is_narrowed(self) -> bool:
+        """Whether the cache can rule out any document."""
+        return rules_out(self.clause, self.snapshot.columns)
+
+    @property
+    def is_understood(self) -> bool:
+        """Whether the cache could be sure of any."""
+        return self.is_narrowed or self.clause == EVERYTHING
+
+    @functools.cached_property
+    def paths(self) -> list[AccessPath]:
+        return self.paths_for(self.pipeline)
+
+    def paths_for(self, pipeline: Pipeline) -> list[AccessPath]:
+        sort, is_hinted = () if pipeline.sorts_in_memory else pipeline.sort, b"hint" in self.request.options
+        return access_paths(
+            self.clause, sort, self.collation, self._hinted() if is_hinted else self.info.indexes, is_hinted
+        )
+
+    @functools.cached_property
+    def order(self) -> Order:
+        """The one in which the client must get the documents."""
+        pipeline = self.pipeline
+        if not self.is_order_needed:
+            return order_of(pipeline.sort, ())
+        order = order_of(pipeline.sort, () if pipeline.sorts_in_memory else self.paths)
+        if order.ties is not Ties.FREE or pipeline.limit or not pipeline.has_later_window:
+            return order
+        return stable_order(pipeline.sort, order_of((), self.paths_for(pipeline._replace(sort=()))))
+
+    @property
+    def is_order_needed(self) -> bool:
+        """Otherwise ties, and the documents of a read with no sort, may come in any order."""
+        return self.pipeline.has_window or self.pipeline.has_later_window or b"hint" in self.request.options
+
+    @property
+    def only_scans(self) -> bool:
+        """Whether mongod has no index to use."""
+        return all(not path.index and not path.branches for path in self.paths)
+
+    @property
+    def stops_early(self) -> bool:
+        return (
+            bool(self.pipeline.limit)
+            and any(path.is_sorted for path in self.paths)
+            and not self.pipeline.sorts_in_memory
+        )
+
+    @functools.cached_property
+    def estimator(self) -> Estimator:
+        samples, request = self.snapshot.samples, self.request
+        if self.stops_early:
+            return Estimator(samples.head if self.only_scans else samples.spread, _WHOLE_SAMPLE * self._tries_patterns)
+        fetches_all = not (self.pipeline.limit or request.grouping or request.facets)
+        return Estimator(samples.spread, _SHARE_SAMPLE * (fetches_all and self._tries_patterns))
+
+    @property
+    def counts(self) -> Counts:
+        share, documents = self.estimator.share(self.clause), self.snapshot.documents
+        if not self.is_searched:
+            return Counts(*(part * documents for part in share))
+        return self.counts_of(self.found, share)
+
+    def counts_of(self, found: Candidates, share: Share) -> Counts:
+        possible, sure = len(found.possible) + len(self.view.pending.starts), len(found.sure)
+        if not self.view.is_exact and share.possible <= share.sure:
+            return Counts(possible, possible, sure)
+        odds = (share.likely - share.sure) / (share.possible - share.sure) if share.possible > share.sure else 0.5
+        return Counts(possible, sure + (possible - sure) * odds, sure)
+
+    def can_skip_sort(self, pipeline: Pipeline) -> bool:
+        """mongod refuses to sort a document by two arrays, even if all that follows is a count."""
+        columns = (self.snapshot.columns.get(key.field) for key in pipeline.sort if key.field != ID)
+        return sum(not column or not column.row_kinds.isdisjoint({*ANY_ARRAY, UNKNOWN}) for column in columns) < 2
+
+    def check(self) -> None:
+        """Raises Forward if no plan could give mongod's answer, or search quickly."""
+        request, info, snapshot = self.request, self.info, self.snapshot
+        if (
+            sum(not isinstance(leaf, Unknown) and snapshot.has(leaf.field) for leaf in leaves(self.clause))
+            > MAX_SEARCHES
+        ):
+            raise Forward(Reason.OPERATOR, f"the filter needs more than {MAX_SEARCHES} searches")
+        if info.capped and not self.pipeline.sort and request.name in (b"find", b"aggregate"):
+            raise Forward(Reason.COLLECTION, "a capped collection promises the order of insertion")
+        is_recollated = b"collation" in request.options and (self.collation or info.collation)
+        if is_recollated and not snapshot.rows.id_row_kinds.isdisjoint(_COLLATED):
+            raise Forward(Reason.OPTION, "under this collation, mongod has no index to fetch such _ids by")
+        if self.pipeline.has_unusual_sort:
+            raise Forward(Reason.OPTION, "the pipeline has a sort that is very long, or is by anything but fields")
+        for field, is_plain in index_dependent(self.clause, info):
+            if not is_plain or (field in snapshot.columns and encoding.OPAQUE_TEXT in snapshot.columns[field].marks):
+                raise Forward(Reason.INDEXED, "mongod has an index for this pattern, which may change what it matches")
+        for later in self.pipeline.later_filters:
+            if any(map(info.leads_an_index, _fields_in(later))):
+                raise Forward(Reason.INDEXED, "mongod has an index for a later $match, which it may move forward")
+
+    def find(self, view: View, placement: Placement, stop: threading.Event | None, limit: int) -> None:
+        """Search the view. It may give up if there are far more than ``limit`` candidates."""
+        self.view, self.snapshot = view, view.snapshot
+        self.search = Search(view.snapshot, placement, self.collation, stop)
+        possible, sure = found = self.search.candidates(self.clause, limit=limit)
+        if self.search.refusal and len(possible) == view.snapshot.documents:
+            raise self.search.refusal
+        if (
+            self.collation
+            and not _COLLATED.isdisjoint(view.pending.data[view.pending.starts].tolist())
+            and not self.info.collation
+        ):
+            raise Forward(Reason.OPTION, "under this collation, mongod has no index to fetch such _ids by")
+        if len(view.pending.starts) and (stale := view.snapshot.named(view.pending, possible)):
+            found = (
+                Candidates.exactly(possible - stale) if sure is possible else Candidates(possible - stale, sure - stale)
+            )
+        self.found, self.is_searched = found if view.is_exact else Candidates(found.possible), True
+
+    def check_errors(self) -> Asking[None]:
+        """If the filter fails on a document, the read is forwarded: only mongod knows whether it would reach it."""
+        if self.filter.raises == NOTHING:
+            return
+        risky = self.search.candidates(self.filter.raises).possible
+        if len(risky) * FETCH_BY_ID > self.budget:
+            raise self.search.refusal or declined("mongod could fail on many of the documents, so it must see them")
+        if risky or len(self.view.pending.starts):
+            yield probe(self.request, among(self.request.filter, self.array_of(risky)), _SKIP_ALL, self.call.seconds)
+
+    def ids_of(self, *rows: RowSet) -> TypedValues:
+        """With those of the pending documents."""
+        listed = np.concatenate([some.rows for some in (NONE, *rows)])
+        return self.snapshot.rows.ids_of(listed).joined(self.view.pending)
+
+    def array_of(self, *rows: RowSet) -> bytes:
+        """The same, for one command. Raises Forward."""
+        if sum(map(len, rows)) > fetched.MAX_IDS or (ids := fetched.one_command(self.ids_of(*rows))) is None:
+            raise declined("the candidates' _ids do not fit in one command")
+        return ids
+
+    def _hinted(self) -> list[Index]:
+        hint = self.request.options[b"hint"]
+        if (hint.kind, hint.value) == (kinds.DOCUMENT, _FORWARD_SCAN):
+            return []
+        named = [one for one in self.info.indexes if one.name == hint.string() or one.keys == sort_keys(hint)]
+        if len(named) != 1 or not named[0].is_complete or not all(direction for _, direction in named[0].keys):
+            raise Forward(Reason.OPTION, "the hint names no index that surely has every document")
+        return named
+
+
+def _fields_in(filter_: bytes) -> list[bytes]:
+    try:
+        return [leaf.field for leaf in leaves(parse_filter(filter_).clause)]
+    except Forward:
+        return []

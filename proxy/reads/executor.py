@@ -1,0 +1,284 @@
+"""Running a read, whatever its plan: authorize it, wait for its cache, keep its time limit, count it and verify it.
+
+Whatever goes wrong in the proxy, the read is forwarded.
+"""
+
+import asyncio
+import logging
+import threading
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from prometheus_client import Histogram
+
+from ...cache.forward import Forward, Reason
+from ...cache.rawbson.elements import document_of, elements
+from ...cache.rawbson.kinds import MalformedBson
+from ..commands.batches import Batches, with_batch
+from ..commands.call import Call, Failed, outcome_of
+from ..commands.cursors import Cursors
+from ..commands.rights import Denied, check_find
+from ..feeds.freshness import Freshness
+from ..relay.link import Link
+from ..wire.errors import CommandError, out_of_time
+from ..wire.messages import EXHAUST_ALLOWED, MORE_TO_COME, Message, reply_frame
+from .advice import Adviser
+from .chooser import Chooser
+from .plan import Asking, Finder, Last, Plan, Read, declined
+from .request import SHORT_BYTES
+from .verify import Verifier
+
+_SEARCH_THREADS = 16  # They mostly wait for devices.
+_INLINE_REPLY_BYTES = 1 << 18  # A longer reply is finished off the event loop.
+_LATENCY_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+_NO_CACHE = Forward(Reason.NO_CACHE, "the collection has no cache; cacheCreate makes one")
+
+Work = Coroutine[Any, Any, None]
+_Result = TypeVar("_Result")
+
+log = logging.getLogger(__name__)
+
+
+class Executor:
+    def __init__(self, freshness: Freshness, chooser: Chooser, verifier: Verifier) -> None:
+        self.chooser, self.cursors, self.adviser = chooser, Cursors(), Adviser()
+        self.latency = Histogram(
+            "hotfield_find_seconds",
+            "From a read of a cached collection to its reply.",
+            ["outcome"],
+            registry=None,
+            buckets=_LATENCY_BOUNDS,
+        )
+        self._served_seconds, self._forwarded_seconds = map(self.latency.labels, ("served", "forwarded"))
+        self._freshness, self._verifier = freshness, verifier
+        self._finders: list[Finder] = []
+        self._threads = ThreadPoolExecutor(_SEARCH_THREADS, thread_name_prefix="search")
+
+    def register(self, finder: Finder) -> None:
+        """The latest is asked first."""
+        self._finders.insert(0, finder)
+
+    def close(self) -> None:
+        self._verifier.close()
+        self._threads.shutdown(cancel_futures=True)
+
+    def route(self, request: Message, link: Link, collection: bytes | None) -> Work | bool:
+        """The work of serving a read. Or True if it has been answered, and False if it is to be relayed."""
+        call = Call(request, link, time.perf_counter())
+        reads, why_not = self.reads_of(call, request.body, collection)
+        if not reads:
+            self._watch_forwarded(call, None, why_not.reason)
+        return self._start(call, reads)
+
+    def reads_of(self, call: Call, command: bytes, collection: bytes | None) -> tuple[list[Read], Forward]:
+        """One for each cache that is concerned, and the reason in case there is none."""
+        reads, why_not = [], _NO_CACHE
+        for finder in self._finders:
+            try:
+                if read := finder.read_of(call, command, collection):
+                    reads.append(read)
+            except (Forward, MalformedBson) as error:
+                why_not = forward_for(error)
+        return reads, why_not
+
+    def screen(self, read: Read) -> None:
+        """Raises Forward or MalformedBson, as do the next three."""
+        if read.call.request.sequences or read.call.request.flags & (MORE_TO_COME | EXHAUST_ALLOWED):
+            raise Forward(Reason.OPTION, "the command has document sequences or unusual flags")
+        read.screen()
+
+    async def authorize(self, read: Read) -> None:
+        """Before any planning or search, so that a stranger can neither use the devices nor time them."""
+        request, link, _ = read.call
+        self._freshness.check_server(link)
+        try:
+            await check_find(request, link, read.mirror.definition.namespace)
+        except Denied as denial:
+            link.readable.discard(read.mirror.name)
+            raise outcome_of(denial.reply, "mongod refused this client") from denial
+        link.readable.add(read.mirror.name)
+
+    def plan_at_once(self, read: Read) -> Plan | None:
+        """The plan that has the reply, or None if the read is worth a search or can only be planned later."""
+        if len(read.command) > SHORT_BYTES or not read.mirror.info:
+            return None
+        if read.call.link.unguarded and (plan := read.instant_plan()):
+            self._freshness.check_server(read.call.link)
+            return plan
+        self.chooser.ranked(read)
+        return None
+
+    async def prepare(self, read: Read, tried: Sequence[str] = ()) -> tuple[Plan, Last]:
+        """Run the best plan that has not been ``tried``, up to its last command."""
+        if not tried:
+            await read.catch_up()
+        try:
+            return await self._drive(read, tried)
+        except Forward as forward:
+            if forward.reason is not Reason.TOO_MANY_CANDIDATES or not await read.catch_up_further():
+                raise
+        return await self._drive(read, tried)
+
+    def _start(self, call: Call, reads: Sequence[Read]) -> Work | bool:
+        link = call.link
+        for at, read in enumerate(reads):
+            try:
+                self.screen(read)
+                if not link.unguarded and read.mirror.name not in link.readable:
+                    return self._authorize_and_start(reads[at:])
+                plan = self.plan_at_once(read)
+            except Exception as error:
+                self._watch_forwarded(call, read, forward_for(error).reason)
+                continue
+            link.after_relay = None
+            call.request.verified()
+            if not plan or not plan.reply:
+                return self._serve(read)
+            link.answer(reply_frame(plan.reply, call.request.request_id))
+            self._note_served(read)
+            return True
+        return False
+
+    async def _authorize_and_start(self, reads: Sequence[Read]) -> None:
+        call, work = reads[0].call, None
+        try:
+            await self.authorize(reads[0])
+        except Forward as forward:
+            self._watch_forwarded(call, reads[0], forward.reason)
+        except Failed as failure:
+            call.link.after_relay = None
+            call.link.answer(failure.reply.wire)
+            return
+        else:
+            work = self._start(call, reads)
+        if not work:
+            call.link.relay(call.request)
+        elif work is not True:
+            await work
+
+    async def _serve(self, read: Read) -> None:
+        request, link, _ = read.call
+        try:
+            await self.authorize(read)
+            await self._answer(read)
+        except Denied as denial:
+            link.answer(denial.reply_to(request))
+        except Failed as failure:
+            link.answer(failure.reply.wire)
+        except CommandError as error:
+            link.fail(error, request)
+        except TimeoutError:
+            link.fail(out_of_time(), request)
+        except ConnectionError:
+            raise
+        except Exception as error:
+            self._watch_forwarded(read.call, read, forward_for(error).reason)
+            link.relay(request)
+        else:
+            self._note_served(read)
+
+    async def _answer(self, read: Read) -> None:
+        call, tried = read.call, list[str]()
+        while True:
+            plan, (command, finish, _) = await self.prepare(read, tried)
+            reply = await call.fetch(command)
+            if not finish:
+                call.link.answer(reply.wire)
+                return
+            try:
+                is_short = len(reply.frame) <= _INLINE_REPLY_BYTES
+                answer = finish(reply) if is_short else await self._on_thread(finish, reply)
+            except Forward:
+                tried.append(plan.name)
+            else:
+                body = answer if isinstance(answer, bytes) else await self._with_cursor(read, reply, answer)
+                await call.link.reply(body, call.request)
+                return
+
+    async def _with_cursor(self, read: Read, reply: Message, batches: Batches) -> bytes:
+        namespace, request = read.mirror.definition.namespace, read.request
+        batch = await batches.next(read.call, request.first_batch)
+        cursor_id = (
+            0 if request.is_single_batch else await self.cursors.open(read.call, namespace, [namespace], batches)
+        )
+        return with_batch(reply, b"firstBatch", batch, cursor_id)
+
+    async def _drive(self, read: Read, tried: Sequence[str]) -> tuple[Plan, Last]:
+        stop, call, reply = threading.Event(), read.call, None
+        steps = self._steps(read, tried, stop)
+        try:
+            while True:
+                async with read.time_limit():
+                    step: bytes | tuple[Plan, Last] = await self._on_thread(_advance, steps, reply)
+                if not isinstance(step, bytes):
+                    return step
+                reply = await call.fetch(_with_database(step, read))
+        finally:
+            stop.set()  # If the client has left or its time is up, the scan ends too.
+
+    def _steps(self, read: Read, tried: Sequence[str], stop: threading.Event) -> Asking[tuple[Plan, Last]]:
+        if not read.is_searched:
+            if not read.costs:
+                self.chooser.ranked(read)
+            yield from read.search(stop)
+            read.is_searched = True
+        why_not = declined("the documents changed while they were read")
+        for plan in self.chooser.ranked(read):
+            try:
+                if plan.name not in tried:
+                    steps = plan.steps()
+                    return plan, steps if isinstance(steps, Last) else (yield from steps)
+            except Forward as forward:
+                why_not = forward
+        raise why_not
+
+    async def _on_thread(self, work: Callable[..., _Result], *arguments: object) -> _Result:
+        return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
+
+    def _note_served(self, read: Read) -> None:
+        read.tally.served += 1
+        self._served_seconds.observe(read.call.seconds)
+        if read.history:
+            read.history.note_served()
+        self._verifier.sample(read)
+
+    def _watch_forwarded(self, call: Call, read: Read | None, reason: Reason) -> None:
+        def finished(reply_end: bytes) -> None:
+            seconds = call.seconds
+            self.adviser.note(call.request, reason, seconds)
+            if read:
+                self._forwarded_seconds.observe(seconds)
+                if len(reply_end) < SHORT_BYTES and b"Unauthorized\0" in reply_end:
+                    call.link.readable.discard(read.mirror.name)
+                elif read.history and reason is Reason.INDEXED:
+                    read.history.note_forwarded(seconds)
+
+        if read:
+            read.tally.forwarded[reason] += 1
+        call.link.after_relay = None if call.link.muted else finished
+
+
+def forward_for(error: Exception) -> Forward:
+    if isinstance(error, Forward):
+        return error
+    if isinstance(error, MalformedBson):
+        return Forward(Reason.REFUSED, "the command is not valid BSON")
+    log.error("A fault in serving a read", exc_info=error)
+    return Forward(Reason.FAULT, "the proxy failed to serve it; its log says why")
+
+
+def _with_database(command: bytes, read: Read) -> bytes:
+    """A command within an ``explain`` names none."""
+    if b"$db" in read.request.options:
+        return command
+    return document_of([*elements(command), *read.call.request.picked((b"$db",))])
+
+
+def _advance(steps: Asking[_Result], reply: Message | None) -> bytes | _Result:
+    try:
+        return steps.send(reply) if reply else next(steps)
+    except StopIteration as end:
+        result: _Result = end.value
+        return result

@@ -1,0 +1,162 @@
+"""The one form that every read takes: filters, a sort, a window, and the stages that are left to mongod.
+
+A ``$match`` moves ahead of stages only where mongod would move it too, so that no error of a stage is lost.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ...cache.queries.filters import LOGICAL_OPERATORS, MAX_DEPTH
+from ...cache.queries.ordering import SortKey
+from ...cache.queries.terms import is_infallible, paths_in
+from ...cache.rawbson import kinds
+from ...cache.rawbson.elements import Element, document_of, elements
+from .stages import MAX_SPECIFICATION_BYTES, Shaping, shaping_of, sort_keys, stages_in, whole_number
+
+MAX_WINDOW = 2**62
+
+_WINDOWS = (b"$skip", b"$limit")
+_REORDERING = frozenset({b"$sort", b"$group", b"$count", b"$sortByCount", b"$bucket", b"$bucketAuto", b"$sample"})
+_POSITION = re.compile(rb"\.\d+(?:\.|$)")  # What a pipeline's sort makes of one depends on the stages that follow.
+_ON_WHOLE_ARRAYS = (b"$elemMatch\0", b"$size\0")  # mongod moves these past nothing but a sort.
+
+
+class Pipeline(NamedTuple):
+    """Its parts, run in this order, give what the stages as written give."""
+
+    filters: tuple[bytes, ...] = ()
+    sort: tuple[SortKey, ...] = ()
+    skip: int = 0
+    limit: int = 0  # 0 for none.
+    shaping: tuple[Shaping, ...] = ()
+    rest: tuple[Element, ...] = ()
+    sorts_in_memory: bool = False  # As written, the sort follows a stage that keeps it from any index.
+    later_filters: tuple[bytes, ...] = ()  # Those in the rest that mongod might still move ahead.
+
+    @property
+    def has_window(self) -> bool:
+        return bool(self.skip or self.limit)
+
+    @property
+    def has_later_window(self) -> bool:
+        """Whether the rest picks documents by the order in which they come."""
+        return _picks_by_order(self.rest)
+
+    @property
+    def has_unusual_sort(self) -> bool:
+        """One in the rest, which an index might give mongod."""
+        is_first = not self.has_window and all(one.stage.name == b"$lookup" for one in self.shaping)
+        is_sort = bool(self.rest) and self.rest[0].name == b"$sort"
+        return is_first and is_sort and not any(self.changes(key.name) for key in self.rest[0].children())
+
+    @property
+    def can_fail(self) -> bool:
+        return any(one.can_fail for one in self.shaping)
+
+    def changes(self, path: bytes) -> bool:
+        return any(one.changes(path) for one in self.shaping)
+
+
+def normalized(stages: Sequence[Element], start: Pipeline = Pipeline()) -> Pipeline:  # noqa: B008
+    """What the stages make of the documents that ``start`` gives, apart from its rest."""
+    pipeline = start
+    for at, stage in enumerate(stages):
+        if (longer := _extended(pipeline, stage)) is None:
+            pipeline = pipeline._replace(rest=tuple(stages[at:]))
+            return pipeline if pipeline.has_window else _with_later_filters(pipeline)
+        pipeline = longer
+    return pipeline._replace(rest=())
+
+
+def _extended(pipeline: Pipeline, stage: Element) -> Pipeline | None:
+    """None if the stage must be left to mongod."""
+    if stage.name in _WINDOWS:
+        return _windowed(pipeline, stage)
+    if stage.name == b"$match":
+        if pipeline.has_window or stage.kind != kinds.DOCUMENT:
+            return None
+        if pipeline.shaping and not all(_can_move(one, pipeline.shaping) for one in _conditions(stage)):
+            return None
+        return pipeline._replace(filters=(*pipeline.filters, stage.value))
+    if stage.name == b"$sort":
+        keys = sort_keys(stage)
+        if not keys or pipeline.has_window or pipeline.can_fail or (pipeline.sort and pipeline.shaping):
+            return None
+        if any(pipeline.changes(key.field) or _POSITION.search(key.field) for key in keys):
+            return None
+        in_memory = any(one.stage.name != b"$lookup" for one in pipeline.shaping)
+        return pipeline._replace(sort=keys, sorts_in_memory=in_memory)  # mongod too drops a sort just before another.
+    shaping = None if stage.name == b"$unwind" else shaping_of(stage)
+    return pipeline._replace(shaping=(*pipeline.shaping, shaping)) if shaping else None
+
+
+def _windowed(pipeline: Pipeline, stage: Element) -> Pipeline | None:
+    number, limit = whole_number(stage, most=MAX_WINDOW), pipeline.limit
+    if stage.name == b"$limit":
+        return pipeline._replace(limit=min(number, limit or number)) if number > 0 else None
+    if number < 0 or 0 < limit <= number or pipeline.skip + number > MAX_WINDOW:
+        return None
+    return pipeline._replace(skip=pipeline.skip + number, limit=limit and limit - number)
+
+
+def _with_later_filters(pipeline: Pipeline) -> Pipeline:
+    """Conditions in the rest that hold of the stored documents too become filters, and stay where they are."""
+    shaping, moved, later, may_move = list(pipeline.shaping), [], [], True
+    for stage in pipeline.rest:
+        if stage.name == b"$match" and stage.kind == kinds.DOCUMENT:
+            conditions = _conditions(stage)
+            stay = [one for one in conditions if not _can_move(one, shaping)]
+            may_move = may_move and not any(map(_can_fail, stay))
+            moved += [document_of([one]) for one in conditions if may_move and one not in stay]
+            later += [document_of([one]) for one in (stay if may_move else conditions)]
+        elif one := shaping_of(stage):
+            shaping.append(one)
+        elif stage.name != b"$sort":
+            break
+    return pipeline._replace(filters=(*pipeline.filters, *moved), later_filters=tuple(later))
+
+
+def _conditions(match: Element) -> list[Element]:
+    """Those that must all hold."""
+    if len(match.value) > MAX_SPECIFICATION_BYTES:
+        return [Element(kinds.ARRAY, b"$and", document_of([match._replace(name=b"0")]))]
+    conditions = []
+    for one in match.children():
+        operands = one.children() if (one.name, one.kind) == (b"$and", kinds.ARRAY) else []
+        is_plain = operands and all(operand.kind == kinds.DOCUMENT for operand in operands)
+        conditions += [part for operand in operands for part in operand.children()] if is_plain else [one]
+    return conditions
+
+
+def _can_move(condition: Element, past: Sequence[Shaping]) -> bool:
+    if len(condition.value) > MAX_SPECIFICATION_BYTES or any(name in condition.value for name in _ON_WHOLE_ARRAYS):
+        return False
+    return not any(path[:1] == b"$" or one.changes(path) for path in _paths_in(condition) for one in past)
+
+
+def _paths_in(condition: Element, depth: int = 0) -> Iterator[bytes]:
+    """What is not a field starts with $."""
+    if condition.name == b"$expr":
+        yield from paths_in(condition)
+    elif condition.name in LOGICAL_OPERATORS and depth < MAX_DEPTH:
+        for operand in condition.children():
+            for inner in operand.children():
+                yield from _paths_in(inner, depth + 1)
+    elif condition.name != b"$comment":
+        yield condition.name
+
+
+def _can_fail(condition: Element) -> bool:
+    if condition.name == b"$expr":
+        return len(condition.value) > MAX_SPECIFICATION_BYTES or not is_infallible(condition)
+    return condition.name == b"$where" or (condition.name[:1] == b"$" and b"$expr\0" in condition.value)
+
+
+def _picks_by_order(stages: Sequence[Element], is_nested: bool = False) -> bool:
+    for stage in stages:
+        if stage.name in _WINDOWS or stage.name in _REORDERING:
+            return stage.name in _WINDOWS
+        if stage.name == b"$facet" and stage.kind == kinds.DOCUMENT and not is_nested:
+            return any(_picks_by_order(stages_in(branch) or (), is_nested=True) for branch in elements(stage.value))
+    return False

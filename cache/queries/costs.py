@@ -1,5 +1,7 @@
 """What work costs, in microseconds. One is about the time that mongod takes to scan and match one short document."""
 
+import re
+
 from ..documents.column import Column
 from ..documents.rows import ID
 from ..documents.store import Snapshot
@@ -16,19 +18,24 @@ FETCH_BY_ID = 12.0
 
 # In the cache.
 FOUND_ROW = 0.02
-GATHERED_ROW = 0.03
+GATHERED_ROW = 0.1
 TALLIED_ROW = 0.004
-_GATHERED_BYTE = 1 / 3000
+_GATHERED_BYTE = 1 / 1500
 _GATHERING = 60.0
 _BYTE = 1 / 10_000
+_FILTERED_BYTE = 1 / 50_000  # Where the n-gram filter skips most of the text.
 _ROW = 0.001
 _OPERAND = 4.0
 _EDGE_BUCKETS = 150_000 * 0.005  # A range reads every value of the buckets that its ends lie in.
+_TRIGRAM = re.compile(rb"(?<![\\\[{])\w{3}")
 
 
-def text_cost(column: Column | None, matches: float) -> float:
+def text_cost(column: Column | None, matches: float, pattern: bytes = b"") -> float:
     """Of scanning a column for a pattern."""
-    return (column.text_bytes * _BYTE if column else 0) + matches * FOUND_ROW
+    if not column:
+        return 0
+    is_filtered = _TRIGRAM.search(pattern) and any(bucket.signatures.tiles for bucket in column.text.buckets)
+    return column.text_bytes * (_FILTERED_BYTE if is_filtered else _BYTE) + matches * FOUND_ROW
 
 
 def gather_cost(column: Column, snapshot: Snapshot, rows: int) -> float:
@@ -43,7 +50,7 @@ def scan_cost(clause: Clause, snapshot: Snapshot, estimator: Estimator) -> float
             cost += count * GATHERED_ROW * (leaf.field == ID)  # _id is gathered from the rows.
             continue
         if isinstance(leaf, Matches | HasChars):
-            cost += text_cost(column, 0)
+            cost += text_cost(column, 0, leaf.pattern if isinstance(leaf, Matches) else b"")
         elif isinstance(leaf, InRange):
             cost += min(_EDGE_BUCKETS, count * 0.005)
         else:

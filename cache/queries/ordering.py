@@ -1,7 +1,7 @@
 """The rows that come first in an order, found without sorting the rest.
 
-The row that a sample has in the last wanted place is a bound: at least as many come no later. A search for the rows
-before it leaves few, and only those are sorted.
+A sample gives a bound that probably lies a little past the last wanted row. A search for the rows before it leaves few,
+and only those are sorted. If it leaves too few, the bound moves on.
 """
 
 import itertools
@@ -24,7 +24,8 @@ from .comparing import SORT_RANKS, in_order, starts_of_runs
 from .ranks import ANY_ARRAY, BOUNDABLE, TEXT
 from .search import Search
 
-_FEW = 4096  # These are sorted sooner than they could be narrowed.
+_FEW = 2048  # These are sorted sooner than they could be narrowed.
+_SAMPLED = 1024
 _SORTABLE = KEPT | {MISSING}
 _MAY_BE_ARRAYS = ANY_ARRAY | {UNKNOWN}
 
@@ -80,23 +81,27 @@ def _can_compare(search: Search, field: bytes, has_records: bool) -> bool:
 
 def _narrowed(search: Search, rows: RowSet, keys: Sequence[SortKey], count: int) -> RowSet:
     """Without rows that come after ``count`` others."""
-    if len(rows) <= max(_FEW, 3 * count) or not keys:
+    if len(rows) <= max(_FEW, 2 * count) or not keys:
         return rows
     field, direction = keys[0]
     if field == RECORD_ID:
         records = search.snapshot.rows.records.take(rows.rows).astype(np.int64) * direction
         last = np.partition(np.where(records, records, np.iinfo(np.int64).max), count)[count]
         return RowSet(rows.rows[(records <= last) | (records == 0)])
-    step = max(len(rows) // max(math.isqrt(len(rows) * count), 2 * count), 1)
-    if not (bound := _value_at(cells_of(search.snapshot, field, rows.rows[::step]), direction, count)):
-        return rows
-    earlier, tied = _relative_to(field, bound, direction)
-    before = search.candidates(earlier, rows)
-    if len(before.sure) >= count:
-        return _narrowed(search, before.possible, keys, count)
-    ties = search.candidates(tied, rows)
-    unsure = before.possible | ties.doubtful
-    return unsure | _narrowed(search, ties.sure - unsure, keys[1:], count - len(before.sure))
+    step = max(len(rows) // _SAMPLED, 1)
+    sample, expected = cells_of(search.snapshot, field, rows.rows[::step]), count / step
+    place = int(expected + 3 * math.sqrt(expected)) + 3
+    while bound := _value_at(sample, direction, place):
+        earlier, tied = _relative_to(field, bound, direction)
+        before = search.candidates(earlier, rows)
+        if len(before.sure) >= count:
+            return _narrowed(search, before.possible, keys, count)
+        ties = search.candidates(tied, rows)
+        unsure = before.possible | ties.doubtful
+        if len(before.sure) + len(ties.sure - unsure) >= count:
+            return unsure | _narrowed(search, ties.sure - unsure, keys[1:], count - len(before.sure))
+        place *= 4
+    return rows
 
 
 def _value_at(cells: Cells, direction: int, place: int) -> Element | None:

@@ -62,6 +62,8 @@ class DocumentRead(Read):
         if len(command) <= SHORT_BYTES and command[5:10] in _FILTERS_ONLY and not self.mirror.mention.search(command):
             raise Forward(Reason.NO_CACHED_CLAUSE, _NO_CACHED_CLAUSE)
         self.mirror.ready_store()
+        if b"\x03projection\0" not in command:  # With one it may be a lookup, which beats any index.
+            self._recall()
         self.request = parse(command)
 
     def instant_plan(self) -> Plan | None:
@@ -74,11 +76,8 @@ class DocumentRead(Read):
         return plan
 
     def plans(self) -> tuple[Sequence[Plan], Forwarding]:
-        query, request, chooser = self._present_query(), self.request, self._executor.chooser
-        if not self.history and chooser.min_scan and len(query.info.indexes) > 1 and len(self.command) <= SHORT_BYTES:
-            self.history = chooser.timings.of(request.filter, self.mirror.name, request.name, request.pipeline.sort)
-            if self.history.is_quick:
-                raise Forward(Reason.INDEXED, "mongod's indexes have lately answered reads of this shape quickly")
+        query, chooser = self._present_query(), self._executor.chooser
+        self._recall()
         plans = [plan for kind in PLANS if (plan := kind.of(query))]
         if not plans:
             raise Forward(Reason.NO_CACHED_CLAUSE, _NO_CACHED_CLAUSE)
@@ -112,7 +111,6 @@ class DocumentRead(Read):
             self.plans()
         query = self._query
         query.find(view, self._catalog.placement, stop, self._limit)
-        query.check()
         yield from query.check_errors()
         self.candidates, self.buckets = int(query.counts.possible), query.search.scanner.buckets_read
 
@@ -124,6 +122,14 @@ class DocumentRead(Read):
             return query
 
         return await is_contradicted(self.mirror.source, searched)
+
+    def _recall(self) -> None:
+        """Raises Forward if reads of this shape need no planning."""
+        chooser = self._executor.chooser
+        if not self.history and chooser.min_scan and len(self.command) <= SHORT_BYTES:
+            self.history = chooser.timings.of(self.mirror.name, self.command)
+            if self.history.is_quick:
+                raise Forward(Reason.INDEXED, "mongod's indexes have lately answered reads of this shape quickly")
 
     def _present_query(self) -> Query:
         if not self._query:

@@ -30,7 +30,7 @@ class Count(DocumentPlan):
         if request.name == b"count":  # With no filter, mongod gives an estimate that it keeps.
             return cls(query) if request.filter != EMPTY and query.is_narrowed else None
         is_last = grouping.rest in ((), (WITHOUT_ID,)) and request.first_batch > 1
-        return cls(query) if is_last and grouping.counters and query.can_skip_sort(query.pipeline) else None
+        return cls(query) if is_last and grouping.counters and query.can_only_count(query.pipeline) else None
 
     def cost(self) -> float:
         return self.query.counts.doubtful * costs.FETCH_BY_ID

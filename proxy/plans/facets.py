@@ -46,7 +46,7 @@ class Facets(DocumentPlan):
         branches = [branch for facet in request.facets if (branch := _branch(query, facet))]
         return (
             cls(query, branches)
-            if len(branches) == len(request.facets) and query.can_skip_sort(query.pipeline)
+            if len(branches) == len(request.facets) and query.can_only_count(query.pipeline)
             else None
         )
 
@@ -86,7 +86,7 @@ def _branch(query: Query, facet: Facet) -> _Branch | None:
     except Forward:
         return None
     part: Part | None = GroupsPart.of(query, pipeline, grouping)
-    if not part and pipeline.has_window:
+    if not part and pipeline.has_window and query.can_skip_shaping(pipeline):
         order = query.order if pipeline.sort == query.pipeline.sort else order_of(pipeline.sort, ())
         part = PagePart(query, pipeline, Window.of(order, pipeline))
     return _Branch(name, filter_, clause, part) if part and raises == NOTHING else None

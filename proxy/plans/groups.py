@@ -34,7 +34,7 @@ class GroupsPart(Part):
 
     @classmethod
     def of(cls, query: Query, pipeline: Pipeline, grouping: Grouping | None) -> Self | None:
-        if not grouping or pipeline.has_window or not query.can_skip_sort(pipeline):
+        if not grouping or pipeline.has_window or not query.can_only_count(pipeline):
             return None
         return cls(query, pipeline, grouping) if has_columns(query, grouping.fields) else None
 

@@ -66,6 +66,8 @@ class Page(DocumentPlan):
             return None
         if request.first_batch < (request.name == b"aggregate") or b"noCursorTimeout" in request.options:
             return None
+        if pipeline.sorts_in_memory and not query.can_skip_shaping(pipeline):
+            return None
         has_help = (
             query.is_narrowed or pipeline.skip or (pipeline.sort and pipeline.sort[0].field in query.snapshot.columns)
         )

@@ -10,6 +10,7 @@ from ...cache.documents import encoding
 from ...cache.documents.collation import Collation
 from ...cache.documents.collection import CollectionInfo, Index
 from ...cache.documents.forms import UNKNOWN
+from ...cache.documents.paths import MISSING
 from ...cache.documents.rows import ID
 from ...cache.documents.store import Snapshot
 from ...cache.forward import Forward, Reason
@@ -21,7 +22,7 @@ from ...cache.queries.estimate import Estimator, Share
 from ...cache.queries.filters import Filter, parse_filter
 from ...cache.queries.indexes import AccessPath, access_paths, index_dependent
 from ...cache.queries.order import Order, Ties, order_of, stable_order
-from ...cache.queries.ranks import ANY_ARRAY, TEXT
+from ...cache.queries.ranks import ANY_ARRAY, NUMBERS, TEXT
 from ...cache.queries.search import Search
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import elements_of
@@ -40,6 +41,7 @@ MAX_SEARCHES = 64  # Each is a scan.
 
 _WHOLE_SAMPLE, _SHARE_SAMPLE = 4096, 512  # How many documents a pattern is tried on.
 _COLLATED = TEXT | {kinds.DOCUMENT}
+_HAVE_TEXT_FORM = NUMBERS | {kinds.STRING, kinds.NULL, MISSING, kinds.OBJECT_ID, kinds.BOOLEAN}
 _FORWARD_SCAN = elements_of({"": {"$natural": 1}})[0].value
 _SKIP_ALL = elements_of({"skip": 2**31 - 1, "singleBatch": True})
 
@@ -152,6 +154,18 @@ class Query:
             return Counts(possible, possible, sure)
         odds = (share.likely - share.sure) / (share.possible - share.sure) if share.possible > share.sure else 0.5
         return Counts(possible, sure + (possible - sure) * odds, sure)
+
+    def can_skip_shaping(self, pipeline: Pipeline) -> bool:
+        """Whether the stages surely do not fail on the documents that a plan would keep from them."""
+        converted = {field for one in pipeline.shaping for field in one.converts}
+        if converted - {ID} and self.is_searched and len(self.view.pending.starts):
+            return False
+        columns, id_kinds = self.snapshot.columns, self.snapshot.rows.id_row_kinds
+        found = (id_kinds if field == ID else field in columns and columns[field].row_kinds for field in converted)
+        return all(row_kinds and row_kinds <= _HAVE_TEXT_FORM for row_kinds in found)
+
+    def can_only_count(self, pipeline: Pipeline) -> bool:
+        return self.can_skip_shaping(pipeline) and self.can_skip_sort(pipeline)
 
     def can_skip_sort(self, pipeline: Pipeline) -> bool:
         """mongod refuses to sort a document by two arrays, even if all that follows is a count."""

@@ -88,7 +88,11 @@ def _extended(pipeline: Pipeline, stage: Element) -> Pipeline | None:
         in_memory = any(one.stage.name != b"$lookup" for one in pipeline.shaping)
         return pipeline._replace(sort=keys, sorts_in_memory=in_memory)  # mongod too drops a sort just before another.
     shaping = None if stage.name == b"$unwind" else shaping_of(stage)
-    return pipeline._replace(shaping=(*pipeline.shaping, shaping)) if shaping else None
+    if not shaping:
+        return None
+    if any(map(pipeline.changes, shaping.converts)):
+        shaping = shaping._replace(can_fail=True)
+    return pipeline._replace(shaping=(*pipeline.shaping, shaping))
 
 
 def _windowed(pipeline: Pipeline, stage: Element) -> Pipeline | None:

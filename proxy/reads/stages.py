@@ -25,6 +25,7 @@ class Shaping(NamedTuple):
     ]  # The top-level fields that it changes, or with ``keeps_names`` the only ones that it keeps.
     keeps_names: bool = False
     can_fail: bool = False
+    converts: tuple[bytes, ...] = ()  # The fields that it turns into strings. It fails if one has no such form.
 
     def changes(self, path: bytes) -> bool:
         return (_top(path) in self.names) != self.keeps_names
@@ -93,7 +94,7 @@ def shaping_of(stage: Element) -> Shaping | None:
     named = {part.name: part.string() or b"" for part in parts}
     match stage.name:
         case b"$addFields" | b"$set":
-            return Shaping(stage, _tops(named), can_fail=not all(map(is_infallible, parts)))
+            return _computing(Shaping(stage, _tops(named)), parts)
         case b"$unset":
             return Shaping(stage, _tops(named.values() or [stage.string() or b""]))
         case b"$lookup":
@@ -114,7 +115,18 @@ def _projection(stage: Element, parts: list[Element]) -> Shaping | None:
     if kept <= {b"_id"} and any(part.kind == kinds.DOCUMENT and not part.has_operators() for part in parts):
         return None  # What is nested may exclude or include.
     kept |= {b"_id"} - _tops(flags)
-    return Shaping(stage, frozenset(kept), keeps_names=True, can_fail=not all(map(is_infallible, parts)))
+    return _computing(Shaping(stage, frozenset(kept), keeps_names=True), parts)
+
+
+def _computing(shaping: Shaping, parts: list[Element]) -> Shaping:
+    converted = [_converted_by(part) for part in parts if not is_infallible(part)]
+    return shaping._replace(can_fail=None in converted, converts=tuple(filter(None, converted)))
+
+
+def _converted_by(expression: Element) -> bytes | None:
+    calls = expression.children() if expression.kind == kinds.DOCUMENT else []
+    path = (calls[0].string() or b"") if len(calls) == 1 and calls[0].name == b"$toString" else b""
+    return path[1:] if path[:1] == b"$" and is_path(path[1:]) else None
 
 
 def _top(path: bytes) -> bytes:

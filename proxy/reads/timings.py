@@ -1,14 +1,12 @@
 """How long mongod took over reads that were left to its indexes, by their shape. It corrects the estimates."""
 
 import functools
-from collections.abc import Hashable
+import re
 
-from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, elements
-
+# What looks like the type and name of an element, and whether its value is an anchored pattern. That is the shape,
+# near enough: a value that happens to look so only makes one read seem to have a new shape.
+_NAME = re.compile(rb"([\x01-\x13][$A-Za-z_][\w$.]*\x00)(?:(?:.\x00{3})?(\^))?", re.DOTALL)
 _MOST_SHAPES = 4096
-_MOST_DEPTH = 6
-_LISTS = frozenset({b"$in", b"$nin", b"$all", b"$literal"})
 _QUICK_SCANS, _SLOW_SCANS = 2, 10  # In ``min_scan``s.
 _FIRST_STREAK, _LONGEST_STREAK = 8, 1024
 _FIRST_TRUST, _LONGEST_TRUST = 16, 4096
@@ -54,19 +52,5 @@ class Timings:
     def __init__(self, min_scan: int) -> None:
         self._histories = functools.lru_cache(_MOST_SHAPES)(lambda *_: History(min_scan))
 
-    def of(self, filter_: bytes, *others: Hashable) -> History:
-        """Raises MalformedBson."""
-        return self._histories(_outline(filter_, 0), *others)
-
-
-def _outline(document: bytes, depth: int) -> Hashable:
-    return tuple([(one.name, _outline_of_value(one, depth)) for one in elements(document)])
-
-
-def _outline_of_value(element: Element, depth: int) -> Hashable:
-    kind, name, value = element
-    if kind in (kinds.DOCUMENT, kinds.ARRAY):
-        return kind if name in _LISTS or depth == _MOST_DEPTH else _outline(value, depth + 1)
-    if kind == kinds.REGEX:
-        return value[:1] == b"^", value.rpartition(b"\0")[0].rpartition(b"\0")[2]
-    return value[4:5] == b"^" if name == b"$regex" else kind
+    def of(self, namespace: str, command: bytes) -> History:
+        return self._histories(namespace, tuple(_NAME.findall(command)))

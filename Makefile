@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 LOOPBACK_ONLY := unshare --map-root-user --net --pid --mount-proc --kill-child \
 	sh -c 'ip link set lo up && "$$@"; exit' -- env RAY_USAGE_STATS_ENABLED=0 PYTHONPATH="$(CURDIR)/tests"
 
-.PHONY: demo test test-slow test-cluster soak lint bench clean
+.PHONY: demo test test-slow test-cluster soak differential lint bench clean
 
 demo: $(VENV)/.demo $(VENV)/.kernels
 	$(BIN)/hotfield demo $(ARGS)
@@ -24,6 +24,9 @@ soak: $(VENV)/.dev $(VENV)/.kernels
 	PYTHONPATH=tests $(BIN)/python -m harness.soak $(ARGS)
 
 # mypy finds a package by its folder's name, so it reads the checkout through a link called hotfield.
+differential: $(VENV)/.dev $(VENV)/.kernels
+	PYTHONPATH=tests $(BIN)/python -m harness.differential $(ARGS)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

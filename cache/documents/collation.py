@@ -15,10 +15,8 @@ PLAIN_LOCALES = frozenset({"en", "en_US", "de", "fr", "fr_CA", "it", "nl", "pt",
 KNOWN_POINTS = 0x250  # No later character has a known weight.
 
 _PUNCTUATION = "\t\n\v\f\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"  # In order. Digits follow, and then letters.
-_OPTIONS = frozenset(
-    {"locale", "strength", "caseLevel", "caseFirst", "numericOrdering", "alternate", "maxVariable"}
-    | {"normalization", "backwards", "version"}
-)
+_USUAL = {"caseLevel": False, "caseFirst": "off", "maxVariable": "punct", "normalization": False, "backwards": False}
+_OPTIONS = frozenset({"locale", "strength", "numericOrdering", "alternate", "version", *_USUAL})
 
 
 class Collation(NamedTuple):
@@ -27,6 +25,7 @@ class Collation(NamedTuple):
     ignores_case: bool = False
     counts_digits: bool = False  # numericOrdering.
     skips_punctuation: bool = False
+    others: tuple[object, ...] = ()  # The options that are not at their usual values.
 
     @classmethod
     def of(cls, options: Mapping[str, Any] | None) -> Self | None:
@@ -36,8 +35,11 @@ class Collation(NamedTuple):
         locale, strength = options.get("locale"), options.get("strength", 3)
         if not isinstance(locale, str) or strength not in (1, 2, 3, 4, 5) or not options.keys() <= _OPTIONS:
             raise ValueError("an unusual collation")
+        others = tuple(
+            (name, str(options[name])) for name, usual in _USUAL.items() if options.get(name, usual) != usual
+        )
         ignores_case, shifted = strength <= 2 and not options.get("caseLevel"), options.get("alternate") == "shifted"
-        return cls(locale, int(strength), ignores_case, bool(options.get("numericOrdering")), shifted)
+        return cls(locale, int(strength), ignores_case, bool(options.get("numericOrdering")), shifted, others)
 
     @property
     def weights(self) -> Mapping[str, int]:

@@ -1,6 +1,6 @@
 """What planning must know about a collection, besides its values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +11,7 @@ WILDCARD = b"$**"
 
 class Index(NamedTuple):
     name: bytes
-    keys: tuple[tuple[bytes, int], ...]  # Each field's direction, or 0 where it is hashed, text or geometry.
+    keys: tuple[tuple[bytes, int], ...]  # Each field's direction, or 0 for any other kind of key.
     collation: Collation | None = None
     is_complete: bool = True  # It is neither sparse nor partial.
     is_unique: bool = False
@@ -31,7 +31,7 @@ class Index(NamedTuple):
 
 
 def _direction(way: object) -> int:
-    return 0 if isinstance(way, str) else -1 if str(way).startswith("-") else 1
+    return 1 if way == 1 else -1 if way == -1 else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,11 @@ class CollectionInfo:
             expires=any("expireAfterSeconds" in index for index in indexes),
             collection_id=collection.get("info", {}).get("uuid"),
         )
+
+    def leads_an_index_within(self, names: Iterable[bytes]) -> bool:
+        """Whether an index starts with one of these top-level fields, or with a field inside one."""
+        leaders = {index.keys[0][0].partition(b".")[0] for index in self.indexes}
+        return any(name in leaders or WILDCARD in leaders for name in names)
 
     def leads_an_index(self, field: bytes) -> bool:
         return any(index._replace(keys=index.keys[:1]).covers(field) for index in self.indexes)

@@ -96,7 +96,7 @@ class Attributes:
             return vertices[:0], vertices
         rows, search = self._row_of[vertices] - np.uint32(1), Search(snapshot, self._placement, collation, stop)
         try:
-            clause, raises = parse_filter(filter_, bool(collation))
+            clause, raises, _ = parse_filter(filter_, bool(collation))
             within = RowSet.of(rows, snapshot.rows.used)
             found = search.candidates(clause, within).doubting(search.candidates(raises, within).possible)
         except Forward:

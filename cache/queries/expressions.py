@@ -110,7 +110,9 @@ class _Translator:
                 return Computed(self._membership(left, right))
             if isinstance(left, Element):
                 name, left, right = _MIRRORED.get(name, name), right, left
-            return self._comparison(name, left, right) if isinstance(right, Element) else Unknown()
+            if isinstance(right, Element) and left is not None:
+                return self._comparison(name, left, right)
+            return _unknown_test_of(arguments)
         term = term_of(expression, self._raises, depth)
         if isinstance(term, Field):
             return Computed(Not(self._equality(term, _FALSY)))
@@ -246,3 +248,14 @@ class _Translator:
         blank = frozenset(kind for kind, value in field.nullish.items() if value.string() == b"")
         by_kind = _by_kind(field, lambda value: None if value.string() else False, (), NOT_STRINGS)
         return any_of([by_kind, _among(_STRING | blank, Matches(field.path, pattern, flags, field.case, blank))])
+
+
+def _unknown_test_of(arguments: Sequence[Element]) -> Clause:
+    """mongod may find one side to be constant, and take the other to an index."""
+    texts = (argument.string() or b"" for argument in arguments)
+    paths = [
+        text.removeprefix(b"$$ROOT.").removeprefix(b"$$CURRENT.").removeprefix(b"$")
+        for text in texts
+        if text[:1] == b"$"
+    ]
+    return all_of([Unknown(), *(Unknown(path) for path in paths if path[:1] != b"$")])

@@ -59,13 +59,14 @@ _MAY_HAVE_NUMERIC_NAMES = ANY_ARRAY - {forms.PLAIN_ARRAY} | _UNKNOWN | {kinds.DO
 class Filter(NamedTuple):
     clause: Clause
     raises: Clause = NOTHING  # The rows on which mongod could fail, instead of saying whether they match.
+    expressions: tuple[Element, ...] = ()  # Each ``$expr``, if there are such rows.
 
 
 def parse_filter(filter_: bytes, is_collated: bool = False) -> Filter:
     """Raises Forward or MalformedBson."""
     parser = _Parser(is_collated)
     clause = parser.filter(filter_, depth=0)
-    return Filter(clause, any_of(parser.raises)) if parser.raises else Filter(clause)
+    return Filter(clause, any_of(parser.raises), tuple(parser.expressions)) if parser.raises else Filter(clause)
 
 
 def _unknown(name: bytes) -> Forward:
@@ -115,6 +116,7 @@ class _Parser:
     def __init__(self, is_collated: bool) -> None:
         self._is_collated = is_collated
         self.raises: list[Clause] = []
+        self.expressions: list[Element] = []
 
     def filter(self, document: bytes, depth: int, prefix: bytes = b"") -> Clause:
         """Inside ``$elemMatch``, ``prefix`` is the array's path."""
@@ -137,6 +139,7 @@ class _Parser:
         if element.name == b"$comment":
             return EVERYTHING
         if element.name == b"$expr" and not prefix:
+            self.expressions.append(element)
             return expressions.clause_of(element, self._is_collated, self.raises)
         operands = element.children() if element.kind == kinds.ARRAY and element.name in LOGICAL_OPERATORS else []
         if not operands or any(operand.kind != kinds.DOCUMENT for operand in operands):

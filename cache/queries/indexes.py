@@ -28,6 +28,7 @@ from .clauses import (
     conjuncts,
     leaves,
 )
+from .operands import value_range
 from .ordering import SortKey
 from .ranks import TEXT
 
@@ -53,6 +54,7 @@ class Predicate(NamedTuple):
     span: Span
     compares_text: bool = False
     is_certain: bool = True  # mongod can surely use an index for it.
+    may_be_point: bool = False
 
 
 class AccessPath(NamedTuple):
@@ -92,13 +94,22 @@ def access_paths(
         if found := _through(index, predicates, sort, collation, is_hinted):
             paths.append(found[0])
             is_certain |= found[1]
-    for choice in () if is_hinted else conjuncts(clause):
-        if isinstance(choice, AnyOf) and (path := _by_branches(choice, clause, collation, indexes, sort)):
+    for choice in () if is_hinted else _choices(clause):
+        if path := _by_branches(choice, clause, collation, indexes, sort):
             paths.append(path)
     if not is_certain:
         natural = tuple(sort) if sort and sort[0].field == RECORD_ID else (SortKey(RECORD_ID, 1),)
         paths.append(AccessPath(None, is_sorted=not sort or natural == tuple(sort), order=natural))
     return paths
+
+
+def _choices(clause: Clause) -> Iterator[AnyOf]:
+    """Those that every match satisfies."""
+    for part in conjuncts(clause):
+        if isinstance(part, AnyOf):
+            yield part
+        elif isinstance(part, Doubted):
+            yield from _choices(part.clause)
 
 
 def _as_plain(index: Index, predicates: Sequence[Predicate]) -> list[Index]:
@@ -119,7 +130,8 @@ def _predicates(clause: Clause, is_certain: bool = True) -> Iterator[Predicate]:
             for part in clauses:
                 yield from _predicates(part, is_certain)
         case InRange(field, bounds):
-            yield Predicate(field, clause, Span.RANGE, bounds[0].value.kind in TEXT, is_certain)
+            is_text, low, high = value_range(bounds)
+            yield Predicate(field, clause, Span.RANGE, is_text, is_certain, may_be_point=low == high)
         case Matches(field):
             yield Predicate(field, clause, Span.RANGE if has_prefix(clause) else Span.ALL, False, is_certain)
         case HasKind(field, sure):
@@ -129,7 +141,7 @@ def _predicates(clause: Clause, is_certain: bool = True) -> Iterator[Predicate]:
         case Computed(_, indexable) if indexable:
             yield from _predicates(indexable, is_certain=False)
         case Unknown(field) if field:
-            yield Predicate(field, clause, Span.RANGE, False, is_certain=False)
+            yield Predicate(field, clause, Span.RANGE, False, is_certain=False, may_be_point=True)
         case AnyOf() | Not():
             yield from _on_one_field(clause, is_certain)
 
@@ -160,7 +172,7 @@ def _through(
     keys = index.keys
     collates_alike = (index.collation and index.collation[:2]) == (collation and collation[:2])
     usable = [
-        [one for one in predicates if one.field == field and (collates_alike or not one.compares_text)]
+        [one for one in predicates if _bears_on(one, field) and (collates_alike or not one.compares_text)]
         for field, _ in keys
     ]
     if index.collation:  # Its keys are not the strings, so they say nothing of a pattern.
@@ -172,6 +184,8 @@ def _through(
     is_sorted, order = _order_of(index, usable, sort, collates_alike)
     if not (usable[0] or is_hinted or is_sorted):
         return None
+    if collates_alike and index.collation != collation:  # Some option differs, or is only spelt out in one.
+        order = None
     bounds: list[Predicate] = []
     for some in usable:
         bounds += (one for one in some if one.span is not Span.ALL)
@@ -183,14 +197,22 @@ def _through(
     return AccessPath(index, tuple(bounds), tuple(filters), is_sorted, order), is_certain
 
 
+def _bears_on(predicate: Predicate, field: bytes) -> bool:
+    """What is not understood may test the fields within its own."""
+    is_within = isinstance(predicate.clause, Unknown) and field.startswith(predicate.field + b".")
+    return predicate.field == field or is_within
+
+
 def _order_of(
     index: Index, usable: Sequence[Sequence[Predicate]], sort: Sequence[SortKey], collates_alike: bool
 ) -> tuple[bool, tuple[SortKey, ...] | None]:
     """Whether a scan of the index gives the sort, and the whole order of that scan."""
-    varying, merged, tops = list[SortKey](), 0, list[bytes]()
+    varying, merged, tops, is_unsure = list[SortKey](), 0, list[bytes](), False
     for (field, direction), some in zip(index.keys, usable, strict=True):
         spans, top = {one.span for one in some}, field.partition(b".")[0]
-        if Span.POINT not in spans or top in tops:  # Two fields within one array cannot both be bounded.
+        if Span.POINT in spans or any(one.may_be_point for one in some):
+            is_unsure |= Span.POINT not in spans or top in tops  # Two fields within one array cannot both be bounded.
+        else:
             is_merged = Span.POINTS in spans and merged == len(varying) and bool(sort) and sort[0].field != field
             varying.append(SortKey(field, direction))
             merged += is_merged  # mongod scans each of its values apart, and merges them.
@@ -209,7 +231,7 @@ def _order_of(
     if not collates_alike and any(key.field in has_text for key in wanted):
         return False, None
     is_foreign = not collates_alike and any(key.field in has_text for key in varying)
-    if merged or is_foreign or (sort and not wanted) or not all(key.direction for key in varying):
+    if merged or is_unsure or is_foreign or (sort and not wanted) or not all(key.direction for key in varying):
         return True, None
     later = (SortKey(field, direction * turn) for field, direction in varying[len(wanted) :])
     return True, (*sort, *later, SortKey(RECORD_ID, turn))
@@ -227,7 +249,7 @@ def _by_branches(
         next(_on_one_field(choice, True), None) and all(isinstance(one, EqualsAny | HasKind) for one in choice.clauses)
     ):
         return None
-    beside = [part for part in conjuncts(whole) if not isinstance(part, AnyOf)]
+    beside = [part for part in conjuncts(whole) if next(_choices(part), None) is None]
     branches: list[list[AccessPath]] = []
     for branch in choice.clauses:
         own = {leaf.field for leaf in leaves(branch)}

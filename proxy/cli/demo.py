@@ -2,18 +2,21 @@
 
 import asyncio
 import dataclasses
+import functools
 import itertools
 import json
 import statistics
 import tempfile
 import time
+from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bson.raw_bson import RawBSONDocument
 from pymongo import AsyncMongoClient
 from pymongo.asynchronous.collection import AsyncCollection
 from rich.table import Table
+from rich.text import Text
 
 from ..app import Proxy, Settings, running
 from ..mirror.definitions import Namespace
@@ -21,7 +24,7 @@ from ..startup import StartupError
 from .corpus import standard_library_lines
 from .graph_demo import EXAMPLE, show_graph
 from .serving import device_names, keep_serving, show_loads, uri
-from .terminal import err, out, progress_bar
+from .terminal import err, out, printable, progress_bar
 
 LINES = Namespace("demo", "lines")
 PATTERNS = [
@@ -34,10 +37,25 @@ PATTERNS = [
     (r"^(?=.*thread)(?=.*unsafe)", "i"),
 ]
 _EQUALITY = "import webbrowser"
+_FIELDS = ["text", "file", "line"]
+_SEARCHED, _PAGE_ROWS = "timeout", 5
 _INSERT_BATCH = 10_000
 _RUNS = 3
 
 Lines = AsyncCollection[RawBSONDocument]
+Read = Callable[[Lines], Awaitable[list[RawBSONDocument]]]
+
+
+class _Comparison(NamedTuple):
+    direct_seconds: float
+    proxied_seconds: float
+    found: list[RawBSONDocument]
+    is_same: bool
+
+    def figures(self) -> tuple[str, str, str, str]:
+        slow, fast = self.direct_seconds, self.proxied_seconds
+        verdict = "same" if self.is_same else "DIFFER"
+        return f"{slow * 1000:,.1f} ms", f"{fast * 1000:,.1f} ms", f"{slow / fast:,.0f}x", verdict
 
 
 async def run_demo(settings: Settings, most_lines: int, then_serve: bool) -> None:
@@ -73,39 +91,75 @@ async def _insert(lines: Lines, most: int) -> int:
 
 
 async def _cache(proxy: Proxy, lines: Lines) -> None:
-    await lines.database.command("cacheCreate", lines.name, fields=["text"], wait=False)
+    await lines.database.command("cacheCreate", lines.name, fields=_FIELDS, wait=False)
     await show_loads(proxy.catalog)
-    await lines.database.command("cacheCreate", lines.name, fields=["text"])
+    await lines.database.command("cacheCreate", lines.name, fields=_FIELDS)
 
 
 async def _compare(title: str, direct: Lines, proxied: Lines) -> None:
-    queries: list[tuple[str, Any]] = [(f"/{p}/{o}", {"$regex": p, "$options": o}) for p, o in PATTERNS]
-    queries.append((f'"{_EQUALITY}"', _EQUALITY))
+    conditions: dict[str, Any] = {f"/{p}/{o}": {"$regex": p, "$options": o} for p, o in PATTERNS}
+    conditions[f'"{_EQUALITY}"'] = _EQUALITY
     table = Table(title=title, caption=f"find({{text: ...}}) through PyMongo; the median of {_RUNS} runs")
     table.add_column("Query", overflow="fold")
     for heading in ("Found", "mongod", "Hotfield", "Faster", "Answers"):
         table.add_column(heading, justify="right", no_wrap=True)
-    all_same = True
+    comparisons = []
     with progress_bar() as bar:
-        for label, condition in bar.track(queries, description="Timing queries"):
-            slow, expected = await _timed(direct, condition)
-            fast, found = await _timed(proxied, condition)
-            all_same &= found == expected
-            times = (f"{seconds * 1000:,.1f} ms" for seconds in (slow, fast))
-            verdict = "same" if found == expected else "DIFFER"
-            table.add_row(label, f"{len(found):,}", *times, f"{slow / fast:,.0f}x", verdict)
+        for label, condition in bar.track(conditions.items(), description="Timing queries"):
+            comparisons.append(await _compared(functools.partial(_find, condition), direct, proxied))
+            table.add_row(label, f"{len(comparisons[-1].found):,}", *comparisons[-1].figures())
     out.print(table)
-    if not all_same:
-        raise StartupError("The proxy's answers differed from mongod's. Please report this, with the table.")
+    comparisons.append(await _compared(_search_page, direct, proxied))
+    _show_search_page(comparisons[-1])
+    if not all(comparison.is_same for comparison in comparisons):
+        raise StartupError("The proxy's answers differed from mongod's. Please report this, with the tables.")
 
 
-async def _timed(lines: Lines, condition: Any) -> tuple[float, list[bytes]]:
+async def _find(condition: Any, lines: Lines) -> list[RawBSONDocument]:
+    return await lines.find({"text": condition}).to_list()
+
+
+async def _search_page(lines: Lines) -> list[RawBSONDocument]:
+    facets = {
+        "rows": [{"$sort": {"file": 1, "line": 1}}, {"$limit": _PAGE_ROWS}],
+        "total": [{"$count": "lines"}],
+        "files": [
+            {"$group": {"_id": "$file", "lines": {"$sum": 1}}},
+            {"$sort": {"lines": -1, "_id": 1}},
+            {"$limit": _PAGE_ROWS},
+        ],
+    }
+    search = {"text": {"$regex": _SEARCHED, "$options": "i"}}
+    return await (await lines.aggregate([{"$match": search}, {"$facet": facets}])).to_list()
+
+
+async def _compared(read: Read, direct: Lines, proxied: Lines) -> _Comparison:
+    (slow, expected), (fast, found) = await _timed(read, direct), await _timed(read, proxied)
+    ours, theirs = (sorted(bytes(document.raw) for document in side) for side in (found, expected))
+    return _Comparison(slow, fast, found, ours == theirs)
+
+
+async def _timed(read: Read, lines: Lines) -> tuple[float, list[RawBSONDocument]]:
     seconds = []
     for _ in range(_RUNS):
         start = time.perf_counter()
-        found = await lines.find({"text": condition}).to_list()
+        found = await read(lines)
         seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds), sorted(bytes(document.raw) for document in found)
+    return statistics.median(seconds), found
+
+
+def _show_search_page(comparison: _Comparison) -> None:
+    (page,), (slow, fast, ratio, verdict) = comparison.found, comparison.figures()
+    total = sum(group["lines"] for group in page["total"])
+    caption = f"One $facet: mongod {slow}, Hotfield {fast}, {ratio} as fast. Answers: {verdict}."
+    table = Table(title=f"A search page for /{_SEARCHED}/i: {total:,} lines", caption=caption)
+    for heading in ("First lines", "Text", "Files with the most"):
+        table.add_column(heading, no_wrap=True, max_width=44)
+    rows = ((f"{row['file']}:{row['line']}", row["text"].strip()) for row in page["rows"])
+    files = (f"{group['_id']} ({group['lines']:,})" for group in page["files"])
+    for (place, text), file in zip(rows, itertools.chain(files, itertools.repeat("")), strict=False):
+        table.add_row(*(Text(printable(cell)) for cell in (place, text, file)))
+    out.print(table)
 
 
 def _invite(proxy: Proxy) -> None:

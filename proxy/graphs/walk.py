@@ -114,7 +114,7 @@ class WalkRead(Read):
 
         try:
             async with asyncio.timeout(freshness.CATCH_UP_SECONDS):
-                await self._check_collation()
+                await self._check_collection()
                 await self._cache.catch_up(call.link, self.request.after_cluster_time)
         except (TimeoutError, CommandError, PyMongoError) as error:
             raise Forward(Reason.BEHIND, "the graph has not yet seen a write that this pipeline must") from error
@@ -147,7 +147,7 @@ class WalkRead(Read):
             raise declined("some documents are no edges, so mongod would count otherwise")
         return reach.edges
 
-    async def _check_collation(self) -> None:
+    async def _check_collection(self) -> None:
         """The stage compares under the default collation of the pipeline's collection."""
         try:
             info = await self._source.describe()
@@ -155,3 +155,6 @@ class WalkRead(Read):
             raise Forward(Reason.COLLECTION, "the pipeline is not on an ordinary collection") from error
         if info is None or info.collation:
             raise Forward(Reason.COLLECTION, "the pipeline's collection has a collation, or does not exist")
+        pipeline = self.request.pipeline
+        if pipeline.rest_needs_order and info.leads_an_index_within(pipeline.later_fields):
+            raise Forward(Reason.INDEXED, "mongod may take a later $match or $sort to an index, and so to its order")

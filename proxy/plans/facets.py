@@ -82,7 +82,7 @@ def _branch(query: Query, facet: Facet) -> _Branch | None:
     filters = pipeline.filters[len(query.pipeline.filters) :]
     filter_ = all_of(filters) if filters else EMPTY
     try:
-        clause, raises = parse_filter(filter_, bool(query.collation))
+        clause, raises, _ = parse_filter(filter_, bool(query.collation))
     except Forward:
         return None
     part: Part | None = GroupsPart.of(query, pipeline, grouping)

@@ -69,7 +69,7 @@ class Fetch(DocumentPlan):
         if count < 2 or (grouping and (not grouping.fields or not pipeline.has_window)):
             return True
         if pipeline.limit >= count and not (
-            pipeline.skip or pipeline.has_later_window or b"hint" in query.request.options
+            pipeline.skip or pipeline.rest_needs_order or b"hint" in query.request.options
         ):
             return True
         order = query.order

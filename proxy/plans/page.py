@@ -66,6 +66,8 @@ class Page(DocumentPlan):
             return None
         if request.first_batch < (request.name == b"aggregate") or b"noCursorTimeout" in request.options:
             return None
+        if b"projection" in request.options and b".$\0" in request.options[b"projection"].value and pipeline.sort:
+            return None  # mongod allows no $expr beside it.
         if pipeline.sorts_in_memory and not query.can_skip_shaping(pipeline):
             return None
         has_help = (
@@ -105,11 +107,12 @@ class Page(DocumentPlan):
 
 
 def _still_in_place(page: ranking.Page) -> dict[str, Any]:
-    """A filter. mongod hashes a constant array, so finding a value in one takes no search."""
+    """A filter. mongod hashes a constant array, so finding an ``_id`` in one takes no search."""
     if sum(map(len, page.values.values())) > _MOST_VALUE_BYTES:
         raise declined("the page's sort values are too long")
+    place = {"$indexOfArray": [literal(page.ids.array()), "$_id"]}
     tests = [
-        {"$gte": [{"$indexOfArray": [literal(values), {"$ifNull": [f"${field.decode()}", None]}]}, 0]}
+        {"$eq": [{"$ifNull": [f"${field.decode()}", None]}, {"$arrayElemAt": [literal(values), place]}]}
         for field, values in page.values.items()
     ]
     return {"$expr": {"$and": tests}} if tests else {}

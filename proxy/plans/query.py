@@ -25,7 +25,7 @@ from ...cache.queries.order import Order, Ties, order_of, stable_order
 from ...cache.queries.ranks import ANY_ARRAY, NUMBERS, TEXT
 from ...cache.queries.search import Search
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import elements_of
+from ...cache.rawbson.elements import Element, array_of, document_of, elements_of
 from ...cache.rawbson.typed import TypedValues
 from ...kernels.rowsets import NONE, RowSet
 from ..commands.call import Call
@@ -111,14 +111,14 @@ class Query:
         if not self.is_order_needed:
             return order_of(pipeline.sort, ())
         order = order_of(pipeline.sort, () if pipeline.sorts_in_memory else self.paths)
-        if order.ties is not Ties.FREE or pipeline.limit or not pipeline.has_later_window:
+        if order.ties is not Ties.FREE or pipeline.limit or not pipeline.rest_needs_order:
             return order
         return stable_order(pipeline.sort, order_of((), self.paths_for(pipeline._replace(sort=()))))
 
     @property
     def is_order_needed(self) -> bool:
         """Otherwise ties, and the documents of a read with no sort, may come in any order."""
-        return self.pipeline.has_window or self.pipeline.has_later_window or b"hint" in self.request.options
+        return self.pipeline.has_window or self.pipeline.rest_needs_order or b"hint" in self.request.options
 
     @property
     def only_scans(self) -> bool:
@@ -185,14 +185,11 @@ class Query:
         is_recollated = b"collation" in request.options and (self.collation or info.collation)
         if is_recollated and not snapshot.rows.id_row_kinds.isdisjoint(_COLLATED):
             raise Forward(Reason.OPTION, "under this collation, mongod has no index to fetch such _ids by")
-        if self.pipeline.has_unusual_sort:
-            raise Forward(Reason.OPTION, "the pipeline has a sort that is very long, or is by anything but fields")
         for field, is_plain in index_dependent(self.clause, info):
             if not is_plain or (field in snapshot.columns and encoding.OPAQUE_TEXT in snapshot.columns[field].marks):
                 raise Forward(Reason.INDEXED, "mongod has an index for this pattern, which may change what it matches")
-        for later in self.pipeline.later_filters:
-            if any(map(info.leads_an_index, _fields_in(later))):
-                raise Forward(Reason.INDEXED, "mongod has an index for a later $match, which it may move forward")
+        if info.leads_an_index_within(self.pipeline.later_fields):
+            raise Forward(Reason.INDEXED, "mongod has an index for a later $match or $sort, which it may move forward")
 
     def find(self, view: View, placement: Placement, stop: threading.Event | None, limit: int) -> None:
         """Search the view. It may give up if there are far more than ``limit`` candidates."""
@@ -214,14 +211,15 @@ class Query:
         self.found, self.is_searched = found if view.is_exact else Candidates(found.possible), True
 
     def check_errors(self) -> Asking[None]:
-        """If the filter fails on a document, the read is forwarded: only mongod knows whether it would reach it."""
+        """If an ``$expr`` fails on any document, the read is forwarded: only mongod knows whether it would run it."""
         if self.filter.raises == NOTHING:
             return
         risky = self.search.candidates(self.filter.raises).possible
         if len(risky) * FETCH_BY_ID > self.budget:
             raise self.search.refusal or declined("mongod could fail on many of the documents, so it must see them")
         if risky or len(self.view.pending.starts):
-            yield probe(self.request, among(self.request.filter, self.array_of(risky)), _SKIP_ALL, self.call.seconds)
+            each = document_of([Element(kinds.ARRAY, b"$expr", array_of(self.filter.expressions))])
+            yield probe(self.request, among(each, self.array_of(risky)), _SKIP_ALL, self.call.seconds)
 
     def ids_of(self, *rows: RowSet) -> TypedValues:
         """With those of the pending documents."""
@@ -242,10 +240,3 @@ class Query:
         if len(named) != 1 or not named[0].is_complete or not all(direction for _, direction in named[0].keys):
             raise Forward(Reason.OPTION, "the hint names no index that surely has every document")
         return named
-
-
-def _fields_in(filter_: bytes) -> list[bytes]:
-    try:
-        return [leaf.field for leaf in leaves(parse_filter(filter_).clause)]
-    except Forward:
-        return []

@@ -45,11 +45,11 @@ class Window(NamedTuple):
     order: Order
     skip: int
     limit: int  # 0 for none.
-    is_cut_again: bool = False  # By a later stage, anywhere.
+    is_order_used: bool = False  # A later stage depends on the order within it.
 
     @classmethod
     def of(cls, order: Order, pipeline: Pipeline) -> "Window":
-        return cls(order, pipeline.skip, pipeline.limit, pipeline.has_later_window)
+        return cls(order, pipeline.skip, pipeline.limit, pipeline.rest_needs_order)
 
     def end(self, documents: float) -> int:
         return int(min(self.skip + self.limit if self.limit else documents, documents))
@@ -150,7 +150,7 @@ def _edges(window: Window, count: int) -> list[int]:
     """The places at which a tie would leave it open which documents are in the window."""
     if window.order.ties is not Ties.UNKNOWN:
         return []
-    edges = range(window.skip, window.end(count) + 1) if window.is_cut_again else (window.skip, window.end(count))
+    edges = range(window.skip, window.end(count) + 1) if window.is_order_used else (window.skip, window.end(count))
     return [edge for edge in edges if 0 < edge < count]
 
 

@@ -83,6 +83,8 @@ def _group(key: Element, counter: bytes) -> Element:
 
 
 def _counter(part: Element) -> Element | None:
+    if not is_path(part.name):
+        return None
     if (part.kind, part.value) == (_COUNT.kind, _COUNT.value):
         return _ONE._replace(name=part.name)
     inner = part.children() if part.kind == kinds.DOCUMENT else []

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ...cache.documents.rows import ID
 from ...cache.queries.filters import LOGICAL_OPERATORS, MAX_DEPTH
 from ...cache.queries.ordering import SortKey
 from ...cache.queries.terms import is_infallible, paths_in
@@ -17,7 +18,8 @@ from .stages import MAX_SPECIFICATION_BYTES, Shaping, shaping_of, sort_keys, sta
 MAX_WINDOW = 2**62
 
 _WINDOWS = (b"$skip", b"$limit")
-_REORDERING = frozenset({b"$sort", b"$group", b"$count", b"$sortByCount", b"$bucket", b"$bucketAuto", b"$sample"})
+_GROUPING = frozenset({b"$group", b"$count", b"$sortByCount", b"$bucket", b"$bucketAuto", b"$sample"})
+_ORDERED_ACCUMULATORS = (b"$first", b"$last", b"$push\0", b"$mergeObjects\0", b"$accumulator\0")
 _POSITION = re.compile(rb"\.\d+(?:\.|$)")  # What a pipeline's sort makes of one depends on the stages that follow.
 _ON_WHOLE_ARRAYS = (b"$elemMatch\0", b"$size\0")  # mongod moves these past nothing but a sort.
 
@@ -32,23 +34,16 @@ class Pipeline(NamedTuple):
     shaping: tuple[Shaping, ...] = ()
     rest: tuple[Element, ...] = ()
     sorts_in_memory: bool = False  # As written, the sort follows a stage that keeps it from any index.
-    later_filters: tuple[bytes, ...] = ()  # Those in the rest that mongod might still move ahead.
+    later_fields: frozenset[bytes] = frozenset()  # Top-level ones, by which mongod might yet take the rest to an index.
 
     @property
     def has_window(self) -> bool:
         return bool(self.skip or self.limit)
 
     @property
-    def has_later_window(self) -> bool:
-        """Whether the rest picks documents by the order in which they come."""
-        return _picks_by_order(self.rest)
-
-    @property
-    def has_unusual_sort(self) -> bool:
-        """One in the rest, which an index might give mongod."""
-        is_first = not self.has_window and all(one.stage.name == b"$lookup" for one in self.shaping)
-        is_sort = bool(self.rest) and self.rest[0].name == b"$sort"
-        return is_first and is_sort and not any(self.changes(key.name) for key in self.rest[0].children())
+    def rest_needs_order(self) -> bool:
+        """Whether its result depends on the order in which the documents come to it."""
+        return _depends_on_order(self.rest)
 
     @property
     def can_fail(self) -> bool:
@@ -106,19 +101,27 @@ def _windowed(pipeline: Pipeline, stage: Element) -> Pipeline | None:
 
 def _with_later_filters(pipeline: Pipeline) -> Pipeline:
     """Conditions in the rest that hold of the stored documents too become filters, and stay where they are."""
-    shaping, moved, later, may_move = list(pipeline.shaping), [], [], True
-    for stage in pipeline.rest:
+    shaping, moved, later, may_move = list(pipeline.shaping), [], list[bytes](), True
+    for at, stage in enumerate(pipeline.rest):
+        if stage.name in _WINDOWS or stage.name in _GROUPING:
+            break
         if stage.name == b"$match" and stage.kind == kinds.DOCUMENT:
             conditions = _conditions(stage)
             stay = [one for one in conditions if not _can_move(one, shaping)]
             may_move = may_move and not any(map(_can_fail, stay))
             moved += [document_of([one]) for one in conditions if may_move and one not in stay]
-            later += [document_of([one]) for one in (stay if may_move else conditions)]
+            later += [path for one in (stay if may_move else conditions) for path in _paths_in(one)]
+        elif stage.name == b"$sort":
+            keys = [key.name for key in stage.children()] if len(stage.value) <= MAX_SPECIFICATION_BYTES else []
+            later += keys if ID not in keys and _depends_on_order(pipeline.rest[at + 1 :]) else []
         elif one := shaping_of(stage):
             shaping.append(one)
-        elif stage.name != b"$sort":
-            break
-    return pipeline._replace(filters=(*pipeline.filters, *moved), later_filters=tuple(later))
+        else:
+            may_move = False
+    names = {path.partition(b".")[0] for path in later}
+    for one in reversed(shaping):
+        names |= one.sources_of(names)
+    return pipeline._replace(filters=(*pipeline.filters, *moved), later_fields=frozenset(names))
 
 
 def _conditions(match: Element) -> list[Element]:
@@ -157,10 +160,16 @@ def _can_fail(condition: Element) -> bool:
     return condition.name == b"$where" or (condition.name[:1] == b"$" and b"$expr\0" in condition.value)
 
 
-def _picks_by_order(stages: Sequence[Element], is_nested: bool = False) -> bool:
+def _depends_on_order(stages: Sequence[Element], is_nested: bool = False) -> bool:
+    is_sorted = False  # A sort in memory scatters ties at a limit, but not on their way to a group.
     for stage in stages:
-        if stage.name in _WINDOWS or stage.name in _REORDERING:
-            return stage.name in _WINDOWS
+        if stage.name in _GROUPING:
+            return any(name in stage.value for name in _ORDERED_ACCUMULATORS)
+        if stage.name in _WINDOWS:
+            return not is_sorted
+        if stage.name == b"$sort" and b"_id\0" in stage.value and any(key.name == ID for key in stage.children()):
+            return False
+        is_sorted |= stage.name == b"$sort"
         if stage.name == b"$facet" and stage.kind == kinds.DOCUMENT and not is_nested:
-            return any(_picks_by_order(stages_in(branch) or (), is_nested=True) for branch in elements(stage.value))
+            return any(_depends_on_order(stages_in(one) or (), is_nested=True) for one in elements(stage.value))
     return False

@@ -150,6 +150,8 @@ def _shape(command: bytes) -> Request:
         options[option.name] = option
     if b"$meta\0" in command:
         raise _refusal("$meta, which can show the index that was used")
+    if b"let" in options and b"CURRENT\0" in options[b"let"].value:
+        raise _refusal("a let that changes what a field's name means")
     stages = _stages(options) if name == b"aggregate" else ()
     pipeline = normalized(stages) if name == b"aggregate" else _as_pipeline(name, options)
     filters, first_batch = pipeline.filters, _first_batch(options)

@@ -1,6 +1,6 @@
 """The stages of a pipeline, each as the one element that it holds, such as ``$limit: 20``."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from bson.raw_bson import RawBSONDocument
@@ -13,6 +13,7 @@ from ...cache.rawbson.elements import Element, array_of, document_of, elements_o
 MAX_SPECIFICATION_BYTES = 8192  # Of a sort, a projection or a later stage, which is read on the event loop.
 
 _MOST_SORT_KEYS = 31  # mongod takes one more, which may be needed for ties.
+_MOST_PARTS = 100
 _DBREF_NAMES = (b"$ref", b"$id", b"$db")
 
 
@@ -26,6 +27,11 @@ class Shaping(NamedTuple):
     keeps_names: bool = False
     can_fail: bool = False
     converts: tuple[bytes, ...] = ()  # The fields that it turns into strings. It fails if one has no such form.
+
+    def sources_of(self, names: Container[bytes]) -> frozenset[bytes]:
+        """The top-level fields that it copies to these."""
+        copies = (part.string() or b"" for part in self.stage.children() if _top(part.name) in names)
+        return _tops(text[1:] for text in copies if text[:1] == b"$")
 
     def changes(self, path: bytes) -> bool:
         return (_top(path) in self.names) != self.keeps_names
@@ -63,7 +69,7 @@ def whole_number(option: Element | None, default: int = 0, most: int = 2**31 - 1
 def is_path(path: bytes) -> bool:
     """Whether mongod surely takes it for a field, in a sort and in an expression."""
     first, *others = parts = path.split(b".")
-    if not all(parts) or b"\0" in path or path.decode(errors="ignore").encode() != path:
+    if not all(parts) or len(parts) > _MOST_PARTS or b"\0" in path or path.decode(errors="ignore").encode() != path:
         return False
     return first[:1] != b"$" and all(part[:1] != b"$" or part in _DBREF_NAMES for part in others)
 

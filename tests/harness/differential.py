@@ -1,7 +1,7 @@
 """Generated reads, sent to mongod and through the proxy, with writes between them.
 
-    PYTHONPATH=tests python -m harness.differential --queries 1000000 --seed 1
-    PYTHONPATH=tests python -m harness.differential --replay 1:52:307
+    make differential ARGS="--queries 1000000 --seed 1"
+    make differential ARGS="--replay 1:52:307"
 
 Answers are compared as bytes, and errors by code. Only these may differ:
 
@@ -303,15 +303,15 @@ def _listed(documents, others=None):
 class Run:
     """Rounds, each on a new collection. ``seed:round:step`` names one read."""
 
-    def __init__(self, direct, proxied, faults, explain_every=10):
+    def __init__(self, direct, proxied, faults, explain_every=10, largest=10_000):
         self._direct, self._proxied = direct.generated, proxied.generated
-        self._faults, self._explain_every = faults, explain_every
+        self._faults, self._explain_every, self._largest = faults, explain_every, largest
         self.reads = self.writes = self.errors = self.served = 0
         self.plans, self.reasons, self.differences = Counter(), Counter(), []
 
     def round(self, seed, number, steps=STEPS, only=None):
         """Yields each difference. With ``only``, the writes before that step are sent, and then that read alone."""
-        generator = Generator(f"{seed}:{number}", f"round_{seed}_{number}")
+        generator = Generator(f"{seed}:{number}", f"round_{seed}_{number}", self._largest)
         self._load(generator)
         try:
             for step in range(steps if only is None else only + 1):
@@ -400,6 +400,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--differences", type=int, default=20, help="stop after this many")
     parser.add_argument("--replay", metavar="SEED:ROUND[:STEP]", help="one read, or a whole round with its timing")
+    parser.add_argument("--largest", type=int, default=10_000, help="documents in a collection; fewer are quicker")
     parser.add_argument("--min-scan", type=int, default=0)
     parser.add_argument("--bucket-values", type=int, default=256, help="few, so that small collections are split")
     options = parser.parse_args()
@@ -415,7 +416,7 @@ def main():
         mongod.client(retryReads=False) as direct,
         proxy.client() as proxied,
     ):
-        run = Run(direct, proxied, faults.seen, explain_every=1 if options.replay else 10)
+        run = Run(direct, proxied, faults.seen, 1 if options.replay else 50, options.largest)
         if options.replay:
             seed, number, *step = map(int, options.replay.split(":"))
             for difference in run.round(seed, number, only=step[0] if step else None):

@@ -62,14 +62,16 @@ _INDEXES = [
 class Generator:
     """One collection and the commands for it. Call ``documents`` first, and then ``step`` any number of times."""
 
-    def __init__(self, seed, name):
+    def __init__(self, seed, name, largest=10_000):
         self.name, self._rng, self._ids, self._made = name, random.Random(seed), [], 0
-        self.size = self._weighted(_SIZES)
+        self.size = min(self._weighted(_SIZES), largest)
         self.id_kind = self._one("int", "shuffled", "objectId", "objectId", "string", "cased", "mixed", "document")
         self.odd_share = self._one(0, 0, 0, 0.005, 0.05, 0.3)
         self.absent_share = self._one(0, 0.02, 0.1, 0.3)
         self.write_share = self._one(0, 0.01, 0.03, 0.1)
         self.collation = self._one(*_COLLATIONS) if self._chance(0.12) else None
+        # Under a collation, whether mongod 6.0 groups a symbol with an equal string varies from run to run.
+        self._symbols = [symbol("red"), symbol("open")] if not self.collation and self._chance(0.5) else []
         self.indexes = [self._index(key) for key in self._rng.sample(_INDEXES, self._one(0, 0, 1, 2, 3, 5))]
         cached_share = self._one(1, 1, 0.9, 0.7)
         self.fields = [path for path in dict.fromkeys(_PATHS) if path != "_id" and self._chance(cached_share)]
@@ -89,7 +91,7 @@ class Generator:
             return self._write()
         reads = {self._find: 36, self._lookup: 3, self._count: 8, self._distinct: 7, self._aggregate: 46}
         command = self._weighted(reads)()
-        if self._chance(0.12):
+        if self._chance(0.12) and not (self._symbols and "aggregate" in command):
             command["collation"] = self._one(*_COLLATIONS, {"locale": "simple"})
         if self._chance(0.1) and "distinct" not in command:
             command["hint"] = self._hint()
@@ -143,7 +145,7 @@ class Generator:
         fields = {name: self._stored(name) for name in names if not self._chance(self.absent_share)}
         document = {"_id": id_, **fields, "seq": self._made}
         if self._chance(self.odd_share / 5):
-            return raw(*(document | {self._one(*names): self._one(UNDEFINED, symbol("red"), symbol("open"))}).items())
+            return raw(*(document | {self._one(*names): self._one(UNDEFINED, *self._symbols)}).items())
         return document
 
     def _stored(self, path):

@@ -137,7 +137,9 @@ def test_the_demo_compares_answers_then_keeps_serving(tmp_path):
     ):
         (cache,) = client.demo.command("cacheStatus")["caches"]
         assert (cache["documents"], cache["forwarded"]) == (30_000, 0)
-        assert demo.output().count(" same ") == cache["served"] // 3 > 5
+        assert demo.output().count(" same ") == cache["served"] // 3 - 1 > 5
+        assert "A search page" in demo.output()
+        assert "Answers: same." in demo.output()
         assert client.demo.lines.find_one({"text": {"$regex": "^import"}})["file"].endswith(".py")
         imported = client.demo.command("graphNeighbors", "imports", sources=["json"])["cursor"]["firstBatch"]
         assert {"re", "codecs"} <= {row["vertex"] for row in imported}

@@ -1,0 +1,169 @@
+"""Reads whose answer depends on how mongod would run them. Each may be served or forwarded."""
+
+import random
+
+import pytest
+from bson import Regex
+from pymongo import WriteConcern
+from pymongo.errors import OperationFailure
+
+from harness.mongod import stalled_stream
+
+RED = {"name": Regex("red")}
+MATCH, FIVE, IDS = {"$match": RED}, {"$limit": 5}, {"$project": {"_id": 1}}
+FIELDS = ("name", "a", "b", "c", "tags", "address.city", "address.zip")
+
+
+def documents():
+    """Stored in another order than that of their _ids."""
+    rng, ids = random.Random(1), list(range(60))
+    rng.shuffle(ids)
+    return [
+        {"_id": id_, "name": "red x" if n % 3 else "blue", "a": n % 2, "b": rng.randrange(4), "c": rng.randrange(1000)}
+        | {"address": {"city": "x", "zip": n % 2}, "tags": ["p", "q", "r"][: 1 + n % 3], "s": str(n)}
+        for n, id_ in enumerate(ids)
+    ]
+
+
+def loaded(pair, *keys, **options):
+    if keys:
+        pair.direct.create_index(list(keys), **options)
+    pair.load(documents(), *FIELDS).await_exact(RED)
+    return pair
+
+
+def same_find(pair, filter_, **options):
+    return pair.agree(lambda c: [d["_id"] for d in c.find(filter_, **options)], served=None)
+
+
+def same_pipeline(pair, *stages, **options):
+    return pair.agree(lambda c: c.aggregate(list(stages), **options).to_list(), served=None)
+
+
+def test_an_error_in_one_branch_of_an_or_is_not_lost(pair):
+    pair.load([{"a": 1, "b": 1, "s": 5}, *({"a": n % 2, "b": n % 3, "s": "x"} for n in range(30))], "a", "b", "s")
+    pair.await_exact({"a": 1})
+    fallible = {"b": 1, "$expr": {"$regexMatch": {"input": "$s", "regex": "x"}}}
+    query = {"$or": [{"$expr": {"$eq": ["$a", 1]}}, fallible]}
+    pair.agree(lambda c: c.database.command("count", c.name, query=query)["n"], served=None)
+
+
+def test_a_page_is_in_order_though_a_sort_value_has_just_changed(pair, direct):
+    first, *_, last = loaded(pair).direct.find(RED).sort("c").limit(5)
+    with stalled_stream(direct):
+        unwaited = pair.direct.with_options(write_concern=WriteConcern(w=1))
+        unwaited.update_one({"_id": first["_id"]}, {"$set": {"c": last["c"]}})
+        values = [d["c"] for d in pair.proxied.aggregate([MATCH, {"$sort": {"c": 1}}, FIVE])]
+    assert values == sorted(values)
+
+
+@pytest.mark.parametrize(
+    "group",
+    [
+        {"_id": "$a", "one": {"$first": "$_id"}},
+        {"_id": "$a", "all": {"$push": "$_id"}},
+    ],
+    ids=["first", "push"],
+)
+@pytest.mark.parametrize("sort", [[], [{"$sort": {"a": 1}}]], ids=["unsorted", "sorted by an index"])
+def test_an_accumulator_sees_documents_in_mongods_order(pair, sort, group):
+    same_pipeline(loaded(pair, "a", "b"), MATCH, *sort, {"$group": group}, {"$sort": {"_id": 1}})
+
+
+def test_ties_of_an_index_on_two_fields_of_one_subdocument(pair):
+    loaded(pair, "address.city", "address.zip", "b")
+    same_find(pair, {**RED, "address.city": "x", "address.zip": 1}, sort=[("b", 1)], limit=5)
+
+
+def test_ties_of_an_index_after_a_range_of_one_value(pair):
+    same_find(loaded(pair, "a", "b"), {**RED, "a": {"$gte": 1, "$lte": 1}}, sort=[("b", 1)], limit=5)
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        {"$eq": ["$a", "$$wanted"]},
+        {"$lt": ["$a", "$$NOW"]},
+        {"$eq": ["$$ROOT.a", 1]},
+        {"$eq": ["$$CURRENT.a", 1]},
+        {"$eq": ["$a", {"$ifNull": [None, 1]}]},
+    ],
+    ids=repr,
+)
+def test_a_page_of_an_expr_that_mongod_folds_and_takes_to_an_index(pair, test):
+    same_find(loaded(pair, "a", "b"), {**RED, "$expr": test}, let={"wanted": 1}, limit=5)
+
+
+@pytest.mark.parametrize(
+    ("stage", "field"),
+    [
+        ({"$addFields": {"z": "$a"}}, "z"),
+        ({"$project": {"z": "$a"}}, "z"),
+        ({"$project": {"address": {"zip": 0}}}, "a"),
+        ({"$unionWith": "nothing"}, "a"),
+        ({"$redact": "$$KEEP"}, "a"),
+        (
+            {
+                "$graphLookup": {"from": "nothing", "startWith": "$a", "as": "found"}
+                | {"connectFromField": "a", "connectToField": "a"}
+            },
+            "a",
+        ),
+    ],
+    ids=["renaming addFields", "renaming project", "nested exclusion", "unionWith", "redact", "graphLookup"],
+)
+def test_a_page_after_a_later_match_that_mongod_takes_to_an_index(pair, stage, field):
+    same_pipeline(loaded(pair, "a", "b"), MATCH, stage, {"$match": {field: 1}}, FIVE, IDS)
+
+
+def test_a_page_of_a_graph_walk_with_a_later_match(new_graph, direct):
+    graph = new_graph([{"_id": 0, "a": 1, "b": 2}], documents())
+    graph.people.create_index(["a", "b"])
+    graph.create()
+    walk = {"from": graph.edges.name, "startWith": "$a", "connectFromField": "b", "connectToField": "a", "as": "found"}
+    stages = [{"$graphLookup": walk}, {"$match": {"a": 1}}, FIVE, IDS]
+    assert graph.people.aggregate(stages).to_list() == direct.test[graph.people.name].aggregate(stages).to_list()
+
+
+def test_ties_of_a_sort_that_mongod_moves_ahead_of_an_unwind(pair):
+    same_pipeline(loaded(pair, "a", "b"), MATCH, {"$unwind": "$tags"}, {"$sort": {"a": 1, "b": 1}}, FIVE, IDS)
+
+
+def test_ties_of_an_index_whose_collation_differs_in_a_later_option(pair):
+    loaded(pair, "a", "s", collation={"locale": "en", "numericOrdering": True})
+    same_find(pair, RED, sort=[("a", 1)], collation={"locale": "en"}, limit=5)
+
+
+def test_a_let_that_rebinds_current(pair):
+    same_pipeline(loaded(pair), MATCH, {"$sortByCount": "$name"}, let={"CURRENT": {"name": "blue"}})
+
+
+def test_a_lookup_runs_on_only_the_documents_that_are_needed(pair):
+    database, view = loaded(pair).direct.database, f"{pair.name}_view"
+    database.create_collection(view, viewOn=pair.name, pipeline=[{"$set": {"n": {"$toInt": "$name"}}}])
+    lookup = {"$lookup": {"from": view, "localField": "_id", "foreignField": "_id", "as": "found"}}
+    try:
+        with pytest.raises(OperationFailure, match="Failed to parse number"):
+            pair.direct.aggregate([MATCH, lookup, {"$count": "n"}])
+        assert pair.proxied.aggregate([MATCH, lookup, {"$count": "n"}]).to_list() == [{"n": 40}]
+    finally:
+        database.drop_collection(view)
+
+
+def test_a_hint_must_have_the_very_numbers_of_its_index(pair):
+    same_find(loaded(pair, ("a", 2)), RED, hint=[("a", 1)], limit=3)
+
+
+def test_a_sort_by_too_long_a_path_fails_before_a_count(pair):
+    same_pipeline(loaded(pair), MATCH, {"$sort": {".".join("a" * 250): 1}}, {"$count": "n"})
+
+
+@pytest.mark.parametrize("unconvertible", [[], [{"_id": 99, "name": "red", "b": 0, "c": [1]}]])
+def test_a_conversion_before_a_sort_fails_on_a_document_that_is_not_on_the_page(pair, unconvertible):
+    pair.load([*documents(), *unconvertible], *FIELDS).await_exact(RED)
+    stages = [{"$set": {"id": {"$toString": "$c"}}}, MATCH, {"$sort": {"b": -1, "_id": 1}}, FIVE]
+    assert isinstance(same_pipeline(pair, *stages), str if unconvertible else list)
+    explained = pair.proxied.database.command(
+        "explain", {"aggregate": pair.name, "pipeline": stages, "cursor": {}}, verbosity="queryPlanner"
+    )
+    assert explained["hotfield"]["plan"] == ("fetch" if unconvertible else "page")

@@ -239,7 +239,7 @@ def _equality(field: bytes, values: list[Element]) -> Clause:
 
 def _bounded(field: bytes, bound: Bound) -> Clause:
     if bound.value.kind == kinds.NULL and not bound.is_strict:
-        return _is_null(field)
+        return Computed(_is_null(field), Unknown(field))
     return InRange(field, (bound,)) if can_bound(bound.value) else Unknown(field)
 
 

@@ -72,12 +72,31 @@ def has_prefix(clause: Matches) -> bool:
 
 
 def index_dependent(clause: Clause, info: CollectionInfo) -> Iterator[tuple[bytes, bool]]:
-    """The fields on which an index may bound a pattern, and whether only invalid UTF-8 could tell that it did."""
+    """The fields on which an index may change mongod's answer, and whether it could do so only for invalid UTF-8.
+
+    Besides bounding a pattern, mongod may take a test that missing fields pass to an index that leaves them out.
+    """
+    for field in _computed_fields(clause) if not all(index.is_complete for index in info.indexes) else ():
+        if any(index.covers(field) and not index.is_complete for index in info.indexes):
+            yield field, False
     for leaf in leaves(clause):
         if isinstance(leaf, Matches) and has_prefix(leaf):
             is_plain = _PLAIN_PREFIX.match(leaf.pattern) and b"|" not in leaf.pattern and not leaf.options.strip(b"su")
             if any(index.covers(leaf.field) and not index.collation for index in info.indexes):
                 yield leaf.field, bool(is_plain)
+
+
+def _computed_fields(clause: Clause) -> Iterator[bytes]:
+    match clause:
+        case AllOf(clauses) | AnyOf(clauses):
+            for part in clauses:
+                yield from _computed_fields(part)
+        case Computed(_, indexable) if indexable:
+            yield from (leaf.field for leaf in leaves(indexable))
+        case Not(inner) | Doubted(inner) | Computed(inner):
+            yield from _computed_fields(inner)
+        case Unknown(field):
+            yield field
 
 
 def access_paths(

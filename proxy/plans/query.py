@@ -187,7 +187,7 @@ class Query:
             raise Forward(Reason.OPTION, "under this collation, mongod has no index to fetch such _ids by")
         for field, is_plain in index_dependent(self.clause, info):
             if not is_plain or (field in snapshot.columns and encoding.OPAQUE_TEXT in snapshot.columns[field].marks):
-                raise Forward(Reason.INDEXED, "mongod has an index for this pattern, which may change what it matches")
+                raise Forward(Reason.INDEXED, "mongod has an index that may change what this filter matches")
         if info.leads_an_index_within(self.pipeline.later_fields):
             raise Forward(Reason.INDEXED, "mongod has an index for a later $match or $sort, which it may move forward")
 

@@ -338,7 +338,7 @@ def check_filter(mirror, filter_, collation, within):
     """Returns whether the cache settled every row."""
     search = mirror.search(collation)
     try:
-        clause, raises = parse_filter(respelt(filter_).raw, bool(collation))
+        clause, raises, _ = parse_filter(respelt(filter_).raw, bool(collation))
         found, may_fail = search.candidates(clause, within), search.candidates(raises, within).possible
     except Forward:
         return False

@@ -167,3 +167,10 @@ def test_a_conversion_before_a_sort_fails_on_a_document_that_is_not_on_the_page(
         "explain", {"aggregate": pair.name, "pipeline": stages, "cursor": {}}, verbosity="queryPlanner"
     )
     assert explained["hotfield"]["plan"] == ("fetch" if unconvertible else "page")
+
+
+@pytest.mark.parametrize("filter_", [{"a": {"$lte": None}}, {"$expr": {"$lte": ["$a", 1]}}], ids=repr)
+def test_a_sparse_index_that_hides_missing_fields_from_mongod(pair, filter_):
+    pair.direct.create_index("a", sparse=True)
+    pair.load([{"a": None}, {"a": 1}, {}], "a")
+    assert pair.agree(lambda c: c.count_documents(filter_), served=False) < 3

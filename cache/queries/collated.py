@@ -1,7 +1,7 @@
 """Equality of strings under a collation, as clauses that compare bytes."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ...kernels.regex import charset
 from ...kernels.regex.folding import Case
@@ -40,12 +40,16 @@ def _escaped(char: str) -> str:
 def _classes(collation: Collation) -> tuple[Mapping[str, str], str, charset.Ranges]:
     """For each known character, a class of those that weigh the same. A class of the unknown. All but plain ASCII."""
     weights = collation.weights
-    by_weight = dict.fromkeys(weights.values(), "")
-    for char, weight in weights.items():
-        by_weight[weight] += _escaped(char)
     plain = charset.points(ord(char) for char in weights if char.isascii())
+    by_weight = {weight: _listed(char for char in weights if weights[char] == weight) for weight in {*weights.values()}}
     alike = {char: f"[{by_weight[weight]}]" for char, weight in weights.items()}
-    return alike, f"[^{''.join(by_weight.values())}]", charset.complement(plain)
+    return alike, f"[^{_listed(weights)}]", charset.complement(plain)
+
+
+def _listed(chars: Iterable[str]) -> str:
+    """For a class. It is parsed with every query, so it is kept short."""
+    spans = ([chr(low)] if low == high else [chr(low), chr(high)] for low, high in charset.points(map(ord, chars)))
+    return "".join("-".join(end if end.isalnum() else _escaped(end) for end in span) for span in spans)
 
 
 def _loosely(text: str, alike: Mapping[str, str], odd: str) -> str:

@@ -114,7 +114,8 @@ def main():
                 results.append(result)
     show(results)
     rows = [{**dataclasses.asdict(result), "ratio": result.ratio, "met": result.met} for result in results]
-    options.json.parent.mkdir(parents=True, exist_ok=True)
+    for path in (options.json, options.chart):
+        path.parent.mkdir(parents=True, exist_ok=True)
     options.json.write_text(json.dumps({"machine": machine, "results": rows}, indent=2))
     if any(result.charted for result in results):
         chart.draw(results, machine, options.chart)

@@ -12,6 +12,7 @@ from ...kernels.buckets import Bucket, Lineage
 from ...kernels.jit import Bytes, Int64s, UInt32s
 from ...kernels.memory import is_scarce
 from ...kernels.rowsets import RowSet
+from ..lazy import lazy
 from ..placement import Placement
 from ..rawbson.typed import TypedValues
 from .column import Column, ColumnWriter
@@ -51,9 +52,13 @@ class Snapshot:
     samples: Samples
     rows_named: Callable[[TypedValues], UInt32s | None]  # By the row table's hash, while that is as it was.
 
-    @functools.cached_property
+    @lazy
     def living(self) -> RowSet:
         return RowSet(self.rows.living())
+
+    @lazy
+    def text_bytes(self) -> int:
+        return sum(column.text_bytes for column in self.columns.values())
 
     def has(self, field: bytes) -> bool:
         """Whether it can be searched and sorted by. The rows hold ``_id``."""

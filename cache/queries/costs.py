@@ -30,6 +30,11 @@ _EDGE_BUCKETS = 150_000 * 0.005  # A range reads every value of the buckets that
 _TRIGRAM = re.compile(rb"(?<![\\\[{])\w{3}")
 
 
+def full_scan(snapshot: Snapshot) -> float:
+    """The most that mongod could spend on a filter of the cached fields."""
+    return snapshot.documents * SCAN + snapshot.text_bytes * SCANNED_BYTE
+
+
 def text_cost(column: Column | None, matches: float, pattern: bytes = b"") -> float:
     """Of scanning a column for a pattern."""
     if not column:

@@ -96,10 +96,12 @@ class Estimator:
         if isinstance(clause, AnyOf):
             parts = [_NONE, *map(self.share, clause.clauses)]
             return Share(*(1 - math.prod(1 - share for share in shares) for shares in zip(*parts, strict=True)))
-        if isinstance(clause, Not | Doubted | Computed):
+        if isinstance(clause, Not):  # It matters little how rare a pattern is that must not match.
+            most, self._pattern_documents = self._pattern_documents, min(self._pattern_documents, _FIRST_STAGE)
+            (possible, likely, sure), self._pattern_documents = self.share(clause.clause), most
+            return Share(1 - sure, 1 - likely, 1 - possible)
+        if isinstance(clause, Doubted | Computed):
             possible, likely, sure = self.share(clause.clause)
-            if isinstance(clause, Not):
-                return Share(1 - sure, 1 - likely, 1 - possible)
             return Share(possible, likely, 0 if isinstance(clause, Doubted) else sure)
         if isinstance(clause, Unknown) or not (column := self._sample.get(clause.field)):
             return _UNKNOWN

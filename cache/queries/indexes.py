@@ -107,13 +107,17 @@ def access_paths(
     is_hinted: bool = False,
 ) -> list[AccessPath]:
     """With a hint, mongod reads the one index whether or not it helps, or with none the collection."""
-    predicates = list(_predicates(clause))
+    if not is_hinted:
+        fields = [leaf.field for leaf in leaves(clause)] + [key.field for key in sort[:1]]
+        named = {WILDCARD, *(field.partition(b".")[0] for field in fields)}
+        indexes = [index for index in indexes if index.keys[0][0].partition(b".")[0] in named]
+    predicates = list(_predicates(clause)) if indexes else []
     paths, is_certain = [], False
     for index in (plain for one in indexes for plain in _as_plain(one, predicates)):
         if found := _through(index, predicates, sort, collation, is_hinted):
             paths.append(found[0])
             is_certain |= found[1]
-    for choice in () if is_hinted else _choices(clause):
+    for choice in () if is_hinted or not indexes else _choices(clause):
         if path := _by_branches(choice, clause, collation, indexes, sort):
             paths.append(path)
     if not is_certain:

@@ -22,6 +22,7 @@ from ..documents.column import LENGTH
 from ..documents.forms import ALL_KINDS, KIND_MASK, UNKNOWN
 from ..documents.partition import Partition
 from ..documents.store import Snapshot
+from ..lazy import lazy
 from ..placement import Placement
 from . import costs
 from .candidates import Candidates, too_many
@@ -60,7 +61,7 @@ class FieldValues:
         """For a further search of the text."""
         return FieldValues(self.scanner, self.field, rows, costs.text_cost(self.column, len(rows)))
 
-    @functools.cached_property
+    @lazy
     def _gathered(self) -> tuple[Partition, Partition, RowSet] | None:
         """The text, the keys, and the rows whose values are in neither."""
         column = self.column

@@ -78,11 +78,14 @@ class DocumentRead(Read):
     def plans(self) -> tuple[Sequence[Plan], Forwarding]:
         query, chooser = self._present_query(), self._executor.chooser
         self._recall()
-        plans = [plan for kind in PLANS if (plan := kind.of(query))]
-        if not plans:
+        if not query.is_searched and (cost := costs.full_scan(query.snapshot)) < chooser.min_scan:
+            return (), Forwarding(cost)
+        forward = forwarding(query, self.history.measured_cost if self.history else 0)
+        if not query.is_searched and forward.cost < chooser.margin(forward) and query.is_narrowed:
+            return (), forward
+        if not (plans := [plan for kind in PLANS if (plan := kind.of(query))]):
             raise Forward(Reason.NO_CACHED_CLAUSE, _NO_CACHED_CLAUSE)
         query.check()
-        forward = forwarding(query, self.history.measured_cost if self.history else 0)
         query.budget, query.room = chooser.allowance(forward), self._executor.cursors.room
         if not query.is_searched:
             self.search_cost = costs.scan_cost(query.clause, query.snapshot, query.estimator)
@@ -129,7 +132,7 @@ class DocumentRead(Read):
         if not self.history and chooser.min_scan and len(self.command) <= SHORT_BYTES:
             self.history = chooser.timings.of(self.mirror.name, self.command)
             if self.history.is_quick:
-                raise Forward(Reason.INDEXED, "mongod's indexes have lately answered reads of this shape quickly")
+                raise Forward(self.history.reason, "mongod has lately answered reads of this shape quickly")
 
     def _present_query(self) -> Query:
         if not self._query:

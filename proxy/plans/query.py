@@ -1,6 +1,5 @@
 """A request as it bears on one document cache: its clauses, mongod's ways to run it, and what a search finds."""
 
-import functools
 import threading
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from ...cache.documents.paths import MISSING
 from ...cache.documents.rows import ID
 from ...cache.documents.store import Snapshot
 from ...cache.forward import Forward, Reason
+from ...cache.lazy import lazy
 from ...cache.placement import Placement
 from ...cache.queries.candidates import Candidates
 from ...cache.queries.clauses import EVERYTHING, NOTHING, Clause, Unknown, leaves, rules_out
@@ -76,7 +76,7 @@ class Query:
         self.room = 0  # How many bytes a cursor may hold.
         self._tries_patterns = tries_patterns
 
-    @functools.cached_property
+    @lazy
     def filter(self) -> Filter:
         return parse_filter(self.request.filter, bool(self.collation))
 
@@ -84,7 +84,7 @@ class Query:
     def clause(self) -> Clause:
         return self.filter.clause
 
-    @functools.cached_property
+    @lazy
     def is_narrowed(self) -> bool:
         """Whether the cache can rule out any document."""
         return rules_out(self.clause, self.snapshot.columns)
@@ -94,7 +94,7 @@ class Query:
         """Whether the cache could be sure of any."""
         return self.is_narrowed or self.clause == EVERYTHING
 
-    @functools.cached_property
+    @lazy
     def paths(self) -> list[AccessPath]:
         return self.paths_for(self.pipeline)
 
@@ -104,7 +104,7 @@ class Query:
             self.clause, sort, self.collation, self._hinted() if is_hinted else self.info.indexes, is_hinted
         )
 
-    @functools.cached_property
+    @lazy
     def order(self) -> Order:
         """The one in which the client must get the documents."""
         pipeline = self.pipeline
@@ -125,7 +125,7 @@ class Query:
         """Whether mongod has no index to use."""
         return all(not path.index and not path.branches for path in self.paths)
 
-    @property
+    @lazy
     def stops_early(self) -> bool:
         return (
             bool(self.pipeline.limit)
@@ -133,7 +133,7 @@ class Query:
             and not self.pipeline.sorts_in_memory
         )
 
-    @functools.cached_property
+    @lazy
     def estimator(self) -> Estimator:
         samples, request = self.snapshot.samples, self.request
         if self.stops_early:
@@ -141,14 +141,12 @@ class Query:
         fetches_all = not (self.pipeline.limit or request.grouping or request.facets)
         return Estimator(samples.spread, _SHARE_SAMPLE * (fetches_all and self._tries_patterns))
 
-    @property
+    @lazy
     def counts(self) -> Counts:
-        share, documents = self.estimator.share(self.clause), self.snapshot.documents
-        if not self.is_searched:
-            return Counts(*(part * documents for part in share))
-        return self.counts_of(self.found, share)
+        (possible, likely, sure), documents = self.estimator.share(self.clause), self.snapshot.documents
+        return Counts(possible * documents, likely * documents, sure * documents)
 
-    def counts_of(self, found: Candidates, share: Share) -> Counts:
+    def _counts_of(self, found: Candidates, share: Share) -> Counts:
         possible, sure = len(found.possible) + len(self.view.pending.starts), len(found.sure)
         if not self.view.is_exact and share.possible <= share.sure:
             return Counts(possible, possible, sure)
@@ -209,6 +207,7 @@ class Query:
                 Candidates.exactly(possible - stale) if sure is possible else Candidates(possible - stale, sure - stale)
             )
         self.found, self.is_searched = found if view.is_exact else Candidates(found.possible), True
+        self.counts = self._counts_of(self.found, self.estimator.share(self.clause))
 
     def check_errors(self) -> Asking[None]:
         """If an ``$expr`` fails on any document, the read is forwarded: only mongod knows whether it would run it."""

@@ -18,6 +18,10 @@ class Chooser:
         self.min_scan = min_scan
         self.timings = Timings(min_scan)
 
+    def margin(self, forwarding: Forwarding) -> float:
+        """What a plan must save for a search to be worth starting."""
+        return self.min_scan * (_ROUGH_SCANS if forwarding.why else 1)
+
     def allowance(self, forwarding: Forwarding) -> float:
         """What a plan may cost once the search has run."""
         if self.min_scan:
@@ -29,7 +33,7 @@ class Chooser:
         plans, forwarding = read.plans()
         (forward, why, is_selective), overhead = forwarding, 0.0
         if self.min_scan and not read.is_searched:
-            overhead = self.min_scan * (_ROUGH_SCANS if why else 1) + read.search_cost
+            overhead = self.margin(forwarding) + read.search_cost
         else:
             forward = self.allowance(forwarding)
         costs = [overhead + plan.cost() for plan in plans]

@@ -252,8 +252,8 @@ class Executor:
                 self._forwarded_seconds.observe(seconds)
                 if len(reply_end) < SHORT_BYTES and b"Unauthorized\0" in reply_end:
                     call.link.readable.discard(read.mirror.name)
-                elif read.history and reason is Reason.INDEXED:
-                    read.history.note_forwarded(seconds)
+                elif read.history:
+                    read.history.note_forwarded(reason, seconds)
 
         if read:
             read.tally.forwarded[reason] += 1

@@ -1,7 +1,10 @@
-"""How long mongod took over reads that were left to its indexes, by their shape. It corrects the estimates."""
+"""How long mongod took over reads that were left to it as quick, by their shape. It corrects the estimates."""
 
 import functools
 import re
+
+from ...cache.forward import Reason
+from ...cache.rawbson import kinds
 
 # What looks like the type and name of an element, and whether its value is an anchored pattern. That is the shape,
 # near enough: a value that happens to look so only makes one read seem to have a new shape.
@@ -15,8 +18,9 @@ _FIRST_TRUST, _LONGEST_TRUST = 16, 4096
 class History:
     """Of one shape."""
 
-    def __init__(self, min_scan: int) -> None:
-        self._min_scan = min_scan
+    def __init__(self, min_scan: int, has_pattern: bool) -> None:
+        self.reason = Reason.INDEXED  # For which the last was forwarded.
+        self._min_scan, self._has_pattern = min_scan, has_pattern
         self._quick_reads, self._streak = 0, _FIRST_STREAK
         self._last_cost = self._slow_cost = 0.0
         self._reads_left, self._trust = 0, _FIRST_TRUST
@@ -31,8 +35,11 @@ class History:
         """Of two slow ones in a row. It holds for ever more reads, and then mongod is tried again."""
         return self._slow_cost if self._reads_left > 0 else 0
 
-    def note_forwarded(self, seconds: float) -> None:
-        cost = seconds * 1e6
+    def note_forwarded(self, reason: Reason, seconds: float) -> None:
+        """That one pattern soon reached a limit says nothing of the next."""
+        if reason is not Reason.INDEXED and (reason is not Reason.QUICK or self._has_pattern):
+            return
+        self.reason, cost = reason, seconds * 1e6
         lasting_cost, self._last_cost = min(cost, self._last_cost), cost
         if cost < _QUICK_SCANS * self._min_scan:
             self._quick_reads, self._reads_left, self._trust = self._quick_reads + 1, 0, _FIRST_TRUST
@@ -50,7 +57,11 @@ class History:
 
 class Timings:
     def __init__(self, min_scan: int) -> None:
-        self._histories = functools.lru_cache(_MOST_SHAPES)(lambda *_: History(min_scan))
+        self._min_scan = min_scan
+        self._histories = functools.lru_cache(_MOST_SHAPES)(self._new)
 
     def of(self, namespace: str, command: bytes) -> History:
         return self._histories(namespace, tuple(_NAME.findall(command)))
+
+    def _new(self, namespace: str, names: tuple[tuple[bytes, bytes], ...]) -> History:
+        return History(self._min_scan, any(name[0] == kinds.REGEX or name[1:7] == b"$regex" for name, _ in names))

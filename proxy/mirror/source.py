@@ -23,6 +23,8 @@ from .definitions import Definition
 _BATCH_BYTES = 2 << 20
 _FIRST_BATCH_DOCUMENTS = 1000
 _IDS_PER_READ = 5000
+_EMPTY = bson.encode({})
+_NO_ID = bson.encode({"_id": {"$gt": 1, "$lt": 0}})  # For an empty $in with a hint, MongoDB 8.0 may scan the index.
 # Validators and index filters may hold any date or bytes.
 _TOLERANT: CodecOptions[dict[str, Any]] = CodecOptions(
     dict, datetime_conversion=DatetimeConversion.DATETIME_MS, unicode_decode_error_handler="replace"
@@ -31,6 +33,8 @@ _TOLERANT: CodecOptions[dict[str, Any]] = CodecOptions(
 
 def id_filter(ids: bytes) -> bytes:
     """``{_id: {$in: ids}}``, from a BSON array."""
+    if len(ids) == len(_EMPTY):
+        return _NO_ID
     return document_of([Element(kinds.DOCUMENT, b"_id", document_of([Element(kinds.ARRAY, b"$in", ids)]))])
 
 

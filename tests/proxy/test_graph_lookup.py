@@ -11,6 +11,7 @@ from pymongo.errors import OperationFailure
 
 from harness.graphs import WireGraph, random_edge
 from harness.proxy import ThreadedProxy
+from harness.waiting import eventually
 
 
 @pytest.fixture(scope="module")
@@ -181,3 +182,20 @@ def test_a_small_graph_is_left_to_mongod(graph, mongod):
             "explain", {"aggregate": graph.people.name, "pipeline": [lookup(graph)], "cursor": {}}
         )
     assert explained["hotfield"]["reason"] == "mongodIsFaster"
+
+
+def test_a_walk_is_verified_and_counted(standalone):
+    with ThreadedProxy(standalone.uri, verify=1) as proxy, proxy.client() as client, standalone.client() as direct:
+        graph = WireGraph(client, [{"a": 1, "b": 2}, {"a": 2, "b": 3}], [{"s": 1}]).create()
+        try:
+            tally = proxy.parts.catalog.kinds["graphs"].registry.caches["test", graph.name].tally
+            same(graph, direct, [lookup(graph)])
+            eventually(lambda: tally.verified == 1)
+            assert tally.mismatches == 0
+            direct.test[graph.edges.name].insert_one({"a": 3, "b": 4})  # A standalone cannot report it.
+            assert len(graph.people.aggregate([lookup(graph)]).next()["found"]) < 4
+            eventually(lambda: tally.mismatches == 1)
+            eventually(lambda: graph.status()["state"] == "ready")
+            same(graph, direct, [lookup(graph)])
+        finally:
+            graph.discard()

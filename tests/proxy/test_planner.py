@@ -107,3 +107,21 @@ def test_the_sample_follows_writes(clients, searches):
     pair.await_exact({"s": "new"})
     assert pair.report({"s": Regex("new")}, limit=1)["reason"] == "mongodIsFaster"
     pair.discard()
+
+
+def test_an_index_that_proves_slow_is_passed_over(logs, direct):
+    filter_ = {"shard": 1, "s": Regex("/17777$")}
+    assert logs.report(filter_)["reason"] == "indexed"
+    slowly = {"failCommands": ["find"], "blockConnection": True, "blockTimeMS": 50, "namespace": logs.direct.full_name}
+    direct.admin.command("configureFailPoint", "failCommand", mode={"times": 2}, data=slowly)
+    for _ in range(2):
+        assert len(logs.proxied.find(filter_).to_list()) == 1
+    assert logs.same(filter_, served=True)
+
+
+def test_explain_shows_the_plan_and_the_costs_that_chose_it(logs):
+    report = logs.report({"s": Regex("late")}, sort={"code": 1, "_id": 1}, limit=5)
+    assert report["plan"] == min(report["costs"], key=report["costs"].get) == "page"
+    assert report["costs"].keys() == {"forward", "fetch", "page"}
+    lookup = logs.report({"user": 7}, projection={"user": 1})
+    assert (lookup["served"], lookup["plan"], lookup["candidates"]) == (True, "lookup", 10)

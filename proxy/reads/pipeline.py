@@ -21,7 +21,7 @@ _WINDOWS = (b"$skip", b"$limit")
 _GROUPING = frozenset({b"$group", b"$count", b"$sortByCount", b"$bucket", b"$bucketAuto", b"$sample"})
 _ORDERED_ACCUMULATORS = (b"$first", b"$last", b"$push\0", b"$mergeObjects\0", b"$accumulator\0")
 _POSITION = re.compile(rb"\.\d+(?:\.|$)")  # What a pipeline's sort makes of one depends on the stages that follow.
-_ON_WHOLE_ARRAYS = (b"$elemMatch\0", b"$size\0")  # mongod moves these past nothing but a sort.
+_ON_WHOLE_ARRAYS = (b"$elemMatch\0", b"$size\0")  # mongod moves these past no stage.
 
 
 class Pipeline(NamedTuple):
@@ -71,7 +71,9 @@ def _extended(pipeline: Pipeline, stage: Element) -> Pipeline | None:
     if stage.name == b"$match":
         if pipeline.has_window or stage.kind != kinds.DOCUMENT:
             return None
-        if pipeline.shaping and not all(_can_move(one, pipeline.shaping) for one in _conditions(stage)):
+        if (pipeline.shaping or pipeline.sort) and not all(
+            _can_move(one, pipeline.shaping) for one in _conditions(stage)
+        ):
             return None
         return pipeline._replace(filters=(*pipeline.filters, stage.value))
     if stage.name == b"$sort":

@@ -14,6 +14,7 @@ mongod says what the sort keys are and which values are equal, so none of its ru
 """
 
 import argparse
+import gc
 import itertools
 import logging
 import sys
@@ -39,7 +40,7 @@ from .mongod import replica_set
 from .oracle import raw
 from .proxy import Faults, ThreadedProxy
 
-STEPS = 500  # For each collection.
+STEPS = 1000  # For each collection.
 
 _RAW = CodecOptions(document_class=RawBSONDocument, unicode_decode_error_handler="replace")
 _SORT_KEY = {"sortKey": {"$meta": "sortKey"}}
@@ -411,12 +412,15 @@ def main():
     settings = {"min_scan": options.min_scan, "bucket_limits": BucketLimits(values=options.bucket_values)}
     with (
         tempfile.TemporaryDirectory() as scratch,
-        replica_set(Path(scratch), "--oplogSize", "200") as (mongod,),
+        replica_set(Path(scratch), "--oplogSize", "200", "--setParameter=diagnosticDataCollectionEnabled=false") as (
+            mongod,
+        ),
         ThreadedProxy(mongod.uri, **settings) as proxy,
         mongod.client(retryReads=False) as direct,
         proxy.client() as proxied,
     ):
         run = Run(direct, proxied, faults.seen, 1 if options.replay else 50, options.largest)
+        gc.freeze()  # The compiler leaves many objects.
         if options.replay:
             seed, number, *step = map(int, options.replay.split(":"))
             for difference in run.round(seed, number, only=step[0] if step else None):

@@ -174,3 +174,8 @@ def test_a_sparse_index_that_hides_missing_fields_from_mongod(pair, filter_):
     pair.direct.create_index("a", sparse=True)
     pair.load([{"a": None}, {"a": 1}, {}], "a")
     assert pair.agree(lambda c: c.count_documents(filter_), served=False) < 3
+
+
+def test_a_sort_fails_before_a_match_that_mongod_leaves_behind_it(pair):
+    pair.load([{"a": [1], "b": [2], "tags": []}, {"a": 1, "b": 2, "tags": ["p"]}], "a", "b", "tags")
+    assert "parallel arrays" in same_pipeline(pair, {"$sort": {"a": 1, "b": 1}}, {"$match": {"tags": {"$size": 1}}})

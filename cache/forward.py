@@ -9,6 +9,7 @@ class Reason(StrEnum):
     NO_CACHE = "noCache"
     NOT_FIND = "notFind"
     NOT_READY = "notReady"
+    PAUSED = "paused"
     SECONDARY = "secondary"
     BEHIND = "behind"
     COLLECTION = "collection"

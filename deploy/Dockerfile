@@ -11,7 +11,7 @@ RUN pip wheel --no-cache-dir --no-deps --wheel-dir /wheels /source
 FROM python:3.12-slim AS base
 RUN useradd --uid 10001 --no-create-home hotfield && install -d -o hotfield /var/cache/hotfield
 COPY --from=wheel /wheels /wheels
-# Kernels are compiled for the CPU that they run on, at the first start. A volume here keeps them.
+# The image has kernels for the CPU that built it. Another compiles its own at the first start, and a volume keeps them.
 ENV NUMBA_CACHE_DIR=/var/cache/hotfield \
     HOTFIELD_LISTEN=0.0.0.0:27027 \
     HOTFIELD_METRICS=0.0.0.0:9727 \
@@ -25,13 +25,16 @@ FROM base AS cuda
 RUN pip install --no-cache-dir "$(echo /wheels/*.whl)[cuda]"
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 10001
+RUN hotfield compile
 
 FROM base AS ray
 ARG EXTRAS=ray
 RUN pip install --no-cache-dir "$(echo /wheels/*.whl)[$EXTRAS]"
 ENV HOME=/tmp NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 10001
+RUN hotfield compile
 
 FROM base AS cpu
 RUN pip install --no-cache-dir /wheels/*.whl
 USER 10001
+RUN hotfield compile

@@ -14,6 +14,7 @@ from ..cache.placement import Placement
 from ..cache.queries.warmup import warm_up
 from ..kernels.devices.interface import DeviceError
 from ..kernels.devices.select import open_devices
+from ..kernels.devices.selftest import self_test
 from ..kernels.memory import Budget
 from . import machine
 from .catalog.catalog import Catalog
@@ -72,7 +73,7 @@ class Proxy:
 
 @contextlib.asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator[Proxy]:
-    """A proxy that is taking connections. Its caches may still be loading. Raises StartupError."""
+    """A proxy whose caches may still be loading. It relays even before this gives it. Raises StartupError."""
     async with contextlib.AsyncExitStack() as stack:
         bound = stack.enter_context(bind(settings.listen, "--listen"))
         http_socket = settings.metrics and stack.enter_context(bind(settings.metrics, "--metrics"))
@@ -81,10 +82,10 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         upstream = settings.upstream or await stack.enter_async_context(
             embedded_mongod(find_mongod(settings.mongod), settings.data_dir)
         )
-        deployment = await Deployment.open(upstream)
+        deployment = await Deployment.open(upstream, waits=True)
         stack.push_async_callback(deployment.close)
         others = {name: await _open_source(name, uri, stack) for name, uri in settings.sources.items()}
-        placement = await _prepare_devices(settings)
+        placement = Placement([])
         stack.callback(placement.close)
         budget = Budget(settings.max_memory, settings.spill_dir)
         catalog = Catalog(deployment, others, placement, settings.bucket_limits, budget)
@@ -96,9 +97,7 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         document_caches = documents.register(catalog, executor)
         graphs.register(catalog, executor)
         keys.register(catalog)
-        await _start_caches(catalog, document_caches, settings.caches)
-
-        router = Router(executor, Dispatcher(catalog, settings.ray_address), catalog.writes)
+        router = Router(executor, Dispatcher(catalog, executor, settings.ray_address), catalog.writes)
         listener = Listener(deployment, router.route, settings.listening)
         if http_socket:
             metrics = metrics_of(catalog, executor, listener)
@@ -106,6 +105,10 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         await listener.start(bound)
         stack.callback(listener.close)
         stack.push_async_callback(listener.drain, settings.drain_seconds)
+
+        await _prepare_devices(settings, placement)
+        await _start_caches(catalog, document_caches, settings.caches)
+        catalog.started.set()
         yield Proxy(address, metrics_address, upstream, catalog, listener)
 
 
@@ -121,20 +124,22 @@ def _not_ready(listener: Listener) -> str | None:
     """Caches need not be ready: until they are, finds are forwarded."""
     if listener.clients.draining:
         return "the proxy is draining"
-    return None if listener.deployment.primary() else "the upstream has no primary"
+    return None if listener.deployment.primary_for_clients() else "the upstream has no primary"
 
 
-async def _prepare_devices(settings: Settings) -> Placement:
-    def prepare() -> Placement:
-        placement = Placement(open_devices(settings.devices, ray_address=settings.ray_address))
+async def _prepare_devices(settings: Settings, placement: Placement) -> None:
+    def prepare() -> None:
+        placement.change_to(open_devices(settings.devices, ray_address=settings.ray_address))
+        self_test(placement.host)
         warm_up(placement)
-        return placement
 
     notice = asyncio.get_running_loop().call_later(
-        _SLOW_START_SECONDS, log.info, "Compiling kernels. Later starts will reuse them"
+        _SLOW_START_SECONDS,
+        log.info,
+        "Compiling kernels, and forwarding every read meanwhile. Later starts will reuse them",
     )
     try:
-        return await asyncio.to_thread(prepare)
+        await asyncio.to_thread(prepare)
     except DeviceError as error:
         raise StartupError(str(error)) from error
     finally:

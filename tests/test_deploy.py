@@ -36,9 +36,10 @@ def test_the_dockerfile_has_every_target_and_none_runs_as_root():
         if instruction == "FROM":
             stage = stages[value.split()[-1]] = {}
         elif instruction != "COMMENT":
-            stage[instruction] = value
+            stage[instruction] = stage.get(instruction, "") + value
     assert {stages[target]["USER"] for target in ("cpu", "cuda", "ray")} == {"10001"}
     assert "[cuda]" in stages["cuda"]["RUN"]
+    assert stages["cpu"]["RUN"].endswith("hotfield compile")
     assert json.loads(stages["base"]["ENTRYPOINT"]) + json.loads(stages["base"]["CMD"]) == ["hotfield", "serve"]
 
 

@@ -12,10 +12,12 @@ from typing import NamedTuple
 from ..documents.collation import Collation
 from ..documents.collection import WILDCARD, CollectionInfo, Index
 from ..documents.paths import MISSING
+from ..rawbson import kinds
 from .cells import RECORD_ID
 from .clauses import (
     AllOf,
     AnyOf,
+    Bound,
     Clause,
     Computed,
     Doubted,
@@ -154,7 +156,14 @@ def _predicates(clause: Clause, is_certain: bool = True) -> Iterator[Predicate]:
                 yield from _predicates(part, is_certain)
         case InRange(field, bounds):
             is_text, low, high = value_range(bounds)
-            yield Predicate(field, clause, Span.RANGE, is_text, is_certain, may_be_point=low == high)
+            yield Predicate(
+                field,
+                clause,
+                Span.RANGE,
+                is_text,
+                is_certain,
+                may_be_point=low == high or any(map(_is_at_an_end, bounds)),
+            )
         case Matches(field):
             yield Predicate(field, clause, Span.RANGE if has_prefix(clause) else Span.ALL, False, is_certain)
         case HasKind(field, sure):
@@ -167,6 +176,14 @@ def _predicates(clause: Clause, is_certain: bool = True) -> Iterator[Predicate]:
             yield Predicate(field, clause, Span.RANGE, False, is_certain=False, may_be_point=True)
         case AnyOf() | Not():
             yield from _on_one_field(clause, is_certain)
+
+
+def _is_at_an_end(bound: Bound) -> bool:
+    """Of its type's values, so that the range may hold only one."""
+    kind, _, value = bound.value
+    if kind in (kinds.OBJECT_ID, kinds.DATE):
+        return len(set(value[:7])) == 1 and value[0] in (0, 0xFF)
+    return kind == kinds.BOOLEAN or bound.value.string() == b"" or not math.isfinite(bound.value.number() or 0)
 
 
 def _on_one_field(clause: AnyOf | Not, is_certain: bool) -> Iterator[Predicate]:

@@ -35,17 +35,15 @@ def open_devices(names: str, in_use: Sequence[Device] = (), ray_address: str | N
 
 
 def host_device() -> Device:
-    """Every core, as a stand-in for other devices. Its threads start only when it has work."""
-    device = CpuDevice("host", _cores())
-    self_test(device)
-    return device
+    """Every core, as a stand-in for other devices. Its threads start only when it has work. It is not tested yet."""
+    return CpuDevice("host", _cores())
 
 
 def _parse(names: str) -> tuple[dict[str, int], list[int]]:
     """How many CPU and Ray devices, and which GPUs."""
     counts, ordinals = {"cpu": 0, "ray": 0}, list[int]()
     for name in names.split(","):
-        found = re.fullmatch(r"(cpu|cuda|ray)(?::([0-9]{1,9}))?", name.strip().lower())
+        found = re.fullmatch(r"(cpu|cuda|ray)(?::([0-9]{1,9}))?", name.strip().lower().replace("gpu", "cuda"))
         if not found:
             raise DeviceError(
                 f"Unknown device {name!r}. Use auto, cpu, cpu:N, cuda, ray:N, or a list like cuda:0,cuda:1."
@@ -53,7 +51,8 @@ def _parse(names: str) -> tuple[dict[str, int], list[int]]:
         if found[1] in counts:
             counts[found[1]] += int(found[2] or 1)
             if not 1 <= counts[found[1]] <= MAX_DEVICES:
-                raise DeviceError(f"{found[1]}:N is a number of devices, from 1 to {MAX_DEVICES}.")
+                rule = f"{found[1]}:N is a number of devices, from 1 to {MAX_DEVICES}"
+                raise DeviceError(f"{rule}. For the one device that is named {found[1]}:0, write {found[1]}.")
             continue
         count = _gpu_count()
         if count == 0:
@@ -98,6 +97,7 @@ def _open_actors(count: int, opened: Mapping[str, Device], address: str | None) 
 
     cluster.join(address)
     stand_in, started = host_device(), list[Device]()
+    self_test(stand_in)
 
     def open_one(index: int) -> Device:
         with contextlib.suppress(Exception):  # One that has died is replaced.

@@ -56,6 +56,7 @@ class Catalog:
         self.shared = SharedMirrors(deployment, self.feed, self.writes, writers, placement, limits)
         self.resources = Resources(sources, self.shared, writers, placement, limits, threads, lookups, background)
         self.kinds: dict[str, Kind] = {}
+        self.started = asyncio.Event()  # The devices are ready, and the stored caches have begun to load.
         self._syncing: asyncio.Task[None] | None = None
 
     def register(self, kind: Kind) -> None:
@@ -78,6 +79,13 @@ class Catalog:
         self.resources.lookups.shutdown(cancel_futures=True)
         self.resources.background.shutdown(wait=False, cancel_futures=True)
         self.resources.writers.threads.shutdown(cancel_futures=True)
+
+    @property
+    def problem(self) -> str | None:
+        """Why no cache can answer just now."""
+        if not self.started.is_set():
+            return "the kernels are being compiled, and the stored caches will load after that"
+        return self.deployment.uncacheable or self.feed.problem
 
     def loading(self) -> list[Mirror]:
         unshared = (mirror for kind in self.kinds.values() for mirror in kind.registry.unshared_mirrors())

@@ -15,6 +15,7 @@ class Format(StrEnum):
 
 
 class Level(StrEnum):
+    DEBUG = "debug"
     INFO = "info"
     WARNING = "warning"
     ERROR = "error"

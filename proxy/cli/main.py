@@ -13,7 +13,7 @@ from .logs import Format, Level, start_logging
 from .terminal import fail, out
 
 app = typer.Typer(
-    help="A MongoDB proxy that serves $regex and equality finds from CPU or GPU memory.",
+    help="A MongoDB proxy that serves searches, pages, counts and facets from CPU or GPU memory.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -23,7 +23,7 @@ app = typer.Typer(
 
 def _option(name: str, metavar: str | None, help_: str) -> Any:
     variable = f"HOTFIELD_{name.partition('/')[0].upper().replace('-', '_')}"
-    return typer.Option(f"--{name}", envvar=variable, metavar=metavar, help=help_)
+    return typer.Option(f"--{name}", envvar=variable, metavar=metavar, help=help_, case_sensitive=False)
 
 
 DEFAULT_LISTEN = "127.0.0.1:27027"
@@ -32,6 +32,11 @@ Listen = Annotated[str, _option("listen", "HOST:PORT", "Where clients connect.")
 Devices = Annotated[str, _option("devices", "LIST", "auto, cpu, cpu:N, cuda, ray:N, or a list like cuda:0,cuda:2.")]
 RayAddress = Annotated[str | None, _option("ray-address", "HOST:PORT", "The cluster for ray:N. Default: start one.")]
 Mongod = Annotated[Path | None, _option("mongod", "PROGRAM", "The mongod to embed, if not the one on PATH.")]
+
+
+def _is_from_environment(context: typer.Context, name: str) -> bool:
+    source = context.get_parameter_source(name)
+    return source is not None and source.name == "ENVIRONMENT"
 
 
 def _show_version(wanted: bool) -> None:
@@ -51,6 +56,7 @@ def _root(
 
 @app.command()
 def serve(
+    context: typer.Context,
     upstream: Upstream = None,
     listen: Listen = DEFAULT_LISTEN,
     devices: Devices = "auto",
@@ -81,12 +87,14 @@ def serve(
         list[str] | None, _option("source", "NAME=URI", "Another replica set that graphs may take edges from.")
     ] = None,
     min_scan: Annotated[
-        int, _option("min-scan", "N", "Forward what mongod answers in the time of scanning N documents. 0 tries all.")
+        int, _option("min-scan", "N", "Serve only what saves the time of scanning N documents. 0 tries all.")
     ] = 2000,
     verify: Annotated[float, _option("verify", "FRACTION", "Repeat this share of served finds on mongod.")] = 0,
     drain_seconds: Annotated[float, _option("drain-seconds", "N", "How long requests get to finish on SIGTERM.")] = 30,
     log_format: Annotated[Format, _option("log-format", "text|json", "The form of log lines.")] = Format.TEXT,
-    log_level: Annotated[Level, _option("log-level", "info|warning|error", "The least that is logged.")] = Level.INFO,
+    log_level: Annotated[
+        Level, _option("log-level", "debug|info|warning|error", "The least that is logged.")
+    ] = Level.INFO,
     log_queries: Annotated[bool, _option("log-queries", None, "Let query values appear in the log.")] = False,
     ray_address: RayAddress = None,
     spill_dir: Annotated[
@@ -104,6 +112,10 @@ def serve(
     values.within(min_scan, 0, 1_000_000_000, "--min-scan")
     values.within(max_connections, 1, 1_000_000, "--max-connections")
     values.within(drain_seconds, 0, 3600, "--drain-seconds")
+    if _is_from_environment(context, "cache"):  # Whole, since it was cut at every space.
+        cache = [os.environ["HOTFIELD_CACHE"]]
+    if "HOTFIELD_NO_SECONDARIES" in os.environ:
+        secondaries &= not values.switch(os.environ["HOTFIELD_NO_SECONDARIES"], "HOTFIELD_NO_SECONDARIES")
     data_home = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
     settings = Settings(
         listen=values.address(listen, "--listen"),
@@ -119,7 +131,7 @@ def serve(
         devices=devices,
         ray_address=ray_address,
         spill_dir=spill_dir and values.spill_dir(spill_dir),
-        caches=tuple(map(values.cache, cache or ())),
+        caches=values.caches(cache or ()),
         max_memory=values.size(max_memory, "--max-memory") if max_memory else machine.memory() // 2,
         metrics=values.address(metrics, "--metrics") if metrics else None,
         sources=values.sources(source or []),
@@ -175,6 +187,15 @@ def doctor(
 
     start_logging(level=Level.WARNING)
     serving.run(run_doctor(values.upstream(upstream), mongod, devices, ray_address))
+
+
+@app.command("compile")
+def compile_kernels(devices: Devices = "cpu") -> None:
+    """Compile the kernels ahead, so that the first start can serve at once."""
+    from .compiling import compile_all
+
+    start_logging()
+    compile_all(devices)
 
 
 @app.command()

@@ -21,7 +21,8 @@ def show_status(uri: str, as_json: bool) -> None:
         print(json.dumps(status, indent=2))
         return
     caches = Table("Cache", "Fields", "State", "Documents", "Size", "Lag", "Served", "Hit rate")
-    notes = []
+    notes = [f"No cache can answer: {status['problem']}."] if "problem" in status else []
+    notes += [] if status.get("serving", True) else ["Every read is forwarded, until {cacheServe: true}."]
     for cache in status["caches"]:
         finds = cache["served"] + cache["forwarded"]
         caches.add_row(

@@ -1,8 +1,10 @@
 """Option values, from text. Each function raises StartupError."""
 
+import logging
 import os
 import re
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 from .. import machine
@@ -11,12 +13,30 @@ from ..startup import StartupError
 from ..upstream.deployment import Address
 from ..wire.errors import CommandError
 
+_BEFORE_A_CACHE = re.compile(r"[\s,;]+(?=[^\s,;:.]+\.[^\s,;:]+:)")
+_LEAST_BARE_SIZE = 100_000
+
+log = logging.getLogger(__name__)
+
 
 def address(text: str, option: str) -> Address:
     try:
         return Address.parse(text)
     except ValueError as error:
         raise StartupError(f"{option}: {error}.") from error
+
+
+def caches(texts: Iterable[str]) -> tuple[Definition, ...]:
+    """Several may stand in one text, with spaces, commas or semicolons between them."""
+    entries = []
+    for text in filter(None, map(str.strip, texts)):
+        start = 0
+        for gap in _BEFORE_A_CACHE.finditer(text):
+            if ":" in text[start : gap.start()]:
+                entries.append(text[start : gap.start()])
+                start = gap.end()
+        entries.append(text[start:].rstrip(";"))
+    return tuple(map(cache, entries))
 
 
 def cache(text: str) -> Definition:
@@ -34,11 +54,15 @@ def size(text: str, option: str) -> int:
     found = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())
     if not found or float(found[1]) == 0:
         raise StartupError(f"{option}: {text!r} is not a size, such as 500MB or 8GiB.")
+    if text.strip().isdigit() and int(text) < _LEAST_BARE_SIZE:
+        log.warning("%s is %d bytes. For megabytes, write %dMB", option, int(text), int(text))
     unit: int = (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
     return int(float(found[1]) * unit)
 
 
 def upstream(text: str | None) -> str | None:
+    if text is None and os.environ.get("HOTFIELD_UPSTREAM") == "":  # As from a secret that was not set.
+        raise StartupError("HOTFIELD_UPSTREAM is empty. Give it a URI, or unset it to embed a mongod.")
     if text is not None and not text.strip():
         raise StartupError("--upstream is empty. Give a URI, or leave the option out to embed a mongod.")
     return text and text.strip()
@@ -66,3 +90,9 @@ def spill_dir(path: Path) -> Path:
         raise StartupError(f"--spill-dir must be a folder that the proxy can write to: {error.strerror}.") from error
     machine.allow_files()
     return path.expanduser()
+
+
+def switch(text: str, name: str) -> bool:
+    if (word := text.strip().lower()) not in ("", "0", "false", "no", "off", "1", "true", "yes", "on"):
+        raise StartupError(f"{name} must be true or false, not {text!r}.")
+    return word in ("1", "true", "yes", "on")

@@ -1,6 +1,7 @@
 """What both feeds share: each cache's writes in flight, heartbeats, and waiting until a cache has caught up."""
 
 import asyncio
+import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Coroutine, Mapping
@@ -8,11 +9,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bson import ObjectId
-from pymongo.errors import PyMongoError
+from pymongo.errors import OperationFailure, PyMongoError
 
 from ...cache.forward import Forward, Reason
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
+from ..upstream.deployment import summary
 from ..waiting import cancel
 from ..wire.messages import Message
 
@@ -21,9 +23,16 @@ GATHER_SECONDS = 0.15  # With no find waiting, changes are left to gather, which
 MAX_PENDING = 1024  # Each costs every find a fetch.
 _HEARTBEAT_SECONDS = 0.2
 _HEARTBEAT_TIMEOUT_SECONDS = 5
+_REFUSALS = (13, 18)  # Unauthorized and AuthenticationFailed.
 
 Affected = Callable[[], list[Mirror]]
 """The caches that a write may touch. Ask again when its reply is in: one may have been made meanwhile."""
+
+log = logging.getLogger(__name__)
+
+
+class Unfollowable(PyMongoError):
+    """The deployment is no longer of the kind that the feed was made for."""
 
 
 @dataclass
@@ -66,6 +75,7 @@ class Feed(ABC):
     def __init__(self) -> None:
         self.in_flight: dict[Mirror, InFlight] = {}
         self._fresh_at = 0.0  # When the last heartbeat that the caches have caught up with was sent.
+        self.problem: str | None = None  # Why the last heartbeat failed, if that will not pass by itself.
         self._tasks: set[asyncio.Task[None]] = set()
         self._spawn(self._beat())
 
@@ -135,9 +145,22 @@ class Feed(ABC):
                 if self.in_flight:
                     async with asyncio.timeout(_HEARTBEAT_TIMEOUT_SECONDS):
                         await self._heartbeat()
-            except (PyMongoError, TimeoutError):  # mongod may come back with other data, so stop answering now.
+                    self.problem = None
+            except (
+                PyMongoError,
+                TimeoutError,
+            ) as error:  # mongod may come back with other data, so stop answering now.
                 self._fresh_at = min(self._fresh_at, time.monotonic() - MAX_LAG_SECONDS)
+                self._note_problem(error)
             await asyncio.sleep(_HEARTBEAT_SECONDS)
+
+    def _note_problem(self, error: Exception) -> None:
+        problem = str(error) if isinstance(error, Unfollowable) else None
+        if isinstance(error, OperationFailure) and error.code in _REFUSALS:
+            problem = f"mongod refuses the proxy's own login ({summary(error)})"
+        if problem and problem != self.problem:
+            log.error("Every read is forwarded: %s", problem)
+        self.problem = problem or self.problem
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)

@@ -10,7 +10,7 @@ import contextlib
 import time
 from collections.abc import Mapping
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from bson import ObjectId
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
@@ -21,7 +21,7 @@ from ..upstream.deployment import Deployment
 from ..waiting import Signal
 from ..wire.messages import Message
 from . import effects
-from .feed import GATHER_SECONDS, Affected, Feed
+from .feed import GATHER_SECONDS, Affected, Feed, Unfollowable
 from .gate import Gate
 from .selection import INLINE_BYTES, Selection
 
@@ -180,7 +180,10 @@ class StandaloneFeed(Feed):
 
     async def _heartbeat(self) -> int:
         sent = time.monotonic()
-        process = (await self._deployment.client.admin.command("hello"))["topologyVersion"]["processId"]
+        hello = await self._deployment.client.admin.command("hello")
+        if "setName" in hello or hello.get("isreplicaset"):
+            raise Unfollowable("the standalone upstream has become a replica set. Restart the proxy to follow it")
+        process = hello["topologyVersion"]["processId"]
         known, self._process = self._process, process
         if known not in (None, process):
             for mirror in self.in_flight:
@@ -189,12 +192,19 @@ class StandaloneFeed(Feed):
         return self._clock
 
     async def _recount_forever(self) -> None:
+        """mongod's estimate can be far out after a crash. So what a reload leaves of the gap is put down to that."""
+        errors = WeakKeyDictionary[Mirror, int | None]()  # None until that is known.
         while True:
             await asyncio.sleep(_RECOUNT_SECONDS)
             for mirror in list(self.in_flight):
-                if store := mirror.store:
-                    held = store.documents
-                    with contextlib.suppress(PyMongoError):
-                        count = await mirror.source.estimated_count()
-                        if count is not None and held - count > max(_STALE_ROWS, count / 4):
-                            mirror.reload("mongod has deleted many of its documents")
+                if not (store := mirror.store):
+                    continue
+                held = store.documents
+                with contextlib.suppress(PyMongoError):
+                    if (count := await mirror.source.estimated_count()) is None:
+                        continue
+                    if (error := errors.get(mirror, 0)) is None:
+                        errors[mirror] = held - count
+                    elif held - count - error > max(_STALE_ROWS, (count + error) / 4):
+                        errors[mirror] = None
+                        mirror.reload("mongod has deleted many of its documents")

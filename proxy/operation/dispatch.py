@@ -1,6 +1,7 @@
 """The commands that the proxy adds to mongod's: who answers each, and the frame of every reply."""
 
 import asyncio
+import logging
 
 from ...cache.rawbson.elements import document_of, elements_of
 from ...kernels.devices.interface import DeviceError
@@ -9,19 +10,29 @@ from ..catalog.catalog import Catalog
 from ..catalog.kinds import Command, Reply
 from ..commands.arguments import Arguments
 from ..commands.call import Failed
-from ..commands.rights import Denied, require_login, require_set_parameter
+from ..commands.rights import Denied, require_create_index, require_login, require_set_parameter
+from ..mirror.definitions import STORED_IN
+from ..reads.executor import Executor
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
 
+_ANSWERED_AT_ONCE = (b"cacheStatus", b"cacheServe")
+
+log = logging.getLogger(__name__)
+
 
 class Dispatcher:
-    def __init__(self, catalog: Catalog, ray_address: str | None) -> None:
+    def __init__(self, catalog: Catalog, executor: Executor, ray_address: str | None) -> None:
         """Every kind of cache has been registered."""
         self._ray_address = ray_address
-        self._catalog = catalog
+        self._catalog, self._executor = catalog, executor
         self._changing_devices = asyncio.Lock()
-        self.handlers: dict[bytes, Command] = {b"cacheStatus": self._status, b"cacheDevices": self._devices}
+        self.handlers: dict[bytes, Command] = {
+            b"cacheStatus": self._status,
+            b"cacheDevices": self._devices,
+            b"cacheServe": self._serve,
+        }
         for kind in catalog.kinds.values():
             self.handlers |= kind.commands
 
@@ -30,6 +41,8 @@ class Dispatcher:
         try:
             if not link.unguarded and name != b"kvGet":  # Its own check is enough, and a second would slow it.
                 await require_login(request, link)
+            if name not in _ANSWERED_AT_ONCE:
+                await self._catalog.started.wait()
             result = await self.handlers[name](request, link)
             if isinstance(result, bytes):
                 await link.reply(result, request)
@@ -65,6 +78,16 @@ class Dispatcher:
                 raise CommandError(Code.BadValue, str(error)) from error
         return {"devices": [device.name for device in placement.devices], "moved": moved}
 
+    async def _serve(self, request: Message, link: Link) -> Reply:
+        wanted = Arguments(request, []).flag("cacheServe")
+        if wanted is None:
+            raise CommandError(Code.TypeMismatch, "cacheServe must be true or false")
+        await require_create_index(request, link, STORED_IN)
+        was, self._executor.is_serving = self._executor.is_serving, wanted
+        if was != wanted:
+            log.warning("cacheServe: reads are %s", "served again" if wanted else "all forwarded")
+        return {"serving": wanted, "was": was}
+
     async def _status(self, request: Message, link: Link) -> Reply:
         """Tells of only the caches that the client may read."""
         Arguments(request, [])
@@ -72,4 +95,5 @@ class Dispatcher:
         lists = {name: await kind.described(request, link) for name, kind in catalog.kinds.items()}
         visible = {cache["ns"] for caches in lists.values() for cache in caches}
         usage = catalog.placement.usage(catalog.buckets(of=visible))
-        return {**lists, "devices": [one._asdict() for one in usage], "maxMemory": catalog.budget.limit}
+        state = {"serving": self._executor.is_serving, **({"problem": catalog.problem} if catalog.problem else {})}
+        return {**lists, "devices": [one._asdict() for one in usage], "maxMemory": catalog.budget.limit, **state}

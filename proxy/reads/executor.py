@@ -52,6 +52,7 @@ class Executor:
             buckets=_LATENCY_BOUNDS,
         )
         self._served_seconds, self._forwarded_seconds = map(self.latency.labels, ("served", "forwarded"))
+        self.is_serving = True
         self._freshness, self._verifier = freshness, verifier
         self._finders: list[Finder] = []
         self._threads = ThreadPoolExecutor(_SEARCH_THREADS, thread_name_prefix="search")
@@ -69,7 +70,7 @@ class Executor:
         call = Call(request, link, time.perf_counter())
         reads, why_not = self.reads_of(call, request.body, collection)
         if not reads:
-            self._watch_forwarded(call, None, why_not.reason)
+            self._watch_forwarded(call, None, why_not)
         return self._start(call, reads)
 
     def reads_of(self, call: Call, command: bytes, collection: bytes | None) -> tuple[list[Read], Forward]:
@@ -85,6 +86,8 @@ class Executor:
 
     def screen(self, read: Read) -> None:
         """Raises Forward or MalformedBson, as do the next three."""
+        if not self.is_serving:
+            raise Forward(Reason.PAUSED, "cacheServe has turned serving off")
         if read.call.request.sequences or read.call.request.flags & (MORE_TO_COME | EXHAUST_ALLOWED):
             raise Forward(Reason.OPTION, "the command has document sequences or unusual flags")
         read.screen()
@@ -130,14 +133,14 @@ class Executor:
                     return self._authorize_and_start(reads[at:])
                 plan = self.plan_at_once(read)
             except Exception as error:
-                self._watch_forwarded(call, read, forward_for(error).reason)
+                self._watch_forwarded(call, read, forward_for(error))
                 continue
             link.after_relay = None
             call.request.verified()
             if not plan or not plan.reply:
                 return self._serve(read)
             link.answer(reply_frame(plan.reply, call.request.request_id))
-            self._note_served(read)
+            self._note_served(read, plan)
             return True
         return False
 
@@ -146,7 +149,7 @@ class Executor:
         try:
             await self.authorize(reads[0])
         except Forward as forward:
-            self._watch_forwarded(call, reads[0], forward.reason)
+            self._watch_forwarded(call, reads[0], forward)
         except Failed as failure:
             call.link.after_relay = None
             call.link.answer(failure.reply.wire)
@@ -162,7 +165,7 @@ class Executor:
         request, link, _ = read.call
         try:
             await self.authorize(read)
-            await self._answer(read)
+            plan = await self._answer(read)
         except Denied as denial:
             link.answer(denial.reply_to(request))
         except Failed as failure:
@@ -174,19 +177,19 @@ class Executor:
         except ConnectionError:
             raise
         except Exception as error:
-            self._watch_forwarded(read.call, read, forward_for(error).reason)
+            self._watch_forwarded(read.call, read, forward_for(error))
             link.relay(request)
         else:
-            self._note_served(read)
+            self._note_served(read, plan)
 
-    async def _answer(self, read: Read) -> None:
+    async def _answer(self, read: Read) -> Plan:
         call, tried = read.call, list[str]()
         while True:
             plan, (command, finish, _) = await self.prepare(read, tried)
             reply = await call.fetch(command)
             if not finish:
                 call.link.answer(reply.wire)
-                return
+                return plan
             try:
                 is_short = len(reply.frame) <= _INLINE_REPLY_BYTES
                 answer = finish(reply) if is_short else await self._on_thread(finish, reply)
@@ -195,7 +198,7 @@ class Executor:
             else:
                 body = answer if isinstance(answer, bytes) else await self._with_cursor(read, reply, answer)
                 await call.link.reply(body, call.request)
-                return
+                return plan
 
     async def _with_cursor(self, read: Read, reply: Message, batches: Batches) -> bytes:
         namespace, request = read.mirror.definition.namespace, read.request
@@ -237,14 +240,19 @@ class Executor:
     async def _on_thread(self, work: Callable[..., _Result], *arguments: object) -> _Result:
         return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
 
-    def _note_served(self, read: Read) -> None:
+    def _note_served(self, read: Read, plan: Plan) -> None:
+        log.debug(
+            "Served a read of %r by the plan %s, from %d candidates", read.mirror.name, plan.name, read.candidates
+        )
         read.tally.served += 1
         self._served_seconds.observe(read.call.seconds)
         if read.history:
             read.history.note_served()
         self._verifier.sample(read)
 
-    def _watch_forwarded(self, call: Call, read: Read | None, reason: Reason) -> None:
+    def _watch_forwarded(self, call: Call, read: Read | None, forward: Forward) -> None:
+        reason = forward.reason
+
         def finished(reply_end: bytes) -> None:
             seconds = call.seconds
             self.adviser.note(call.request, reason, seconds)
@@ -257,6 +265,7 @@ class Executor:
 
         if read:
             read.tally.forwarded[reason] += 1
+            log.debug("Forwarded a read of %r (%s): %s", read.mirror.name, reason, forward.detail)
         call.link.after_relay = None if call.link.muted else finished
 
 

@@ -21,7 +21,7 @@ _WINDOWS = (b"$skip", b"$limit")
 _GROUPING = frozenset({b"$group", b"$count", b"$sortByCount", b"$bucket", b"$bucketAuto", b"$sample"})
 _ORDERED_ACCUMULATORS = (b"$first", b"$last", b"$push\0", b"$mergeObjects\0", b"$accumulator\0")
 _POSITION = re.compile(rb"\.\d+(?:\.|$)")  # What a pipeline's sort makes of one depends on the stages that follow.
-_ON_WHOLE_ARRAYS = (b"$elemMatch\0", b"$size\0")  # mongod moves these past no stage.
+_UNMOVABLE = (b"$elemMatch\0", b"$size\0", b"$all\0\x05\0\0\0\0", b"$in\0\x05\0\0\0\0")  # In mongod too.
 
 
 class Pipeline(NamedTuple):
@@ -139,7 +139,7 @@ def _conditions(match: Element) -> list[Element]:
 
 
 def _can_move(condition: Element, past: Sequence[Shaping]) -> bool:
-    if len(condition.value) > MAX_SPECIFICATION_BYTES or any(name in condition.value for name in _ON_WHOLE_ARRAYS):
+    if len(condition.value) > MAX_SPECIFICATION_BYTES or any(name in condition.value for name in _UNMOVABLE):
         return False
     return not any(path[:1] == b"$" or one.changes(path) for path in _paths_in(condition) for one in past)
 

@@ -128,7 +128,7 @@ class Listener:
             await self._assign_members()
 
     async def _assign_members(self) -> None:
-        primary = self.deployment.primary()
+        primary = self.deployment.primary_for_clients()
         if primary is None:
             return
         others = self.deployment.members() - {primary} if self.options.secondaries else set()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import re
 import ssl
 from collections.abc import Mapping
@@ -11,18 +12,23 @@ from bson.codec_options import CodecOptions
 from bson.raw_bson import RawBSONDocument
 from pymongo import AsyncMongoClient
 from pymongo.asynchronous.client_session import AsyncClientSession
-from pymongo.errors import ConfigurationError, OperationFailure, PyMongoError
+from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 from pymongo.server_type import SERVER_TYPE
-from pymongo.topology_description import TOPOLOGY_TYPE
-from pymongo.uri_parser import parse_uri
+from pymongo.topology_description import TOPOLOGY_TYPE, TopologyDescription
 
-from .. import tls
 from ..startup import StartupError
+from . import uris
 
 _CONNECT_SECONDS = 5
 _PRIMARY_WAIT_SECONDS = 8  # Less than the ten that drivers give a handshake.
 _OLDEST_CACHED_WIRE_VERSION = 17  # MongoDB 6.0, the first whose change streams report DDL.
+_RETRY_SECONDS = 0.5
 _RAW = CodecOptions(document_class=RawBSONDocument)
+_NOT_PRIMARY = (SERVER_TYPE.RSGhost, SERVER_TYPE.RSOther, SERVER_TYPE.RSSecondary)
+
+Client = AsyncMongoClient[dict[str, Any]]
+
+log = logging.getLogger(__name__)
 
 
 class Address(NamedTuple):
@@ -48,55 +54,90 @@ def summary(error: BaseException) -> str:
     return re.split(cut, text or str(error))[0] or repr(error)
 
 
+def _client_for(uri: str) -> Client:
+    return AsyncMongoClient(
+        uri,
+        appname="hotfield",
+        serverSelectionTimeoutMS=_CONNECT_SECONDS * 1000,
+        connectTimeoutMS=_CONNECT_SECONDS * 1000,
+        socketTimeoutMS=60_000,
+        readPreference="primary",
+    )
+
+
+def _primary_in(topology: TopologyDescription) -> Address | None:
+    direct = topology.topology_type == TOPOLOGY_TYPE.Single
+    servers = [server.address for server in topology.known_servers if direct or server.is_writable]
+    return Address(*min((host, port or 0) for host, port in servers)) if servers else None
+
+
+async def _first_hello(client: Client, option: str, waits: bool) -> Mapping[str, Any]:
+    """Raises PyMongoError or StartupError."""
+    has_warned = False
+    while True:
+        try:
+            return await client.admin.command("hello")
+        except ConnectionFailure as error:
+            servers = client.topology_description.server_descriptions().values()
+            if any(server.server_type in _NOT_PRIMARY for server in servers):
+                cause = "it has no primary). Run rs.initiate() if the replica set is new"
+            else:
+                embed = ", or omit it to embed one" * (option == "--upstream")
+                cause = f"{summary(error)}). Check that mongod is running and {option} names it{embed}"
+            if not waits or "[SSL" in str(error):  # No wait cures a bad certificate.
+                raise StartupError(f"Cannot use {_named(option)} ({cause}.") from error
+            if not has_warned:
+                log.warning("Waiting for %s (%s", _named(option), cause)
+            has_warned = True
+            await asyncio.sleep(_RETRY_SECONDS)
+
+
+def _named(option: str) -> str:
+    return "the upstream" if option == "--upstream" else option
+
+
 class Deployment:
     def __init__(
-        self, client: AsyncMongoClient[dict[str, Any]], hello: Mapping[str, Any], tls_context: ssl.SSLContext | None
+        self, client: Client, scout: Client, hello: Mapping[str, Any], tls_context: ssl.SSLContext | None
     ) -> None:
-        self.client = client
+        """The ``scout`` has no login. It finds the primary for clients when the proxy's own login does not work."""
+        self.client, self._scout = client, scout
         self._primary: tuple[object, Address | None] = None, None  # With the topology that it was found in.
         self.replica_set: str | None = hello.get("setName")
         self.uncacheable: str | None = None  # Why no cache can be kept here.
         self._tls = tls_context
         self._arbiters: set[tuple[str, int | None]] = set()
         if hello.get("msg") == "isdbgrid":
-            self.uncacheable = "the upstream is a mongos. Point --upstream at a replica set or a standalone mongod"
+            self.uncacheable = "the upstream is a mongos, and a sharded cluster can only be relayed"
         elif hello["maxWireVersion"] < _OLDEST_CACHED_WIRE_VERSION:
             self.uncacheable = "the upstream is older than MongoDB 6.0. Upgrade it"
 
     @classmethod
-    async def open(cls, uri: str, option: str = "--upstream") -> Self:
-        """Raises StartupError. Its message never holds the URI, which may hold a password."""
-        try:
-            client = AsyncMongoClient[dict[str, Any]](
-                uri,
-                appname="hotfield",
-                serverSelectionTimeoutMS=_CONNECT_SECONDS * 1000,
-                connectTimeoutMS=_CONNECT_SECONDS * 1000,
-                socketTimeoutMS=60_000,
-                readPreference="primary",
-            )
-            options = (await asyncio.to_thread(parse_uri, uri, warn=True))["options"] if "://" in uri else {}
-            tls_context = tls.for_upstream({name.lower(): value for name, value in options.items()})
-        except (ConfigurationError, ValueError, OSError) as error:
-            raise StartupError(
-                f"{option} is not a usable MongoDB URI. Write it as mongodb://[USER:PASSWORD@]HOST:PORT, "
-                "with any @ : / or % in the password percent-encoded, and check the files that it names."
-            ) from error
-        try:
-            deployment = cls(client, await client.admin.command("hello"), tls_context)
-            if not deployment.uncacheable:
-                await deployment._check_regex_dialect()
-        except PyMongoError as error:
-            await client.close()
-            own = option == "--upstream"
-            if isinstance(error, OperationFailure):
+    async def open(cls, uri: str, option: str = "--upstream", waits: bool = False) -> Self:
+        """It ``waits`` for a mongod that cannot be reached yet. Raises StartupError, which never holds the URI."""
+        tls_context = await asyncio.to_thread(uris.checked, uri, option)
+        client, scout = _client_for(uri), _client_for(uris.without_login(uri))
+        async with contextlib.AsyncExitStack() as unless_opened:
+            unless_opened.push_async_callback(client.close)
+            try:
+                hello = await _first_hello(client, option, waits)
+                deployment = cls(client, scout, hello, tls_context)
+                if not deployment.uncacheable:
+                    await deployment._check_sharding(hello)
+                    await deployment._check_regex_dialect()
+            except PyMongoError as error:
                 advice = f"Check the user, password and authSource in {option}."
-            else:
-                advice = f"Check that mongod is running and {option} names it{', or omit it to embed one' * own}."
-            raise StartupError(
-                f"Cannot use {'the upstream' if own else option} ({summary(error)}). {advice}"
-            ) from error
+                raise StartupError(f"Cannot use {_named(option)} ({summary(error)}). {advice}") from error
+            unless_opened.pop_all()
         return deployment
+
+    async def _check_sharding(self, hello: Mapping[str, Any]) -> None:
+        """MongoDB 6.0 gives a shard away in every reply. 8.0 tells only those who may monitor the cluster."""
+        is_sharded = "lastCommittedOpTime" in hello
+        with contextlib.suppress(OperationFailure):
+            is_sharded = is_sharded or (await self.client.admin.command("shardingState"))["enabled"]
+        if is_sharded:
+            self.uncacheable = "the upstream is part of a sharded cluster, whose documents move with no change event"
 
     async def _check_regex_dialect(self) -> None:
         """PCRE's newline and its idea of a word are set when it is built. The compiler assumes LF and ASCII."""
@@ -109,15 +150,17 @@ class Deployment:
 
     async def close(self) -> None:
         await self.client.close()
+        await self._scout.close()
 
     def primary(self) -> Address | None:
-        """The server that clients are relayed to, if one is known just now."""
+        """The server that the proxy itself reads from, if one is known just now."""
         topology = self.client.topology_description
         if topology is not self._primary[0]:
-            direct = topology.topology_type == TOPOLOGY_TYPE.Single
-            servers = [server.address for server in topology.known_servers if direct or server.is_writable]
-            self._primary = topology, Address(*min((host, port or 0) for host, port in servers)) if servers else None
+            self._primary = topology, _primary_in(topology)
         return self._primary[1]
+
+    def primary_for_clients(self) -> Address | None:
+        return self.primary() or _primary_in(self._scout.topology_description)
 
     def processes(self) -> dict[Address, Any]:
         """The running process behind each member that answers."""
@@ -128,7 +171,7 @@ class Deployment:
 
     def members(self) -> set[Address]:
         """The members of the replica set that hold data and that drivers may see, whether up or not."""
-        topology = self.client.topology_description
+        topology = (self.client if self.primary() else self._scout).topology_description
         if topology.topology_type != TOPOLOGY_TYPE.ReplicaSetWithPrimary:
             return set()
         servers = topology.server_descriptions().values()
@@ -139,9 +182,9 @@ class Deployment:
         """Open a connection to a member, or to the primary, waiting out an election. Raises OSError."""
         loop = asyncio.get_running_loop()
         async with asyncio.timeout(_PRIMARY_WAIT_SECONDS):
-            while not (address := member or self.primary()):
+            while not (address := member or self.primary_for_clients()):
                 with contextlib.suppress(PyMongoError):
-                    await self.client.admin.command("ping")  # Makes the driver look again at once.
+                    await self._scout.admin.command("ping")  # Makes the driver look again at once.
                 await asyncio.sleep(0.01)
             if address.host.endswith(".sock"):
                 await loop.create_unix_connection(lambda: protocol, address.host)

@@ -70,7 +70,7 @@ class Generator:
         self.absent_share = self._one(0, 0.02, 0.1, 0.3)
         self.write_share = self._one(0, 0.01, 0.03, 0.1)
         self.collation = self._one(*_COLLATIONS) if self._chance(0.12) else None
-        # Under a collation, whether mongod 6.0 groups a symbol with an equal string depends on their order and on chance.
+        # Under a collation, whether mongod 6.0 groups a symbol with an equal string depends on order and chance.
         self._symbols = [symbol("red"), symbol("open")] if not self.collation and self._chance(0.5) else []
         self.indexes = [self._index(key) for key in self._rng.sample(_INDEXES, self._one(0, 0, 1, 2, 3, 5))]
         cached_share = self._one(1, 1, 0.9, 0.7)

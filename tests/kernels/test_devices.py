@@ -18,7 +18,13 @@ def test_cpu_devices(names, count):
 
 @pytest.mark.parametrize(
     ("names", "message"),
-    [("gpu", "Unknown device 'gpu'"), ("", "Unknown device"), ("cpu:0", "from 1 to"), ("cuda:0", "No CUDA GPU")],
+    [
+        ("tpu", "Unknown device 'tpu'"),
+        ("GPU", "No CUDA GPU"),
+        ("", "Unknown device"),
+        ("cpu:0", "from 1 to"),
+        ("cuda:0", "No CUDA GPU"),
+    ],
 )
 def test_bad_lists_say_what_to_do(names, message):
     with pytest.raises(DeviceError, match=message):

@@ -254,7 +254,7 @@ def test_doctor_and_status_with_logins(server, proxy):
     healthy = hotfield("doctor", "--upstream", uri(server.port, "proxy"))
     assert (healthy.returncode, "FIX" in healthy.stdout) == (0, False)
     assert "can cache 'shop.items'" in healthy.stdout
-    ailing = hotfield("doctor", "--upstream", uri(server.port, "reader"), "--devices", "gpu")
+    ailing = hotfield("doctor", "--upstream", uri(server.port, "reader"), "--devices", "tpu")
     assert ailing.returncode == 1
     assert "Cannot store cache definitions" in ailing.stdout
     assert "Unknown device" in ailing.stdout

@@ -150,3 +150,23 @@ def test_a_stored_definition_of_format_1_is_served_and_a_later_one_is_left_alone
         ]
     finally:
         direct.hotfield.definitions.delete_many({"_id": {"$in": [stored["_id"], later["_id"]]}})
+
+
+def test_a_name_that_nothing_has_gets_a_warning(pair):
+    assert "does not exist" in pair.cache("s")["warning"]
+    pair.proxied.insert_one({"s": "x"})
+    assert pair.cache("mgs")["warning"] == "No document has 'mgs' yet"
+    pair.discard()
+    assert "warning" not in pair.load([{"s": None}, {}], "s").cache("s")
+
+
+def test_serving_can_be_turned_off_and_on(pair):
+    admin = pair.load([{"s": "x"}], "s").proxied.database.client.admin
+    assert admin.command("cacheServe", False)["was"]
+    try:
+        pair.proxied.insert_one({"_id": 1, "s": "x"})
+        assert pair.ids({"s": "x"}, served=False) == [0, 1]
+        assert (pair.report({"s": "x"})["reason"], admin.command("cacheStatus")["serving"]) == ("paused", False)
+    finally:
+        admin.command("cacheServe", True)
+    assert pair.ids({"s": "x"}) == [0, 1]

@@ -62,7 +62,7 @@ def test_an_unreachable_upstream_is_named_without_its_password():
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{closed.getsockname()[1]}"
-        line = one_line(hotfield("serve", HOTFIELD_UPSTREAM=f"mongodb://ann:hunter2@{address}"))
+        line = hotfield("doctor", HOTFIELD_UPSTREAM=f"mongodb://ann:hunter2@{address}").stdout
     assert address in line
     assert "Check that mongod is running" in line
     assert "hunter2" not in line
@@ -85,6 +85,38 @@ def test_bad_options_get_one_line(tmp_path, arguments, words):
     line = one_line(hotfield("serve", "--data-dir", tmp_path, *arguments))
     assert words in line
     assert "ter2" not in line
+
+
+def test_an_empty_variable_never_embeds_a_mongod(tmp_path):
+    assert "HOTFIELD_UPSTREAM is empty" in one_line(hotfield("serve", "--data-dir", tmp_path, HOTFIELD_UPSTREAM=""))
+
+
+def test_variables_as_people_write_them(tmp_path, standalone):
+    variables = {
+        "HOTFIELD_CACHE": "typed.logs: msg, user.name;typed.b:y",
+        "HOTFIELD_LOG_LEVEL": "DEBUG",
+        "HOTFIELD_NO_SECONDARIES": "yes",
+    }
+    with (
+        ProxyProcess(tmp_path / "log", "serve", "--upstream", standalone.uri, **variables) as proxy,
+        MongoClient(proxy.uri) as client,
+    ):
+        try:
+            client.typed.logs.insert_one({"msg": "private"})
+            assert client.typed.command("cacheCreate", "logs", fields=["msg"])["fields"] == ["msg", "user.name"]
+            assert client.typed.logs.find_one({"msg": "private"})
+            assert not client.typed.logs.find_one({"other": "private"})
+            eventually(lambda: "Forwarded a read of 'typed.logs' (noCachedClause)" in proxy.output())
+            assert "Served a read of 'typed.logs' by the plan" in proxy.output()
+            assert "private" not in proxy.output()
+        finally:
+            for name in ("logs", "b"):
+                client.typed.command("cacheDrop", name)
+
+
+def test_compiled_kernels_are_kept():
+    assert "The kernels are ready" in hotfield("compile").stdout
+    assert "data saved" not in hotfield("compile", NUMBA_DEBUG_CACHE="1").stdout
 
 
 def test_no_mongod_anywhere(monkeypatch):

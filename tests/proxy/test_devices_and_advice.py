@@ -39,8 +39,8 @@ def test_devices_change_while_serving_and_only_some_buckets_move(own_pair):
         assert min(first, second, third) > total / 5
         assert admin.command("cacheDevices", "cpu:3")["moved"] == 0
         assert admin.command("cacheDevices", "cpu:2")["moved"] == third
-        with pytest.raises(OperationFailure, match="Unknown device 'gpu'"):
-            admin.command("cacheDevices", "gpu")
+        with pytest.raises(OperationFailure, match="Unknown device 'tpu'"):
+            admin.command("cacheDevices", "tpu")
         assert sum(held()) == total
     finally:
         stop.set()

@@ -18,6 +18,7 @@ from harness.waiting import eventually
 from harness.web import get, scrape
 from hotfield.proxy.cli import values
 from hotfield.proxy.startup import StartupError
+from hotfield.proxy.upstream import uris
 from hotfield.proxy.upstream.deployment import Address
 
 
@@ -141,6 +142,41 @@ def test_verify_finds_a_miss_and_json_logs_keep_values_out(serve, log_queries):
 )
 def test_sizes(text, size):
     assert values.size(text, "--max-memory") == size
+
+
+def test_a_size_that_looks_like_megabytes_gets_a_warning(caplog):
+    assert values.size("512", "--max-memory") == 512
+    assert "write 512MB" in caplog.text
+
+
+@pytest.mark.parametrize("gap", [" ", ",", ";", ", ", " ;\n"])
+def test_several_caches_in_one_text(gap):
+    found = values.caches([gap.join(["app.a:x,user.name", "app.b: y, z.w"]), "app.odd name:s"])
+    assert [(str(one.namespace), one.fields) for one in found] == [
+        ("app.a", ("x", "user.name")),
+        ("app.b", ("y", "z.w")),
+        ("app.odd name", ("s",)),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("uri", "words"),
+    [
+        ('"mongodb://ann:hunter2@127.0.0.1"', "quotation mark"),
+        ("mongo://ann:hunter2@127.0.0.1", "must start with mongodb://"),
+        ("mongodb://ann:hunter2@127.0.0.1/?tlsCAFile=/no/such.pem", "/no/such.pem, and there is no such file"),
+        ("mongodb://ann:hunter2@127.0.0.1/?w=1&tls=yes", "tls must be true or false"),
+    ],
+)
+def test_each_fault_in_a_uri_is_named(uri, words):
+    with pytest.raises(StartupError, match=words) as error:
+        uris.checked(uri, "--upstream")
+    assert "hunter2" not in str(error.value)
+
+
+def test_a_uri_without_its_login():
+    uri = "mongodb://ann:a?b@127.0.0.1:1,127.0.0.1:2/app?authSource=x&tls=true&authMechanism=PLAIN"
+    assert uris.without_login(uri) == "mongodb://127.0.0.1:1,127.0.0.1:2/app?tls=true"
 
 
 @pytest.mark.parametrize("text", ["", "0", "-1", "1,5GB", "lots"])

@@ -179,3 +179,13 @@ def test_a_sparse_index_that_hides_missing_fields_from_mongod(pair, filter_):
 def test_a_sort_fails_before_a_match_that_mongod_leaves_behind_it(pair):
     pair.load([{"a": [1], "b": [2], "tags": []}, {"a": 1, "b": 2, "tags": ["p"]}], "a", "b", "tags")
     assert "parallel arrays" in same_pipeline(pair, {"$sort": {"a": 1, "b": 1}}, {"$match": {"tags": {"$size": 1}}})
+
+
+def test_ties_in_a_range_that_holds_only_the_least_value(pair):
+    pair.direct.create_index("a")
+    pair.load(({**document, "a": document["a"] > 0} for document in documents()), *FIELDS).await_exact(RED)
+    same_find(pair, {**RED, "a": {"$lte": False}}, sort=[("a", -1)], limit=5)
+
+
+def test_a_stage_fails_before_a_match_of_nothing(pair):
+    same_pipeline(loaded(pair), {"$set": {"upper": {"$toUpper": "$tags"}}}, {"$match": {"a": {"$all": []}}})

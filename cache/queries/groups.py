@@ -124,9 +124,11 @@ def _cells_at(bucket: Bucket, indices: Int64s, column: Column, is_text: bool) ->
     starts, rows = offsets[indices].astype(np.int64), rows[indices]
     alike = column.value_kinds & (TEXT if is_text else NUMBERS - {kinds.DECIMAL})
     tags = np.full(len(starts), kinds.DOUBLE) if is_text else data[starts]
-    own = column.forms[rows] & forms.KIND_MASK
+    of_row = column.forms[rows] & forms.KIND_MASK
     table = np.empty((len(starts), 3), np.int64)
-    table[:, FORM] = np.where(forms.IS_KEPT[own], own, np.where(tags == kinds.DOUBLE, min(alike, default=0), tags))
+    table[:, FORM] = np.where(
+        forms.IS_KEPT[of_row], of_row, np.where(tags == kinds.DOUBLE, min(alike, default=0), tags)
+    )
     table[:, ADDRESS], table[:, LENGTH] = bucket.addresses[buckets.DATA] + starts, offsets[indices + 1] - starts - 1
     return table, rows
 

@@ -292,8 +292,8 @@ def _by_branches(
     beside = [part for part in conjuncts(whole) if next(_choices(part), None) is None]
     branches: list[list[AccessPath]] = []
     for branch in choice.clauses:
-        own = {leaf.field for leaf in leaves(branch)}
-        if not any(index.covers(field) for index in indexes for field in own):
+        tested = {leaf.field for leaf in leaves(branch)}
+        if not any(index.covers(field) for index in indexes for field in tested):
             return None
         if len(branches) < _MOST_BRANCHES:
             paths = access_paths(AllOf((*conjuncts(branch), *beside)), sort, collation, indexes)
@@ -302,7 +302,7 @@ def _by_branches(
                     path
                     for path in paths
                     if path.branches
-                    or any(one.field in own for one in path.filters)
+                    or any(one.field in tested for one in path.filters)
                     or (path.index and path.index.collation)
                 ]
             )

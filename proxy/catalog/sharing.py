@@ -104,8 +104,8 @@ class SharedMirrors:
         subscriptions = self._living(subscription.mirror)
         sizes = {name.decode(): column.nbytes for name, column in store.snapshot.columns.items()}
         owners = {name: next((one for one in subscriptions if name in one.columns), subscriptions[0]) for name in sizes}
-        own = sum(size for name, size in sizes.items() if owners[name] is subscription)
-        own += store.snapshot.nbytes - sum(sizes.values()) if subscription is subscriptions[0] else 0
+        owned = sum(size for name, size in sizes.items() if owners[name] is subscription)
+        owned += store.snapshot.nbytes - sum(sizes.values()) if subscription is subscriptions[0] else 0
         shared = [
             name for name in map(bytes.decode, follower.reads if follower else ()) if owners[name] is not subscription
         ]

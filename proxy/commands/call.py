@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from ...cache.forward import Forward, Reason
 from ..relay.link import Link
+from ..wire.errors import CommandError
 from ..wire.messages import Message
+from .rights import Denied
 
 # Faults of the command itself, the client's rights or the data: BadValue, FailedToParse, Unauthorized and their kin.
 _LASTING_ERRORS = frozenset({2, 9, 13, 14, 15, 16, 72, 146, 168, 224, 241, 291, 292, 323, 10334, 40415})
@@ -33,6 +35,12 @@ class Call(NamedTuple):
         if not succeeded(reply):
             raise outcome_of(reply, "mongod refused the rewritten command")
         return reply
+
+    def fail(self, error: Denied | Failed | CommandError) -> None:
+        if isinstance(error, CommandError):
+            self.link.fail(error, self.request)
+        else:
+            self.link.answer(error.reply_to(self.request) if isinstance(error, Denied) else error.reply.wire)
 
 
 def succeeded(reply: Message) -> bool:

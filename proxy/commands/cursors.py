@@ -87,12 +87,8 @@ class Cursors:
         call, name = Call(request, link, time.perf_counter()), request.command()[0]
         try:
             await (self._get_more if name == b"getMore" else self._kill if name == b"killCursors" else self._end)(call)
-        except Denied as denial:
-            link.answer(denial.reply_to(request))
-        except Failed as failure:
-            link.answer(failure.reply.wire)
-        except CommandError as error:
-            link.fail(error, request)
+        except (Denied, Failed, CommandError) as error:
+            call.fail(error)
 
     def _named_by(self, request: Message) -> list[int]:
         name, parts = request.command()[0], request.fields

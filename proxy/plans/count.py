@@ -8,7 +8,7 @@ from ...cache.rawbson.elements import Element, array_of, document_of, elements_o
 from ..commands.batches import first_batch, with_batch
 from ..reads import fetched
 from ..reads.grouping import WITHOUT_ID
-from ..reads.plan import Asking, Last, declined
+from ..reads.plan import Asking, Last
 from ..reads.request import EMPTY, PAGING
 from ..reads.rewrite import restricted, with_stages
 from ..wire.messages import Message
@@ -39,12 +39,11 @@ class Count(DocumentPlan):
         query = self.query
         counted, rest = len(query.found.sure), query.ids_of(query.found.doubtful)
         is_covered = bool(counted or not len(rest.starts)) and query.view.is_exact
-        while (ids := fetched.one_command(rest)) is None:
-            if not query.view.has_comparable_ids:
-                raise declined("the candidates' _ids do not fit in one command")
+        while query.view.has_comparable_ids and not fetched.fit_one_command(rest):
             first, rest = rest.cut(fetched.MAX_IDS, fetched.MAX_ID_BYTES)
             counted += self._count_in((yield self._command(first.array())))
-        return Last(self._command(ids), lambda reply: self._stating(reply, counted + self._count_in(reply)), is_covered)
+        command = self._command(fetched.for_one_command(rest))
+        return Last(command, lambda reply: self._stating(reply, counted + self._count_in(reply)), is_covered)
 
     def _command(self, ids: bytes) -> bytes:
         """Even with no ``_id``s, it has mongod check the command and the client's rights."""

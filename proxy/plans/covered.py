@@ -61,7 +61,7 @@ class Covered(DocumentPlan):
                 raise declined("a document that the cache is not sure of matches")
             return Held(documents, request.is_single_batch)
 
-        ids = query.array_of(query.found.doubtful)
+        ids = query.id_array(query.found.doubtful)
         return Last(restricted(request, ids, query.call.seconds, _ANY_ONE, without=PAGING), finish, is_covered=True)
 
 

@@ -58,7 +58,7 @@ class Distinct(DocumentPlan):
     def steps(self) -> Asking[Last]:
         query = self.query
         (keys,), _, left = count_by(query.search, query.found.sure, [self._field], Spread.DISTINCT)
-        values, ids = keys.values(), query.array_of(query.found.doubtful, left)
+        values, ids = keys.values(), query.id_array(query.found.doubtful, left)
         if len(left) * costs.FETCH_BY_ID > query.budget:
             raise declined("there are too many documents whose values only mongod can give")
         if ids != EMPTY:

@@ -10,6 +10,7 @@ from ...cache.queries.filters import parse_filter
 from ...cache.queries.order import order_of
 from ...cache.rawbson.typed import TypedValues
 from ..mirror.source import all_of
+from ..reads.fetched import for_one_command
 from ..reads.grouping import Facet
 from ..reads.plan import Asking, Last
 from ..reads.request import EMPTY
@@ -18,7 +19,7 @@ from ..reads.stages import match_of
 from .groups import GroupsPart
 from .kind import DocumentPlan
 from .page import PagePart
-from .parts import Part, facet_of, listed
+from .parts import Part, facet_of
 from .query import Counts, Query
 from .ranking import Window
 
@@ -65,10 +66,10 @@ class Facets(DocumentPlan):
         for at, (name, filter_, clause, part) in enumerate(self._branches):
             whole = request.filter if filter_ == EMPTY else all_of([request.filter, filter_])
             stages = yield from part.stages(self._found(clause), whole, f"part{at}")
-            gathering[b"part%d" % at] = [match_of(among(filter_, listed(stages.ids))), *stages.gather]
+            gathering[b"part%d" % at] = [match_of(among(filter_, for_one_command(stages.ids))), *stages.gather]
             answering[name], ids = stages.answer, ids.joined(stages.ids)
         pipeline = [facet_of(gathering), facet_of(answering), *request.pipeline.rest[1:]]
-        return Last(with_stages(request, listed(ids), pipeline, query.call.seconds))
+        return Last(with_stages(request, for_one_command(ids), pipeline, query.call.seconds))
 
     def _found(self, clause: Clause) -> Candidates:
         found = self.query.found

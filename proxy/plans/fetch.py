@@ -38,10 +38,8 @@ class Fetch(DocumentPlan):
         if not self._keeps_order():
             raise declined("a fetch by _id would pick other documents than mongod's own order does")
         ids = query.ids_of(query.found.possible)
-        if (array := fetched.one_command(ids)) is not None:
-            return Last(restricted(query.request, array, query.call.seconds))
-        if not self._can_stream() or not query.view.has_comparable_ids:
-            raise declined("the candidates' _ids do not fit in one command")
+        if fetched.fit_one_command(ids) or not (self._can_stream() and query.view.has_comparable_ids):
+            return Last(restricted(query.request, fetched.for_one_command(ids), query.call.seconds))
         return self._streamed(ids.taken(id_order(ids)))
 
     def _can_stream(self) -> bool:

@@ -11,8 +11,8 @@ from ...cache.queries.candidates import Candidates
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, document_of
 from ...cache.rawbson.typed import TypedValues
-from ..reads import fetched
-from ..reads.plan import Asking, Last, declined
+from ..reads.fetched import for_one_command
+from ..reads.plan import Asking, Last
 from ..reads.rewrite import with_stages
 from ..reads.stages import pipeline_of
 from .query import Counts, Query
@@ -39,13 +39,7 @@ def facet_of(branches: dict[bytes, list[Element]]) -> Element:
     )
 
 
-def listed(ids: TypedValues) -> bytes:
-    if (array := fetched.one_command(ids)) is None:
-        raise declined("the candidates' _ids do not fit in one command")
-    return array
-
-
 def as_whole_pipeline(query: Query, part: Part, is_covered: bool) -> Asking[Last]:
     ids, gather, answer = yield from part.stages(query.found, query.request.filter, "part")
     stages = [facet_of({b"part": gather}), *answer]
-    return Last(with_stages(query.request, listed(ids), stages, query.call.seconds), is_covered=is_covered)
+    return Last(with_stages(query.request, for_one_command(ids), stages, query.call.seconds), is_covered=is_covered)

@@ -30,7 +30,7 @@ from ...cache.rawbson.typed import TypedValues
 from ...kernels.rowsets import NONE, RowSet
 from ..commands.call import Call
 from ..feeds.freshness import View
-from ..reads import fetched
+from ..reads.fetched import for_one_command
 from ..reads.pipeline import Pipeline
 from ..reads.plan import Asking, declined
 from ..reads.request import Request
@@ -218,18 +218,16 @@ class Query:
             raise self.search.refusal or declined("mongod could fail on many of the documents, so it must see them")
         if risky or len(self.view.pending.starts):
             each = document_of([Element(kinds.ARRAY, b"$expr", array_of(self.filter.expressions))])
-            yield probe(self.request, among(each, self.array_of(risky)), _SKIP_ALL, self.call.seconds)
+            yield probe(self.request, among(each, self.id_array(risky)), _SKIP_ALL, self.call.seconds)
 
     def ids_of(self, *rows: RowSet) -> TypedValues:
         """With those of the pending documents."""
         listed = np.concatenate([some.rows for some in (NONE, *rows)])
         return self.snapshot.rows.ids_of(listed).joined(self.view.pending)
 
-    def array_of(self, *rows: RowSet) -> bytes:
+    def id_array(self, *rows: RowSet) -> bytes:
         """The same, for one command. Raises Forward."""
-        if sum(map(len, rows)) > fetched.MAX_IDS or (ids := fetched.one_command(self.ids_of(*rows))) is None:
-            raise declined("the candidates' _ids do not fit in one command")
-        return ids
+        return for_one_command(self.ids_of(*rows))
 
     def _hinted(self) -> list[Index]:
         hint = self.request.options[b"hint"]

@@ -118,7 +118,7 @@ def page_of(query: Query, found: Candidates, filter_: bytes, window: Window) -> 
         kept = np.delete(rows, passed)
         if len(kept) + floating > min(_MOST_RANKED, query.budget / costs.FETCH_BY_ID):
             raise declined("mongod would have to place too many of the candidates")
-        ids = query.array_of(RowSet(np.sort(kept)), unplaced)
+        ids = query.id_array(RowSet(np.sort(kept)), unplaced)
         reply = yield probe(query.request, among(filter_, ids), _ranking_options(order), query.call.seconds)
         ranked = _ranked(reply, order)
         placed = {id_.typed_value() for id_ in Element(kinds.ARRAY, b"", snapshot.rows.ids_of(kept).array()).children()}

@@ -166,14 +166,10 @@ class Executor:
         try:
             await self.authorize(read)
             plan = await self._answer(read)
-        except Denied as denial:
-            link.answer(denial.reply_to(request))
-        except Failed as failure:
-            link.answer(failure.reply.wire)
-        except CommandError as error:
-            link.fail(error, request)
+        except (Denied, Failed, CommandError) as error:
+            read.call.fail(error)
         except TimeoutError:
-            link.fail(out_of_time(), request)
+            read.call.fail(out_of_time())
         except ConnectionError:
             raise
         except Exception as error:

@@ -9,6 +9,7 @@ from ...cache.rawbson.typed import TypedValues
 from ..commands.call import Call, Failed, succeeded
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
+from .plan import declined
 from .request import EMPTY, Request
 from .rewrite import restricted
 
@@ -19,10 +20,15 @@ _COLLECTION_REPLACED = 361
 _GET_MORE_CONTEXT = (b"lsid", b"comment")
 
 
-def one_command(ids: TypedValues) -> bytes | None:
-    """As a BSON array, if they fit."""
-    first, rest = ids.cut(MAX_IDS, MAX_ID_BYTES)
-    return None if len(rest.starts) else first.array()
+def fit_one_command(ids: TypedValues) -> bool:
+    return not len(ids.cut(MAX_IDS, MAX_ID_BYTES)[1].starts)
+
+
+def for_one_command(ids: TypedValues) -> bytes:
+    """As a BSON array. Raises Forward."""
+    if not fit_one_command(ids):
+        raise declined("the candidates' _ids do not fit in one command")
+    return ids.array()
 
 
 def next_ids(ids: TypedValues) -> tuple[bytes, TypedValues | None]:

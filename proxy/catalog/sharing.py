@@ -110,7 +110,7 @@ class SharedMirrors:
             name for name in map(bytes.decode, follower.reads if follower else ()) if owners[name] is not subscription
         ]
         return {
-            "bytes": own + (follower.nbytes if follower else 0),
+            "bytes": owned + (follower.nbytes if follower else 0),
             "sharedBytes": sum(sizes[name] for name in shared),
             "sharedFields": shared,
         }

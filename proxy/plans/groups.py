@@ -36,7 +36,12 @@ class GroupsPart(Part):
     def of(cls, query: Query, pipeline: Pipeline, grouping: Grouping | None) -> Self | None:
         if not grouping or pipeline.has_window or not query.can_only_count(pipeline):
             return None
-        return cls(query, pipeline, grouping) if has_columns(query, grouping.fields) else None
+        if not has_columns(query, grouping.fields):
+            return None
+        # How mongod groups these depends on where in a pipeline it does so.
+        odd = {kinds.UNDEFINED, kinds.SYMBOL} if query.collation else {kinds.UNDEFINED}
+        has_odd = any(query.snapshot.columns[field].value_kinds & odd for field in grouping.fields)
+        return None if has_odd else cls(query, pipeline, grouping)
 
     def cost_for(self, counts: Counts) -> float:
         return _OVERHEAD + counts.sure * COUNTED_ROW * len(self._grouping.fields) + counts.doubtful * costs.FETCH_BY_ID
@@ -115,12 +120,8 @@ class Groups(DocumentPlan):
             return None
         if not grouping.counters and not query.is_narrowed and any(map(query.info.leads_an_index, grouping.fields)):
             return None  # mongod skips from each value in the index to the next.
-        if not (part := GroupsPart.of(query, query.pipeline, grouping)):
-            return None
-        # mongod groups these in one way at the start of a pipeline, and in another within a $facet.
-        odd = {kinds.UNDEFINED, kinds.SYMBOL} if query.collation else {kinds.UNDEFINED}
-        has_odd = any(query.snapshot.columns[field].value_kinds & odd for field in grouping.fields)
-        return None if has_odd else cls(query, part)
+        part = GroupsPart.of(query, query.pipeline, grouping)
+        return cls(query, part) if part else None
 
     def cost(self) -> float:
         return self._part.cost_for(self.query.counts)

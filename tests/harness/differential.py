@@ -31,6 +31,7 @@ from bson.raw_bson import RawBSONDocument
 from pymongo.errors import OperationFailure
 
 from hotfield.cache.documents.partition import BucketLimits
+from hotfield.cache.rawbson import kinds
 from hotfield.cache.rawbson.elements import document_of, elements, fields, framed
 from hotfield.proxy.feeds import freshness
 
@@ -190,6 +191,7 @@ class Oracle:
     def _respelled(self, *results):
         """With a number in the place of each group's key, which equal keys share."""
         results = [[list(elements(document)) for document in result] for result in results]
+        results = [[[_without_undefined(e) for e in document] for document in result] for result in results]
         keys = [e for result in results for document in result for e in document if e.name in _GROUP_KEYS]
         collation = self._command.get("collation") or self._default_collation()
         numbers = dict(zip(keys, self._classes(keys, collation), strict=True))
@@ -207,6 +209,13 @@ class Oracle:
         groups = self._database.aggregate(pipeline, collation=collation)
         numbers = {spellings[n]: number for number, group in enumerate(groups) for n in group["ns"]}
         return [numbers[value.kind, value.value] for value in values]
+
+
+def _without_undefined(element):
+    """In a key of several fields, $group holds undefined and missing equal, and names the group by the first."""
+    parts = element.children() if (element.name, element.kind) == (b"_id", kinds.DOCUMENT) else []
+    defined = [part for part in parts if part.kind != kinds.UNDEFINED]
+    return element._replace(value=document_of(defined)) if len(defined) < len(parts) else element
 
 
 def _misplaced(found, rows, ranks, start):

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,27 +16,33 @@ from ..kernels.devices.interface import DeviceError
 from ..kernels.devices.select import open_devices
 from ..kernels.devices.selftest import self_test
 from ..kernels.memory import Budget
-from . import machine
+from . import machine, tls
 from .catalog.catalog import Catalog
+from .commands.former_links import FormerLinks
 from .documents import kind as documents
 from .documents.registry import DocumentCaches
 from .graphs import kind as graphs
 from .keys import kind as keys
-from .mirror.definitions import PRIVILEGES, Definition
+from .mirror.definitions import Definition
 from .operation.dispatch import Dispatcher
 from .operation.http import serving_http
 from .operation.metrics import metrics_of
 from .reads.chooser import MIN_SCAN, Chooser
 from .reads.executor import Executor
 from .reads.verify import Verifier
+from .relay.connection import Clients
 from .relay.listener import Listener, ListenOptions, bind
 from .router import Router
 from .startup import StartupError
-from .upstream.deployment import Address, Deployment, summary
+from .upstream import uris
+from .upstream.deployment import Deployment
 from .upstream.embedded import embedded_mongod, find_mongod
+from .upstream.topology import Address
+from .waiting import Backoff, cancel
 from .wire.errors import CommandError
 
 _SLOW_START_SECONDS = 4
+_SLOW_LOGIN_SECONDS = 15
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +52,11 @@ class Settings:
     listen: Address
     upstream: str | None = field(default=None, repr=False)  # None for an embedded mongod.
     sources: Mapping[str, str] = field(default_factory=dict, repr=False)  # Other deployments' URIs, by name.
+    upstream_file: Path | None = None  # Where that was read from.
     data_dir: Path = Path()
     mongod: Path | None = None
     listening: ListenOptions = field(default_factory=ListenOptions)
+    tls_files: tls.Files | None = None  # What the context in ``listening`` was made of.
     devices: str = "auto"
     ray_address: str | None = None
     spill_dir: Path | None = None
@@ -69,6 +77,32 @@ class Proxy:
     upstream: str = field(repr=False)
     catalog: Catalog
     listener: Listener
+    settings: Settings
+
+    async def reload(self) -> None:
+        """Read the certificates and the upstream's login again. What cannot be used stays as it was."""
+        settings, sources = self.settings, self.catalog.resources.sources
+        with _reloading("the certificates"):
+            if settings.tls_files and (context := await asyncio.to_thread(tls.for_clients, *settings.tls_files)):
+                await self.listener.change_tls(context)
+                log.info("Reloaded the certificates")
+        with _reloading("the upstream's login"):
+            uri = (
+                await asyncio.to_thread(uris.read, settings.upstream_file) if settings.upstream_file else self.upstream
+            )
+            await self.catalog.deployment.log_in_with(uri)
+            log.info("Reloaded the upstream's login")
+        for name, uri in settings.sources.items():
+            with _reloading(f"the login of --source {name}"):
+                await sources[name].deployment.log_in_with(uri)
+
+
+@contextlib.contextmanager
+def _reloading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except StartupError as error:
+        log.error("Keeping %s as before. %s", what, error)
 
 
 @contextlib.asynccontextmanager
@@ -82,7 +116,7 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         upstream = settings.upstream or await stack.enter_async_context(
             embedded_mongod(find_mongod(settings.mongod), settings.data_dir)
         )
-        deployment = await Deployment.open(upstream, waits=True)
+        deployment = await Deployment.reach(upstream, waits=True)
         stack.push_async_callback(deployment.close)
         others = {name: await _open_source(name, uri, stack) for name, uri in settings.sources.items()}
         placement = Placement([])
@@ -97,19 +131,21 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         document_caches = documents.register(catalog, executor)
         graphs.register(catalog, executor)
         keys.register(catalog)
-        router = Router(executor, Dispatcher(catalog, executor, settings.ray_address), catalog.writes)
-        listener = Listener(deployment, router.route, settings.listening)
+        former_links = FormerLinks()
+        stack.callback(former_links.close)
+        router = Router(executor, Dispatcher(catalog, executor, settings.ray_address), catalog.writes, former_links)
+        listener = Listener(deployment, Clients(router.route, former_links), settings.listening)
         if http_socket:
             metrics = metrics_of(catalog, executor, listener)
-            await stack.enter_async_context(serving_http(http_socket, metrics, lambda: _not_ready(listener)))
+            await stack.enter_async_context(serving_http(http_socket, metrics, lambda: _readiness(listener, catalog)))
         await listener.start(bound)
         stack.callback(listener.close)
         stack.push_async_callback(listener.drain, settings.drain_seconds)
 
         await _prepare_devices(settings, placement)
-        await _start_caches(catalog, document_caches, settings.caches)
-        catalog.started.set()
-        yield Proxy(address, metrics_address, upstream, catalog, listener)
+        catalog.has_kernels = True
+        await stack.enter_async_context(_starting_caches(catalog, document_caches, settings.caches))
+        yield Proxy(address, metrics_address, upstream, catalog, listener, settings)
 
 
 async def _open_source(name: str, uri: str, stack: contextlib.AsyncExitStack) -> Deployment:
@@ -120,11 +156,13 @@ async def _open_source(name: str, uri: str, stack: contextlib.AsyncExitStack) ->
     return deployment
 
 
-def _not_ready(listener: Listener) -> str | None:
-    """Caches need not be ready: until they are, finds are forwarded."""
+def _readiness(listener: Listener, catalog: Catalog) -> tuple[bool, str]:
+    """Caches need not be ready: until they are, reads are forwarded."""
     if listener.clients.draining:
-        return "the proxy is draining"
-    return None if listener.deployment.primary_for_clients() else "the upstream has no primary"
+        return False, "the proxy is draining"
+    if not listener.deployment.primary_for_clients():
+        return False, "the upstream has no primary"
+    return True, f"ok, but every read is forwarded: {catalog.problem}" if catalog.problem else "ok"
 
 
 async def _prepare_devices(settings: Settings, placement: Placement) -> None:
@@ -146,15 +184,47 @@ async def _prepare_devices(settings: Settings, placement: Placement) -> None:
         notice.cancel()
 
 
-async def _start_caches(catalog: Catalog, caches: DocumentCaches, wanted: tuple[Definition, ...]) -> None:
-    try:
-        await catalog.restore()
-    except PyMongoError as error:
-        raise StartupError(
-            f"Cannot read the stored caches ({summary(error)}). Put a user in --upstream who has {PRIVILEGES}."
-        ) from error
-    for definition in wanted:
+@contextlib.asynccontextmanager
+async def _starting_caches(
+    catalog: Catalog, caches: DocumentCaches, wanted: Sequence[Definition]
+) -> AsyncIterator[None]:
+    """What mongod refuses the proxy, or is slow about, is tried again in the background. Raises StartupError."""
+
+    async def attempt() -> str | None:
         try:
-            await caches.create(definition.namespace, list(definition.fields))
+            await catalog.restore()
+            for definition in wanted:
+                await caches.create(definition.namespace, list(definition.fields))
+        except PyMongoError as error:
+            return catalog.deployment.cause_of(error)
         except CommandError as error:
+            if isinstance(error.__cause__, PyMongoError):
+                return f"--cache: {error}"
             raise StartupError(f"--cache: {error}.") from error
+        return None
+
+    async def keep_trying() -> None:
+        backoff, said = Backoff(first=0.5, longest=5), None
+        try:
+            while problem := await attempt():
+                catalog.started.set()
+                if problem != said:
+                    log.error("Clients are relayed, but the caches cannot start yet: %s", said := problem)
+                await backoff.wait()
+        except StartupError as error:
+            if not catalog.started.is_set():
+                raise
+            log.error("%s", error)
+        catalog.started.set()
+
+    trying, started = asyncio.create_task(keep_trying()), asyncio.create_task(catalog.started.wait())
+    try:
+        await asyncio.wait([trying, started], timeout=_SLOW_LOGIN_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+        if trying.done():
+            trying.result()
+        catalog.started.set()
+        yield
+    finally:
+        for task in (trying, started):
+            cancel(task)
+        await asyncio.wait([trying, started])

@@ -1,6 +1,7 @@
 """Choosing a request's handler from a peek at its first name and value. Most requests have none."""
 
 from .commands.cursors import COMMANDS as CURSOR_COMMANDS
+from .commands.former_links import FormerLinks
 from .feeds.writes import Writes
 from .operation.dispatch import Dispatcher
 from .reads.executor import Executor
@@ -14,10 +15,11 @@ from .wire.messages import EXHAUST_ALLOWED, Message
 
 
 class Router:
-    def __init__(self, executor: Executor, dispatcher: Dispatcher, writes: Writes) -> None:
+    def __init__(self, executor: Executor, dispatcher: Dispatcher, writes: Writes, former_links: FormerLinks) -> None:
         self._executor = executor
         self._dispatcher = dispatcher
         self._writes = writes
+        self._former_links = former_links
 
     def route(self, request: Message, link: Link) -> Handler | bool:
         name, collection = request.command()
@@ -39,6 +41,8 @@ class Router:
             if self._writes.watch_relayed(request, link):
                 return False
             return Handler(self._writes.relay(request.verified(), link), Duty.WRITE)
+        if name == b"getMore" and self._former_links.are_needed and not request.flags:
+            return Handler(self._former_links.get_more(request, link))
         return Handler(_relay_series(request, link)) if request.flags & EXHAUST_ALLOWED else False
 
 

@@ -7,6 +7,9 @@ from typing import Any, NoReturn
 
 from .startup import StartupError
 
+Files = tuple[Path | None, Path | None, Path | None]
+"""The arguments of ``for_clients``."""
+
 
 def for_clients(certificate: Path | None, key: Path | None, client_ca: Path | None) -> ssl.SSLContext | None:
     """Raises StartupError."""

@@ -17,7 +17,7 @@ from dockerfile_parse import DockerfileParser
 from harness.proxy import ThreadedProxy
 from harness.web import get
 from hotfield.proxy.cli.main import app
-from hotfield.proxy.upstream.deployment import Address
+from hotfield.proxy.upstream.topology import Address
 
 DEPLOY = Path(__file__).parents[1] / "deploy"
 

@@ -17,6 +17,7 @@ from ..feeds.freshness import Freshness
 from ..feeds.replica_set import ReplicaSetFeed
 from ..feeds.standalone import StandaloneFeed
 from ..feeds.writes import Writes
+from ..mirror.definitions import all_stored
 from ..mirror.mirror import Mirror, State, Writers
 from ..upstream.deployment import Deployment
 from ..waiting import cancel
@@ -43,7 +44,7 @@ class Catalog:
         self.placement = placement
         self.budget = budget
         self.feed: Feed = ReplicaSetFeed(deployment) if deployment.replica_set else StandaloneFeed(deployment)
-        self.writes = Writes(self.feed, followed=not deployment.uncacheable)
+        self.writes = Writes(self.feed, followed=not deployment.unfit)
         self.freshness = Freshness(deployment, self.feed)
         sources: dict[str | None, Followed] = {None: Followed(deployment, self.feed, self.freshness, self.writes)}
         for name, other in others.items():
@@ -56,16 +57,18 @@ class Catalog:
         self.shared = SharedMirrors(deployment, self.feed, self.writes, writers, placement, limits)
         self.resources = Resources(sources, self.shared, writers, placement, limits, threads, lookups, background)
         self.kinds: dict[str, Kind] = {}
-        self.started = asyncio.Event()  # The devices are ready, and the stored caches have begun to load.
+        self.has_kernels = False
+        self.started = asyncio.Event()  # The stored caches have begun to load, or cannot just now.
         self._syncing: asyncio.Task[None] | None = None
 
     def register(self, kind: Kind) -> None:
         self.kinds[kind.name] = kind
 
     async def restore(self) -> None:
-        """Start the stored caches, and on a replica set keep up with them. Raises PyMongoError."""
+        """Log in, start the stored caches, and on a replica set keep up with them. Raises PyMongoError."""
+        await self.deployment.check()
         await self._sync()
-        if self.deployment.replica_set:
+        if self.deployment.replica_set and not self.deployment.unfit and not self._syncing:
             self._syncing = asyncio.create_task(self._sync_forever())
 
     async def close(self) -> None:
@@ -83,7 +86,7 @@ class Catalog:
     @property
     def problem(self) -> str | None:
         """Why no cache can answer just now."""
-        if not self.started.is_set():
+        if not self.has_kernels:
             return "the kernels are being compiled, and the stored caches will load after that"
         return self.deployment.uncacheable or self.feed.problem
 
@@ -101,7 +104,11 @@ class Catalog:
             await kind.registry.sync()
 
     async def _sync_forever(self) -> None:
+        synced = None
         while True:
             await asyncio.sleep(SYNC_SECONDS)
             with contextlib.suppress(PyMongoError):
-                await self._sync()
+                running = [cache.definition for kind in self.kinds.values() for cache in kind.registry.caches.values()]
+                if (state := (await all_stored(self.deployment), running)) != synced:
+                    await self._sync()
+                    synced = state

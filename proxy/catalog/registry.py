@@ -11,7 +11,7 @@ from ...cache.placement import Placement
 from ..feeds.feed import Feed
 from ..feeds.freshness import Freshness
 from ..feeds.writes import Writes
-from ..mirror.definitions import Consistency, Namespace, StoredDefinitions, upstream_errors
+from ..mirror.definitions import STORED_IN, Consistency, Namespace, StoredDefinitions, upstream_errors
 from ..mirror.mirror import Mirror, Writers
 from ..upstream.deployment import Deployment
 from ..wire.errors import Code, CommandError
@@ -101,6 +101,12 @@ class Registry(ABC, Generic[_Definition, _Cache]):
                 with upstream_errors():
                     await self._sync(namespace)
         return self.caches.get(namespace)
+
+    def warning(self, namespace: Namespace) -> dict[str, str]:
+        """For the reply to a command that creates a cache."""
+        if self._stored.is_stored(namespace):
+            return {}
+        return {"warning": f"The cache ends with this proxy, whose user may not write to {STORED_IN}"}
 
     async def _sync(self, only: Namespace | None) -> None:
         if self._upstream.deployment.uncacheable:

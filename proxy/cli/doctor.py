@@ -1,18 +1,21 @@
 """``hotfield doctor``: what would stop or slow a proxy started with the same options. It changes nothing."""
 
 import asyncio
+import contextlib
 import subprocess
 from collections.abc import AsyncIterator, Awaitable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from pymongo import WriteConcern
 from pymongo.errors import PyMongoError
 
 from ...cache.rawbson.elements import document_of
 from ...kernels.devices.interface import DeviceError
 from ...kernels.devices.select import open_devices
 from .. import machine
-from ..feeds.events import pipeline
+from ..feeds.events import opening
+from ..feeds.heartbeats import Heartbeat
 from ..mirror.definitions import PRIVILEGES, STORED_IN, Definition, StoredDefinitions
 from ..mirror.source import Source
 from ..relay.listener import ListenOptions
@@ -23,6 +26,7 @@ from ..upstream.embedded import find_mongod
 from ..wire.errors import CommandError
 from .terminal import out, printable
 
+_STALL_SECONDS = 3
 _STYLES = {"ok": "green", "note": "yellow", "FIX": "bold red"}
 
 
@@ -82,10 +86,21 @@ async def _upstream(deployment: Deployment) -> AsyncIterator[Finding]:
         return
     kind = f"replica set {deployment.replica_set!r}" if deployment.replica_set else "a standalone"
     yield Finding("ok", f"Reached MongoDB {version}, {kind}, at {deployment.primary()}")
-    definitions = deployment.client[STORED_IN.database][STORED_IN.collection]
-    yield await _allowed("store cache definitions", definitions.delete_one({"_id": {"$in": []}}))
+    if deployment.replica_set and deployment.is_direct:
+        yield Finding("note", "With directConnection, clients reach only this member, and no election is followed.")
+    definitions = deployment.client[STORED_IN.database][STORED_IN.collection].with_options(
+        write_concern=WriteConcern(1)
+    )
+    storing = await _allowed("store cache definitions", definitions.delete_one({"_id": {"$in": []}}))
+    yield (
+        storing
+        if storing.verdict == "ok"
+        else Finding("note", f"{storing.text} Until then, caches end with the proxy.")
+    )
     if deployment.replica_set:
-        yield await _allowed("follow the change stream", _open_stream(deployment))
+        yield await _streams(deployment)
+        if await _is_majority_stalled(deployment):
+            yield Finding("FIX", "Writes are not reaching a majority of the members. Until they do, nothing is served.")
     else:
         yield Finding("note", "Writes sent straight to mongod will not be seen, as they are in a replica set.")
     try:
@@ -96,11 +111,32 @@ async def _upstream(deployment: Deployment) -> AsyncIterator[Finding]:
         yield await _allowed(f"cache {str(definition.namespace)!r}", _read(Source(deployment, definition)))
 
 
-async def _open_stream(deployment: Deployment) -> None:
-    now = (await deployment.client.admin.command("ping"))["operationTime"]
-    async with raw_cursor(deployment, "admin") as cursor:
-        stages = pipeline([str(STORED_IN)], now.time << 32 | now.inc)
-        await cursor.run({"aggregate": 1, "pipeline": stages, "cursor": {"batchSize": 0}})
+async def _streams(deployment: Deployment) -> Finding:
+    whole = await _allowed("follow the change stream", _open_stream(deployment, None))
+    if whole.verdict == "ok":
+        return whole
+    with contextlib.suppress(PyMongoError):
+        listing = await deployment.client.admin.command("listDatabases", nameOnly=True, authorizedDatabases=True)
+        names = [one["name"] for one in listing["databases"] if one["name"] != STORED_IN.database]
+        if allowed := [name for name in names if (await _allowed("", _open_stream(deployment, name))).verdict == "ok"]:
+            return Finding("ok", f"The proxy can follow the change streams of {', '.join(map(repr, allowed))} only")
+    return whole
+
+
+async def _open_stream(deployment: Deployment, database: str | None) -> None:
+    now = await Heartbeat.of(deployment)
+    async with raw_cursor(deployment, database or "admin") as cursor:
+        await cursor.run(opening([STORED_IN], now.latest.time, whole_cluster=not database))
+
+
+async def _is_majority_stalled(deployment: Deployment) -> bool:
+    with contextlib.suppress(PyMongoError):
+        first = await Heartbeat.of(deployment)
+        while (now := await Heartbeat.of(deployment)).committed.time < first.latest.time:
+            if now.sent > first.sent + _STALL_SECONDS:
+                return True
+            await asyncio.sleep(0.1)
+    return False
 
 
 async def _read(source: Source) -> None:

@@ -28,6 +28,7 @@ def _option(name: str, metavar: str | None, help_: str) -> Any:
 
 DEFAULT_LISTEN = "127.0.0.1:27027"
 Upstream = Annotated[str | None, _option("upstream", "URI", "The deployment to stand in front of. Default: embed one.")]
+UpstreamFile = Annotated[Path | None, _option("upstream-file", "FILE", "Read that URI from here, again on SIGHUP.")]
 Listen = Annotated[str, _option("listen", "HOST:PORT", "Where clients connect.")]
 Devices = Annotated[str, _option("devices", "LIST", "auto, cpu, cpu:N, cuda, ray:N, or a list like cuda:0,cuda:2.")]
 RayAddress = Annotated[str | None, _option("ray-address", "HOST:PORT", "The cluster for ray:N. Default: start one.")]
@@ -58,6 +59,7 @@ def _root(
 def serve(
     context: typer.Context,
     upstream: Upstream = None,
+    upstream_file: UpstreamFile = None,
     listen: Listen = DEFAULT_LISTEN,
     devices: Devices = "auto",
     cache: Annotated[
@@ -119,7 +121,8 @@ def serve(
     data_home = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
     settings = Settings(
         listen=values.address(listen, "--listen"),
-        upstream=values.upstream(upstream),
+        upstream=values.upstream(upstream, upstream_file),
+        upstream_file=upstream_file,
         data_dir=(data_dir or data_home / "hotfield").expanduser(),
         mongod=mongod,
         listening=ListenOptions(
@@ -128,6 +131,7 @@ def serve(
             max_connections=machine.allow_connections(max_connections),
             secondaries=secondaries,
         ),
+        tls_files=(tls_cert, tls_key, tls_client_ca),
         devices=devices,
         ray_address=ray_address,
         spill_dir=spill_dir and values.spill_dir(spill_dir),
@@ -179,14 +183,18 @@ def status(
 
 @app.command()
 def doctor(
-    upstream: Upstream = None, devices: Devices = "auto", mongod: Mongod = None, ray_address: RayAddress = None
+    upstream: Upstream = None,
+    upstream_file: UpstreamFile = None,
+    devices: Devices = "auto",
+    mongod: Mongod = None,
+    ray_address: RayAddress = None,
 ) -> None:
     """Check the upstream, the proxy's privileges and the devices, and say what to fix."""
     from . import serving, values
     from .doctor import run_doctor
 
     start_logging(level=Level.WARNING)
-    serving.run(run_doctor(values.upstream(upstream), mongod, devices, ray_address))
+    serving.run(run_doctor(values.upstream(upstream, upstream_file), mongod, devices, ray_address))
 
 
 @app.command("compile")

@@ -5,6 +5,7 @@ import contextlib
 import gc
 import ipaddress
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Coroutine
@@ -14,7 +15,7 @@ import uvloop
 
 from ..app import Proxy, Settings, running
 from ..catalog.catalog import Catalog
-from ..waiting import stop_if_cancelled
+from ..waiting import cancel, stop_if_cancelled
 from .terminal import err, printable, progress_bar
 
 _BAR_REFRESH_SECONDS = 0.25
@@ -39,23 +40,47 @@ def run(command: Coroutine[Any, Any, None]) -> None:
 
 
 async def serve(settings: Settings, announce: Callable[[str], None]) -> None:
+    hangups = _hangups()
     async with running(settings) as proxy:
         deployment = proxy.catalog.deployment
         if settings.upstream is None:
             log.info("Embedded mongod at %s, with its data in %s", proxy.upstream, settings.data_dir)
             if not ipaddress.ip_address(proxy.address.host).is_loopback:
                 log.warning("The embedded mongod has no passwords, and --listen opens it to other hosts")
-        if deployment.uncacheable:
-            log.warning("Every query will be forwarded: %s", deployment.uncacheable)
+        if deployment.unfit:
+            log.warning("Every query will be forwarded: %s", deployment.unfit)
         elif not deployment.replica_set:
             log.warning("The upstream is a standalone mongod: writes sent straight to mongod are not seen")
         if proxy.metrics_address:
             log.info("Metrics at http://%s/metrics", proxy.metrics_address)
         announce(f"Serving at {uri(proxy)} on {device_names(proxy)}")
+        reloading = asyncio.create_task(_reload_on(hangups, proxy))
         try:
             await keep_serving(proxy)
         finally:
+            cancel(reloading)
             log.info("Stopping, once requests under way have their replies")
+
+
+def _hangups() -> asyncio.Event:
+    """Set by SIGHUP from now on. One that comes because the terminal has closed still ends the present task."""
+    event, task = asyncio.Event(), asyncio.current_task()
+    terminals = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else list(filter(os.isatty, range(3)))
+
+    def hung_up() -> None:
+        if all(map(os.isatty, terminals)):
+            event.set()
+        elif task and not task.cancelling():
+            task.cancel()
+
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up)
+    return event
+
+
+async def _reload_on(hangups: asyncio.Event, proxy: Proxy) -> None:
+    while await hangups.wait():
+        hangups.clear()
+        await proxy.reload()
 
 
 def uri(proxy: Proxy) -> str:

@@ -10,7 +10,8 @@ from pathlib import Path
 from .. import machine
 from ..mirror.definitions import Consistency, Definition, Namespace
 from ..startup import StartupError
-from ..upstream.deployment import Address
+from ..upstream import uris
+from ..upstream.topology import Address
 from ..wire.errors import CommandError
 
 _BEFORE_A_CACHE = re.compile(r"[\s,;]+(?=[^\s,;:.]+\.[^\s,;:]+:)")
@@ -60,9 +61,14 @@ def size(text: str, option: str) -> int:
     return int(float(found[1]) * unit)
 
 
-def upstream(text: str | None) -> str | None:
-    if text is None and os.environ.get("HOTFIELD_UPSTREAM") == "":  # As from a secret that was not set.
-        raise StartupError("HOTFIELD_UPSTREAM is empty. Give it a URI, or unset it to embed a mongod.")
+def upstream(text: str | None, file: Path | None = None) -> str | None:
+    if file and text:
+        raise StartupError("Give --upstream or --upstream-file, not both.")
+    if file:
+        return uris.read(file)
+    for variable, content in (("HOTFIELD_UPSTREAM", "a URI"), ("HOTFIELD_UPSTREAM_FILE", "a file's name")):
+        if text is None and os.environ.get(variable) == "":  # As from a secret that was not set.
+            raise StartupError(f"{variable} is empty. Give it {content}, or unset it to embed a mongod.")
     if text is not None and not text.strip():
         raise StartupError("--upstream is empty. Give a URI, or leave the option out to embed a mongod.")
     return text and text.strip()

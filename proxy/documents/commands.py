@@ -37,7 +37,7 @@ async def create(request: Message, link: Link, caches: DocumentCaches, catalog: 
             raise CommandError(Code.ExceededMemoryLimit, failure)
     described = _described(subscription, catalog)
     if await may_find(request, link, namespace):
-        return described | _hint(subscription)
+        return described | caches.warning(namespace) | _hint(subscription)
     return {name: described[name] for name in ("ns", "fields", "consistency", "state")}  # Not how much it holds.
 
 
@@ -111,7 +111,7 @@ def _described(subscription: Subscription, catalog: Catalog) -> Reply:
         "bytes": catalog.shared.usage(subscription)["bytes"],
         "ngramBytes": sum(bucket.signatures.words.nbytes for bucket in snapshot.buckets()) if snapshot else 0,
         "buckets": sum(bucket.count > 0 for bucket in snapshot.buckets()) if snapshot else 0,
-        "lagMillis": round(catalog.feed.lag() * 1000) if snapshot else 0,
+        "lagMillis": round(catalog.feed.lag(mirror) * 1000) if snapshot else 0,
         "loads": mirror.loads,
         **mirror.tally.described(),
     }

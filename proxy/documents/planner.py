@@ -47,6 +47,7 @@ class DocumentFinder:
 
 class DocumentRead(Read):
     mirror: DocumentMirror
+    needs_primary = False
     _query: Query | None = None
     _view: View
     _limit = EVERY_ROW
@@ -96,8 +97,10 @@ class DocumentRead(Read):
         return plans, forward
 
     async def catch_up(self, patient: bool = False) -> None:
+        freshness, (message, link, _), request = self._catalog.freshness, self.call, self.request
         async with self.time_limit():
-            self._view = await self._catalog.freshness.view(self.mirror, self.request.after_cluster_time, patient)
+            self._view = await freshness.view(self.mirror, link.address, request.after_cluster_time, patient)
+        await freshness.check_secondary(message, link, self._view, request.reads_majority)
         self.is_searched = False
 
     async def catch_up_further(self) -> bool:
@@ -119,7 +122,7 @@ class DocumentRead(Read):
 
     async def is_contradicted(self) -> bool:
         async def searched() -> Query:
-            view = await self._catalog.freshness.view(self.mirror, 0, patient=False)
+            view = await self._catalog.freshness.view(self.mirror, None, 0, patient=False)
             query = self._new_query(view)
             await asyncio.to_thread(query.find, view, self._catalog.placement, None, EVERY_ROW)
             return query

@@ -1,16 +1,20 @@
 """The change stream's pipeline, and what its batches mean. Times are cluster times, as integers."""
 
+import functools
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from bson import Timestamp
+from bson import Regex, Timestamp
 
 from ...cache.rawbson.elements import Element, elements, fields
+from ..mirror.definitions import Namespace
 from ..mirror.mirror import Changes
 
 _DOCUMENT_EVENTS = frozenset({b"insert", b"update", b"replace", b"delete"})
 _ALTERING_EVENTS = frozenset({b"create", b"createIndexes", b"dropIndexes", b"modify"})
 _TIMESTAMP_TAG = b"82"
+_MAX_PATTERN_CHARS = 4000  # With more databases, the names of the collections alone narrow the stream.
 
 
 class Event(NamedTuple):
@@ -24,36 +28,40 @@ def timestamp(time: int) -> Timestamp:
     return Timestamp(time >> 32, time & 0xFFFFFFFF)
 
 
-def pipeline(namespaces: Iterable[str], start: int) -> list[dict[str, Any]]:
-    """One stream for all caches. Events are cut down to names and an ``_id``."""
-    name = {"$concat": ["$ns.db", ".", "$ns.coll"]}
+def opening(namespaces: Iterable[Namespace], start: int, whole_cluster: bool) -> dict[str, Any]:
+    """The command for one stream for many caches. Events are cut down to names and an ``_id``.
+
+    Atlas's shared tiers rewrite the names of databases, and allow only a string or a regex in a filter on one.
+    """
+    databases, collections = (sorted(set(names)) for names in zip(*namespaces, strict=True))
     # One test of a set costs mongod the same for any number of caches. A clause for each would not.
-    watched = [{"$expr": {"$in": [name, {"$literal": list(namespaces)}]}}, {"operationType": "rename"}]
-    options = {
-        "allChangesForCluster": True,
-        "showExpandedEvents": True,
-        "startAtOperationTime": timestamp(start),
-    }
-    kept = {
-        "t": "$clusterTime",
-        "o": "$operationType",
-        "n": name,
-        "r": {"$concat": ["$to.db", ".", "$to.coll"]},
-        "k": "$documentKey._id",
-    }
-    return [{"$changeStream": options}, {"$match": {"$or": watched}}, {"$project": kept}]
+    watched: dict[str, Any] = {"$expr": {"$in": ["$ns.coll", {"$literal": collections}]}}
+    if whole_cluster and len(pattern := "|".join(map(re.escape, databases))) < _MAX_PATTERN_CHARS:
+        watched["ns.db"] = Regex(f"^(?:{pattern})$")
+    options = {"showExpandedEvents": True, "startAtOperationTime": timestamp(start)}
+    stages = [
+        {"$changeStream": options | ({"allChangesForCluster": True} if whole_cluster else {})},
+        {"$match": {"$or": [watched, {"operationType": "rename"}]}},
+        {"$project": {"t": "$clusterTime", "o": "$operationType", "ns": 1, "to": 1, "k": "$documentKey._id"}},
+    ]
+    return {"aggregate": 1, "pipeline": stages, "cursor": {"batchSize": 0}}
 
 
 def parse(batch: bytes) -> list[Event]:
     events = []
     for element in elements(batch):
         event = fields(element.value)
-        names = tuple(filter(None, (event[b"n"].string(), event[b"r"].string())))
+        names = tuple(_namespace(event[name].value) for name in (b"ns", b"to") if name in event)
         key = event.get(b"k")
         events.append(
             Event(event[b"t"].timestamp() or 0, event[b"o"].string() or b"", names, key and key.typed_value())
         )
     return events
+
+
+@functools.lru_cache(maxsize=1024)
+def _namespace(parts: bytes) -> bytes:
+    return b".".join(part.string() or b"" for name in (b"db", b"coll") if (part := fields(parts).get(name)))
 
 
 def token_time(token: Element) -> int:

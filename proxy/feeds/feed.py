@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bson import ObjectId
-from pymongo.errors import OperationFailure, PyMongoError
+from pymongo.errors import PyMongoError
 
 from ...cache.forward import Forward, Reason
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
-from ..upstream.deployment import summary
+from ..upstream.deployment import Deployment
 from ..waiting import cancel
 from ..wire.messages import Message
 
@@ -22,8 +22,9 @@ MAX_LAG_SECONDS = 1.0
 GATHER_SECONDS = 0.15  # With no find waiting, changes are left to gather, which makes each far cheaper.
 MAX_PENDING = 1024  # Each costs every find a fetch.
 _HEARTBEAT_SECONDS = 0.2
+_IDLE_HEARTBEAT_SECONDS = 0.6  # When no cache has been read for a while.
+_IDLE_AFTER_SECONDS = 1
 _HEARTBEAT_TIMEOUT_SECONDS = 5
-_REFUSALS = (13, 18)  # Unauthorized and AuthenticationFailed.
 
 Affected = Callable[[], list[Mirror]]
 """The caches that a write may touch. Ask again when its reply is in: one may have been made meanwhile."""
@@ -32,13 +33,14 @@ log = logging.getLogger(__name__)
 
 
 class Unfollowable(PyMongoError):
-    """The deployment is no longer of the kind that the feed was made for."""
+    """The deployment is in a state in which the feed cannot follow it."""
 
 
 @dataclass
 class InFlight:
     """One cache's writes in flight. Times are on the feed's own clock."""
 
+    fresh_at: float = 0  # When the last heartbeat that the cache has caught up with was sent, by time.monotonic.
     applied: int = 0
     barrier: int = 0
     uncommitted: int = 0  # The latest barrier from a write that may not have waited for a majority.
@@ -71,11 +73,13 @@ class InFlight:
 
 class Feed(ABC):
     sees_every_write: bool  # Also those sent straight to mongod.
+    term: int | None = None  # Of the replica set's present primary.
 
-    def __init__(self) -> None:
+    def __init__(self, deployment: Deployment) -> None:
         self.in_flight: dict[Mirror, InFlight] = {}
-        self._fresh_at = 0.0  # When the last heartbeat that the caches have caught up with was sent.
-        self.problem: str | None = None  # Why the last heartbeat failed, if that will not pass by itself.
+        self.problem: str | None = None  # Why the last heartbeat failed.
+        self._deployment = deployment
+        self._read_at = self._failed_at = 0.0
         self._tasks: set[asyncio.Task[None]] = set()
         self._spawn(self._beat())
 
@@ -95,11 +99,11 @@ class Feed(ABC):
         """See ``Origin``."""
 
     @abstractmethod
-    def has_seen(self, process: ObjectId) -> bool:
+    def has_seen(self, mirror: Mirror, process: ObjectId) -> bool:
         """Whether it has followed this mongod process. A new one may have come up with other data."""
 
     @abstractmethod
-    def read_concern(self) -> Mapping[str, Any]:
+    def read_concern(self, mirror: Mirror) -> Mapping[str, Any]:
         """See ``Origin``."""
 
     @abstractmethod
@@ -110,13 +114,16 @@ class Feed(ABC):
     def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
         """Arrange to note a write as it is relayed, which is faster than ``write``. False if that cannot be done."""
 
-    def lag(self) -> float:
-        """The age of the last heartbeat that the caches have caught up with, or 0 while they keep up."""
-        age = time.monotonic() - self._fresh_at
-        return age if age > 2 * _HEARTBEAT_SECONDS else 0
+    def lag(self, mirror: Mirror | None = None) -> float:
+        """The age of the last heartbeat that a ready cache, or all, has caught up with. It is 0 while they keep up."""
+        ready = (one for known, one in self.in_flight.items() if known.store and mirror in (None, known))
+        age = max((time.monotonic() - in_flight.fresh_at for in_flight in ready), default=0)
+        return age if age > _IDLE_HEARTBEAT_SECONDS + _HEARTBEAT_SECONDS else 0
 
-    def is_recent(self) -> bool:
-        return time.monotonic() - self._fresh_at <= MAX_LAG_SECONDS
+    def is_recent(self, mirror: Mirror) -> bool:
+        """For a read."""
+        self._read_at = time.monotonic()
+        return self.in_flight[mirror].fresh_at > max(self._read_at - MAX_LAG_SECONDS, self._failed_at)
 
     async def catch_up(self, mirror: Mirror, needed: int, ask_mongod: bool) -> None:
         """Until the mirror has applied all up to a time, and perhaps up to mongod's present. Raises Forward."""
@@ -128,16 +135,16 @@ class Feed(ABC):
         while in_flight.applied < needed:
             if not mirror.store:
                 raise Forward(Reason.NOT_READY, f"the cache is {mirror.state}")
-            self.hurry()
+            self.hurry(mirror)
             await mirror.changed.wait()
 
     @abstractmethod
-    def hurry(self) -> None:
+    def hurry(self, mirror: Mirror) -> None:
         """A find is waiting."""
 
     @abstractmethod
     async def _heartbeat(self) -> int:
-        """Ask mongod how far it is, and see that ``_fresh_at`` moves once the caches are as far."""
+        """Ask mongod how far it is, and see that each cache's ``fresh_at`` moves once it is as far."""
 
     async def _beat(self) -> None:
         while True:
@@ -146,21 +153,18 @@ class Feed(ABC):
                     async with asyncio.timeout(_HEARTBEAT_TIMEOUT_SECONDS):
                         await self._heartbeat()
                     self.problem = None
-            except (
-                PyMongoError,
-                TimeoutError,
-            ) as error:  # mongod may come back with other data, so stop answering now.
-                self._fresh_at = min(self._fresh_at, time.monotonic() - MAX_LAG_SECONDS)
+            except (PyMongoError, TimeoutError) as error:
                 self._note_problem(error)
             await asyncio.sleep(_HEARTBEAT_SECONDS)
+            if time.monotonic() > self._read_at + _IDLE_AFTER_SECONDS:
+                await asyncio.sleep(_IDLE_HEARTBEAT_SECONDS - _HEARTBEAT_SECONDS)
 
     def _note_problem(self, error: Exception) -> None:
-        problem = str(error) if isinstance(error, Unfollowable) else None
-        if isinstance(error, OperationFailure) and error.code in _REFUSALS:
-            problem = f"mongod refuses the proxy's own login ({summary(error)})"
-        if problem and problem != self.problem:
-            log.error("Every read is forwarded: %s", problem)
-        self.problem = problem or self.problem
+        self._failed_at = time.monotonic()  # mongod may come back with other data, so stop answering now.
+        problem = str(error) if isinstance(error, Unfollowable) else self._deployment.cause_of(error)
+        if problem != self.problem:
+            log.warning("Every read is forwarded: %s", problem)
+        self.problem = problem
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)

@@ -11,6 +11,7 @@ A deleted document is only a false candidate, so a delete raises no barrier. It 
 import asyncio
 from typing import NamedTuple
 
+import bson
 from bson import ObjectId
 from pymongo.errors import PyMongoError
 
@@ -19,14 +20,18 @@ from ...cache.documents.rows import any_odd
 from ...cache.documents.store import Snapshot
 from ...cache.forward import Forward, Reason
 from ...cache.queries.ranks import TEXT
+from ...cache.rawbson.elements import elements_of
 from ...cache.rawbson.typed import TypedValues
 from ..mirror.definitions import Consistency
 from ..mirror.documents import DocumentMirror
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
 from ..upstream.deployment import Deployment
+from ..upstream.topology import Address
 from ..wire.errors import Code, CommandError
+from ..wire.messages import Message
 from .feed import Feed
+from .heartbeats import Position
 
 CATCH_UP_SECONDS = 0.5  # The longest that a read waits before it is forwarded.
 QUICK_SCAN_DOCUMENTS = 40_000  # mongod scans these in the 50 ms that a w: 1 write takes to reach a stream.
@@ -42,19 +47,39 @@ class View(NamedTuple):
     pending: TypedValues  # Their _ids.
     is_exact: bool  # It has nothing else either.
     has_comparable_ids: bool  # Two _ids are equal in mongod just when they are here.
-    has_records: bool  # The rows' record ids are those of the primary.
+    has_records: bool  # The rows' record ids are those of the member that the client has reached.
+    changed_at: int  # It holds nothing from after this cluster time.
 
 
 class Freshness:
     def __init__(self, deployment: Deployment, feed: Feed) -> None:
         self._deployment, self._feed = deployment, feed
 
-    def check_server(self, link: Link) -> None:
-        """Raises Forward unless the caches follow the mongod that the client has reached."""
-        if link.address != self._deployment.primary():
+    def is_primary(self, link: Link) -> bool:
+        """Whether the client has reached the mongod that the caches follow."""
+        return link.address == self._deployment.primary()
+
+    def check_server(self, mirror: Mirror, link: Link, needs_primary: bool) -> None:
+        """Raises Forward unless the cache can stand for the mongod that the client has reached."""
+        if not self.is_primary(link) and (needs_primary or not self._feed.sees_every_write):
             raise Forward(Reason.SECONDARY, "this connection is not to the primary, which the cache follows")
-        if link.process and not self._feed.has_seen(link.process):
+        if link.process and mirror in self._feed.in_flight and not self._feed.has_seen(mirror, link.process):
             raise Forward(Reason.BEHIND, "mongod has restarted, and the cache has not heard from it since")
+
+    async def check_secondary(self, request: Message, link: Link, view: View, is_majority: bool) -> None:
+        """Raises Forward unless the client's member has every change that the view has.
+
+        Otherwise a document could be left out for a value that it has not yet been given there. A member that is
+        ahead is like the primary: the view and its pending documents cover all that the read must see.
+        """
+        needed = view.changed_at
+        if self.is_primary(link) or link.reached.get(is_majority, 0) >= needed:
+            return
+        hello = await link.probe(elements_of({"hello": 1}), request)
+        position = Position.of(bson.decode(hello.body), is_majority)
+        if position.time < needed or position.term != self._feed.term:
+            raise Forward(Reason.SECONDARY, "this secondary has not yet applied a write that the cache has")
+        link.reached[is_majority] = needed
 
     def is_current(self, mirror: DocumentMirror) -> bool:
         """Whether the cache is exact, with nothing pending and nothing to wait for."""
@@ -62,9 +87,9 @@ class Freshness:
         if not in_flight or in_flight.pending or in_flight.barrier > in_flight.applied or in_flight.has_untimed:
             return False
         is_strict = mirror.definition.consistency is Consistency.STRICT
-        return self._feed.is_recent() and not is_strict and self._is_exact(mirror)
+        return self._feed.is_recent(mirror) and not is_strict and self._is_exact(mirror)
 
-    async def view(self, mirror: DocumentMirror, after: int, patient: bool) -> View:
+    async def view(self, mirror: DocumentMirror, member: Address | None, after: int, patient: bool) -> View:
         """``after`` is the read's ``afterClusterTime``. A ``patient`` one waits for deletions too. Raises Forward."""
         pending = TypedValues.of(await self._pending_ids(mirror, after, patient))
         snapshot, info = mirror.ready_store().snapshot, mirror.info
@@ -73,7 +98,9 @@ class Freshness:
         has_odd_pending = any_odd(*pending) or bool(info.collation and TEXT.intersection(pending.data[pending.starts]))
         comparable = _has_comparable_ids(snapshot, info) and not has_odd_pending
         is_exact = comparable and self._is_exact(mirror)
-        return View(snapshot, info, pending, is_exact, comparable, mirror.source.has_primary_records())
+        return View(
+            snapshot, info, pending, is_exact, comparable, mirror.source.has_records_of(member), mirror.changed_at
+        )
 
     async def await_current(
         self, mirror: Mirror, consistency: Consistency, after: int, process: ObjectId | None
@@ -83,7 +110,7 @@ class Freshness:
         ``process`` is the mongod that the client has reached. Raises Forward if it must be tried again.
         """
         feed, in_flight = self._feed, self._feed.in_flight.get(mirror)
-        if not in_flight or not feed.is_recent() or (process and not feed.has_seen(process)):
+        if not in_flight or not feed.is_recent(mirror) or (process and not feed.has_seen(mirror, process)):
             raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
         needed = after if feed.sees_every_write else 0
         if consistency is not Consistency.EVENTUAL:
@@ -121,7 +148,7 @@ class Freshness:
         """Take the snapshot before awaiting anything else."""
         documents, feed = mirror.ready_store().snapshot.documents, self._feed
         consistency, in_flight = mirror.definition.consistency, feed.in_flight[mirror]
-        if not feed.is_recent():
+        if not feed.is_recent(mirror):
             raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
         if not feed.sees_every_write and (after or consistency is Consistency.STRICT):
             raise Forward(Reason.BEHIND, "a standalone mongod cannot say what was written straight to it")
@@ -138,7 +165,7 @@ class Freshness:
             except (TimeoutError, PyMongoError) as error:
                 raise Forward(Reason.BEHIND, "the cache has not yet seen a write that this read must") from error
         if len(in_flight.pending) > _FEW_PENDING:
-            feed.hurry()  # For the reads that follow.
+            feed.hurry(mirror)  # For the reads that follow.
         return list(in_flight.pending)
 
 

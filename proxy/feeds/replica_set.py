@@ -1,9 +1,9 @@
 """The feed of a replica set. Its clock is the cluster time, and the change stream reports every write."""
 
+import asyncio
 import functools
 import itertools
 import time
-from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,53 +13,60 @@ from pymongo.errors import PyMongoError
 from ...cache.rawbson.kinds import MalformedBson
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
-from ..upstream.deployment import Deployment, summary
+from ..upstream.deployment import Deployment, is_forbidden, summary
+from ..waiting import cancel
 from ..wire.messages import Message
 from . import effects
 from .events import timestamp
-from .feed import Affected, Feed
+from .feed import Affected, Feed, Unfollowable
+from .heartbeats import Heartbeat
 from .stream import ChangeStream
 
 _MAX_STATEMENTS = 256  # Reading more would hold up the event loop.
 _TIME_TAG = b"\x11operationTime\0"
 _UNREPORTED = frozenset({b"applyOps"})
+_STALL_SECONDS = 10
+_STALLED = "writes are not reaching a majority of the members, and a change stream reports only those that have"
 
 
 class ReplicaSetFeed(Feed):
     sees_every_write = True
 
     def __init__(self, deployment: Deployment) -> None:
-        super().__init__()
-        self._stream = ChangeStream(deployment, self._on_progress)
-        self._heartbeats: deque[tuple[float, int]] = deque(maxlen=64)  # When one was sent, and its cluster time.
-        self._spawn(self._stream.run())
+        super().__init__(deployment)
+        self._streams: dict[str | None, tuple[ChangeStream, asyncio.Task[None]]] = {}
+        self._is_by_database = False  # One stream for each, since the proxy may not follow the whole cluster.
+        self._stall: Heartbeat | None = None  # The earliest whose write a majority still lacks.
 
     def add(self, mirror: Mirror) -> None:
         super().add(mirror)
-        self._stream.mirrors.setdefault(mirror.name, []).append(mirror)
-        self.hurry()
+        self._stream_of(mirror).mirrors.setdefault(mirror.name, []).append(mirror)
+        self.hurry(mirror)
 
     def remove(self, mirror: Mirror) -> None:
         super().remove(mirror)
-        self._stream.mirrors[mirror.name].remove(mirror)
-        if not self._stream.mirrors[mirror.name]:
-            del self._stream.mirrors[mirror.name]
+        stream = self._stream_of(mirror)
+        stream.mirrors[mirror.name].remove(mirror)
+        if not stream.mirrors[mirror.name]:
+            del stream.mirrors[mirror.name]
+        stream.hurry()
 
     async def follow(self, mirror: Mirror) -> None:
-        stream = self._stream
         now = await self._heartbeat()
-        while mirror.name not in stream.watched or self.in_flight[mirror].applied < now:
-            self.hurry()
+        while mirror.name not in self._stream_of(mirror).watched or self.in_flight[mirror].applied < now:
+            self.hurry(mirror)
             await mirror.changed.wait()
-            if stream.failure:
-                raise PyMongoError(f"the change stream cannot be read: {summary(stream.failure)}")
+            if failure := self._stream_of(mirror).failure:
+                raise PyMongoError(f"the change stream cannot be read: {summary(failure)}")
+            if self._is_stalled():
+                raise Unfollowable(_STALLED)
 
-    def has_seen(self, process: ObjectId) -> bool:
-        return process in self._stream.processes
+    def has_seen(self, mirror: Mirror, process: ObjectId) -> bool:
+        return process in self._stream_of(mirror).processes
 
-    def read_concern(self) -> Mapping[str, Any]:
+    def read_concern(self, mirror: Mirror) -> Mapping[str, Any]:
         """Majority, as the stream is, so that a rollback never reaches a cache."""
-        return {"level": "majority", "afterClusterTime": timestamp(max(self._stream.newest, 1))}
+        return {"level": "majority", "afterClusterTime": timestamp(max(self._stream_of(mirror).newest, 1))}
 
     async def write(self, request: Message, link: Link, affected: Affected) -> Message:
         reply = await link.call(request)
@@ -85,28 +92,50 @@ class ReplicaSetFeed(Feed):
                 in_flight.note(_changed_ids(request, mirror), when, effects.only_deletes(request))
                 if in_flight.barrier == when and _has_numeric_w(request):
                     in_flight.uncommitted = when
+                self._stream_of(mirror).expect(when)
             else:
                 self.in_flight[mirror].untimed += 1
 
-    def hurry(self) -> None:
-        self._stream.hurry()
+    def hurry(self, mirror: Mirror) -> None:
+        self._stream_of(mirror).hurry()
 
     async def _heartbeat(self) -> int:
-        sent = time.monotonic()
-        now = await self._stream.cluster_time()
-        self._heartbeats.append((sent, now))
-        self._retire_heartbeats()
-        return now
+        heartbeat = await Heartbeat.of(self._deployment)
+        self.term = heartbeat.latest.term
+        if not self._stall or heartbeat.committed.time >= self._stall.latest.time:
+            self._stall = heartbeat if heartbeat.committed.time < heartbeat.latest.time else None
+        for stream, _ in list(self._streams.values()):
+            stream.note(heartbeat)
+        if self._is_stalled():
+            raise Unfollowable(_STALLED)
+        return heartbeat.latest.time
 
-    def _retire_heartbeats(self) -> None:
-        while self._heartbeats and self._heartbeats[0][1] <= self._stream.progress and self._stream.watched:
-            self._fresh_at = max(self._fresh_at, self._heartbeats.popleft()[0])
+    def _is_stalled(self) -> bool:
+        return self._stall is not None and time.monotonic() > self._stall.sent + _STALL_SECONDS
 
-    def _on_progress(self) -> None:
-        self._retire_heartbeats()
-        for mirror, in_flight in self.in_flight.items():
-            in_flight.advance(self._stream.progress)
+    def _stream_of(self, mirror: Mirror) -> ChangeStream:
+        database = mirror.definition.namespace.database if self._is_by_database else None
+        if database not in self._streams:
+            stream = ChangeStream(self._deployment, database, self._on_progress)
+            self._streams[database] = stream, self._spawn(stream.run())
+        return self._streams[database][0]
+
+    def _on_progress(self, stream: ChangeStream) -> None:
+        if not self._is_by_database and is_forbidden(stream.failure):
+            self._split(stream)
+        for mirror in itertools.chain(*stream.mirrors.values()):
+            in_flight = self.in_flight[mirror]
+            in_flight.fresh_at = stream.fresh_at
+            in_flight.advance(stream.progress)
             mirror.changed.send()
+
+    def _split(self, whole: ChangeStream) -> None:
+        cancel(self._streams.pop(None)[1])
+        self._is_by_database = True
+        mirrors, whole.mirrors = whole.mirrors, {}
+        for mirror in itertools.chain(*mirrors.values()):
+            self._stream_of(mirror).mirrors.setdefault(mirror.name, []).append(mirror)
+            mirror.reload("the proxy may not follow the whole cluster, so it follows each database")
 
 
 def _awaits_commit(request: Message) -> bool:

@@ -35,8 +35,7 @@ class StandaloneFeed(Feed):
     sees_every_write = False
 
     def __init__(self, deployment: Deployment) -> None:
-        super().__init__()
-        self._deployment = deployment
+        super().__init__(deployment)
         self._clock = 0
         self._changes: dict[Mirror, Changes] = {}
         self._noted = Signal()
@@ -52,10 +51,10 @@ class StandaloneFeed(Feed):
             await asyncio.wait(self._unsettled)
         await self._heartbeat()
 
-    def has_seen(self, process: ObjectId) -> bool:
+    def has_seen(self, mirror: Mirror, process: ObjectId) -> bool:
         return bool(process == self._process)
 
-    def read_concern(self) -> Mapping[str, Any]:
+    def read_concern(self, mirror: Mirror) -> Mapping[str, Any]:
         return {"level": "local"}
 
     async def write(self, request: Message, link: Link, affected: Affected) -> Message:
@@ -138,7 +137,7 @@ class StandaloneFeed(Feed):
             self._changes[mirror] = changes
             self._noted.send()
 
-    def hurry(self) -> None:
+    def hurry(self, mirror: Mirror) -> None:
         self._urgent.send()
 
     async def _apply_forever(self) -> None:
@@ -188,7 +187,8 @@ class StandaloneFeed(Feed):
         if known not in (None, process):
             for mirror in self.in_flight:
                 mirror.reload("mongod restarted, and may have lost writes")
-        self._fresh_at = sent
+        for in_flight in self.in_flight.values():
+            in_flight.fresh_at = sent
         return self._clock
 
     async def _recount_forever(self) -> None:
@@ -208,3 +208,4 @@ class StandaloneFeed(Feed):
                     elif held - count - error > max(_STALE_ROWS, (count + error) / 4):
                         errors[mirror] = None
                         mirror.reload("mongod has deleted many of its documents")
+                await asyncio.sleep(_RECOUNT_SECONDS / 10)  # However many caches there are, mongod is seldom asked.

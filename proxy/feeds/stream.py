@@ -1,34 +1,36 @@
-"""Following a replica set's change stream on behalf of every cache.
+"""Following a change stream on behalf of every cache of a replica set, or of one of its databases.
 
 ``progress`` is a cluster time up to which every event has been applied. Events of one transaction share a
 time and may come in several batches, so the newest time is held back until a later one, or an empty batch,
 shows that it is whole. A stream is always reopened from ``progress``.
+
+mongod is asked for events only while it is known to have writes past ``progress``, so an idle stream costs nothing.
 """
 
 import asyncio
 import itertools
 import logging
-import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
-from ...cache.rawbson.elements import fields
 from ..mirror.mirror import Mirror, State
 from ..upstream.cursor import RawCursor, raw_cursor
-from ..upstream.deployment import Deployment, summary
+from ..upstream.deployment import Deployment, is_forbidden, summary
 from ..waiting import Backoff, Signal
 from . import events
 from .feed import GATHER_SECONDS
+from .heartbeats import Heartbeat
 
 _BATCH_EVENTS = 2000
 _INLINE_BATCH_BYTES = 16 * 1024  # A larger batch is parsed off the event loop.
 _SILENCE_SECONDS = 10  # After which the link to mongod is taken to be dead.
 # mongod reports progress past writes to other collections only when its wait for events ends.
-_IDLE_WAIT_MS = 100
-_URGENT_WAIT_MS = 2
-_URGENT_SECONDS = 1
+_LONGEST_WAIT_MS = 100
+_URGENT_WAIT_MS = 2  # It doubles for as long as that brings no progress.
+_KEEP_ALIVE_SECONDS = 30
 _MAX_REFUSALS = 4  # An event can be too large even so: its resume token spells out the _id.
 _HISTORY_LOST = frozenset({136, 280, 286})
 
@@ -36,7 +38,11 @@ log = logging.getLogger(__name__)
 
 
 class ChangeStream:
-    def __init__(self, deployment: Deployment, on_progress: Callable[[], None]) -> None:
+    def __init__(
+        self, deployment: Deployment, database: str | None, on_progress: Callable[["ChangeStream"], None]
+    ) -> None:
+        """With no ``database``, it follows all."""
+        self.database = database
         self.mirrors: dict[str, list[Mirror]] = {}
         self.watched: frozenset[str] = frozenset()  # Those that the open stream covers.
         self.progress = 0
@@ -44,29 +50,46 @@ class ChangeStream:
         self.failure: Exception | None = None  # Why the stream is not open.
         self._deployment = deployment
         self._on_progress = on_progress
-        self._hurry = Signal()
-        self._urgent_until = 0.0
+        self._woken, self._hurried = Signal(), Signal()
+        self._is_urgent = False
+        self._urgent_wait_ms = _URGENT_WAIT_MS
+        self._wanted = 0  # The latest write that is known of.
+        self._heartbeats: deque[Heartbeat] = deque(maxlen=64)  # Those that it has not caught up with.
+        self.fresh_at = 0.0  # When the last that it has caught up with was sent.
         self._refusals = 0  # Since progress was last made.
-        self.processes: set[Any] = set()
+        self.processes: set[Any] = set()  # The members that ran while it followed the replica set.
 
     def hurry(self) -> None:
         """A read is waiting."""
-        self._urgent_until = time.monotonic() + _URGENT_SECONDS
-        self._hurry.send()
+        self._is_urgent = True
+        self._woken.send()
+        self._hurried.send()
 
-    async def cluster_time(self) -> int:
-        """The time of the primary's latest write."""
-        reply = fields(await self._deployment.command("admin", {"ping": 1}))
-        if b"operationTime" not in reply:
-            raise PyMongoError("the upstream is not a working member of a replica set")
-        return reply[b"operationTime"].timestamp() or 0
+    def expect(self, when: int) -> None:
+        """There has been a write at this time."""
+        if when > self._wanted:
+            self._wanted = when
+            self._woken.send()
+
+    def note(self, heartbeat: Heartbeat) -> None:
+        self._heartbeats.append(heartbeat)
+        self._is_urgent |= heartbeat.process not in self.processes
+        self._wanted = max(self._wanted, heartbeat.latest.time)
+        self._woken.send()
+        self._report()
+
+    def _report(self) -> None:
+        while self._heartbeats and self._heartbeats[0].latest.time <= self.progress and self.watched:
+            if (heartbeat := self._heartbeats.popleft()).process in self.processes:
+                self.fresh_at = max(self.fresh_at, heartbeat.sent)
+        self._on_progress(self)
 
     async def run(self) -> None:
         backoff = Backoff(first=0.05, longest=2)
         while True:
             if not self.mirrors:
                 self.progress, self.watched, self.failure = 0, frozenset(), None
-                await self._hurry.wait()
+                await self._woken.wait()
                 continue
             try:
                 await self._follow()
@@ -75,7 +98,7 @@ class ChangeStream:
                 await backoff.wait()
 
     def _fail(self, error: Exception) -> None:
-        if self.failure is None:
+        if self.failure is None and not (self.database is None and is_forbidden(error)):
             expected = isinstance(error, PyMongoError | TimeoutError)
             log.warning("The change stream broke: %s", summary(error), exc_info=None if expected else error)
         self.failure, self.watched = error, frozenset()
@@ -86,45 +109,54 @@ class ChangeStream:
             self._start_over("the oplog no longer reaches back to where the change stream stopped")
         elif self._refusals >= _MAX_REFUSALS:
             self._start_over("the change stream cannot get past an event")
-        self._on_progress()
+        self._on_progress(self)
 
     def _start_over(self, why: str) -> None:
-        self.progress = self.newest = self._refusals = 0
+        self.progress = self.newest = self._wanted = self._refusals = 0
+        self._heartbeats.clear()
         self.watched = frozenset()
         for mirror in itertools.chain(*self.mirrors.values()):
             if mirror.state is not State.SUSPENDED:
                 mirror.reload(why)
 
     async def _follow(self) -> None:
-        """Follow until the set of caches changes."""
-        now = await self.cluster_time()
-        primary = self._deployment.primary()
-        if self.progress and primary and self._deployment.processes().get(primary) not in self.processes:
+        """Follow until the set of caches changes, or the proxy's login."""
+        now, client = await Heartbeat.of(self._deployment), self._deployment.client
+        if self.progress and now.process not in self.processes:
             # It may have been restored from a backup, or written to as a standalone. No event would say so.
             self._start_over("mongod restarted")
-        self.progress = self.progress or now
+        if not self.progress:
+            self.progress, self.processes = now.latest.time, {now.process}
         self.newest = max(self.newest, self.progress)
-        names = frozenset(self.mirrors)
-        stages = events.pipeline(names, self.progress)
-        async with raw_cursor(self._deployment, "admin") as cursor:
+        if not (names := frozenset(self.mirrors)):
+            return
+        namespaces = [mirrors[0].definition.namespace for mirrors in self.mirrors.values()]
+        async with raw_cursor(self._deployment, self.database or "admin") as cursor:
             async with asyncio.timeout(_SILENCE_SECONDS):
-                await cursor.run({"aggregate": 1, "pipeline": stages, "cursor": {"batchSize": 0}})
+                await cursor.run(events.opening(namespaces, self.progress, whole_cluster=not self.database))
             self.watched, self.failure = names, None
             held: list[events.Event] = []
-            while names == self.mirrors.keys():
+            while names == self.mirrors.keys() and client is self._deployment.client:
                 held = await self._round(cursor, held)
+                if not cursor.alive:
+                    self._start_over("the database was dropped")
+                    return
+                while not (held or self._is_urgent or self._wanted > self.progress):
+                    if not await self._woken.wait(_KEEP_ALIVE_SECONDS) or client is not self._deployment.client:
+                        break
 
     async def _round(self, cursor: RawCursor, held: list[events.Event]) -> list[events.Event]:
         """Read a batch and apply the events whose time is whole. Returns the rest."""
-        urgent = bool(held) or time.monotonic() < self._urgent_until
+        wait = self._urgent_wait_ms if held or self._is_urgent else _LONGEST_WAIT_MS
+        self._is_urgent, processes = False, self._deployment.processes()
         async with asyncio.timeout(_SILENCE_SECONDS):
-            batch = await cursor.more(batchSize=_BATCH_EVENTS, maxTimeMS=_URGENT_WAIT_MS if urgent else _IDLE_WAIT_MS)
+            batch = await cursor.more(batchSize=_BATCH_EVENTS, maxTimeMS=wait)
         small = len(batch) <= _INLINE_BATCH_BYTES
         arrived = events.parse(batch) if small else await asyncio.to_thread(events.parse, batch)
         reached = events.token_time(cursor.state[b"postBatchResumeToken"])
         whole = reached - 1 if arrived else reached
         self.newest = max(self.newest, reached)
-        self.processes = set(self._deployment.processes().values()) or self.processes
+        self.processes |= processes
 
         held += [event for event in arrived if event.time > self.progress]
         if held and held[0].time <= whole:
@@ -133,8 +165,10 @@ class ChangeStream:
                 for mirror in list(self.mirrors.get(name, ())):
                     await mirror.apply(changes)
         if whole > self.progress:
-            self.progress, self._refusals = whole, 0
-        self._on_progress()
-        if 0 < len(arrived) < _BATCH_EVENTS and time.monotonic() > self._urgent_until:
-            await self._hurry.wait(GATHER_SECONDS)
+            self.progress, self._refusals, self._urgent_wait_ms = whole, 0, _URGENT_WAIT_MS
+        elif wait < _LONGEST_WAIT_MS:
+            self._urgent_wait_ms = min(2 * wait, _LONGEST_WAIT_MS // 5)
+        self._report()
+        if 0 < len(arrived) < _BATCH_EVENTS and not self._is_urgent:
+            await self._hurried.wait(GATHER_SECONDS)
         return held

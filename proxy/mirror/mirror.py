@@ -63,7 +63,7 @@ class Origin(Protocol):
     async def follow(self, mirror: "Mirror") -> None:
         """Return once every change that a load could miss from now on will reach ``mirror.apply``."""
 
-    def read_concern(self) -> Mapping[str, Any]:
+    def read_concern(self, mirror: "Mirror") -> Mapping[str, Any]:
         """Under which a read sees all the changes reported so far."""
 
 
@@ -109,6 +109,7 @@ class Mirror:
         self.info: CollectionInfo | None = None  # None while the collection does not exist.
         self.over_budget = False  # That is the problem.
         self.read_until = 0  # Some values were read this late. Until the feed is as far, they are of mixed times.
+        self._changed_at = 0
         self.is_shared = False  # By several caches.
         self.make_room: Callable[[Any], bool] = lambda _: False  # Given this mirror. True if memory was freed.
         self.needs_every_deletion = False  # Even at the cost of holding back other writes.
@@ -123,6 +124,11 @@ class Mirror:
         self._garbage = asyncio.Event()
         self._tasks: set[asyncio.Task[None]] = set()  # The last is at work, and the others are ending.
         self._begin()
+
+    @property
+    def changed_at(self) -> int:
+        """On a replica set, the store holds nothing from after this cluster time."""
+        return max(self._changed_at, self.read_until)
 
     def reload(self, why: str) -> None:
         """Stop serving at once, and load afresh."""
@@ -212,13 +218,13 @@ class Mirror:
 
     async def _load(self) -> Store:
         started = time.monotonic()
-        self.loaded = 0
+        self.loaded = self._changed_at = 0
         await self._origin.follow(self)
         self._backlog, self.has_leftovers = Changes(), False
         await self._describe()
         self.expected = await self.source.estimated_count() or 0
         store = self._new_store()
-        await self._put_all(store, self.source.everything(self._origin.read_concern()))
+        await self._put_all(store, self.source.everything(self._origin.read_concern(self)))
         self.read_until = self.source.operation_time
         await self._write(store.finish_loading)
         await self._apply_backlog(store)  # Most of it, and the first publication, without holding up the feed.
@@ -260,6 +266,8 @@ class Mirror:
 
     async def _apply_backlog(self, store: Store) -> None:
         changes, self._backlog = self._backlog, Changes()
+        if changes.time:
+            self._changed_at = max(self._changed_at, changes.time.time << 32 | changes.time.inc)
         try:
             if changes.altered:
                 await self._describe()
@@ -277,7 +285,7 @@ class Mirror:
         if at:
             with contextlib.suppress(OperationFailure):
                 return [batch async for batch in self.source.by_id(ids, {"level": "snapshot", "atClusterTime": at})]
-        batches = [batch async for batch in self.source.by_id(ids, self._origin.read_concern())]
+        batches = [batch async for batch in self.source.by_id(ids, self._origin.read_concern(self))]
         self.read_until = self.source.operation_time
         return batches
 

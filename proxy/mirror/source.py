@@ -7,6 +7,7 @@ from typing import Any
 import bson
 from bson.codec_options import CodecOptions, DatetimeConversion
 from bson.raw_bson import RawBSONDocument
+from pymongo.asynchronous.collection import AsyncCollection
 from pymongo.errors import OperationFailure
 
 from ...cache.documents.collection import CollectionInfo
@@ -15,7 +16,8 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements
 from ...cache.rawbson.typed import TypedValues
 from ..upstream.cursor import raw_cursor
-from ..upstream.deployment import Address, Deployment
+from ..upstream.deployment import Deployment
+from ..upstream.topology import Address
 from ..wire.errors import Code, CommandError
 from .definitions import Definition
 
@@ -74,15 +76,18 @@ class Source:
         self._deployment = deployment
         self._namespace = definition.namespace
         self._projection = projection(definition.fields) if definition.fields else {}
-        self._collection = deployment.client[self._namespace.database][self._namespace.collection]
         # From a replica set's last reply with cached values: its time, and the elements in which it said so.
         self.operation_time = 0
         self.times = b""
         self._members: set[Address | None] = set()  # Those that it has read from since the last load began.
 
-    def has_primary_records(self) -> bool:
+    @property
+    def _collection(self) -> AsyncCollection[dict[str, Any]]:
+        return self._deployment.client[self._namespace.database][self._namespace.collection]
+
+    def has_records_of(self, member: Address | None) -> bool:
         """Each member of a replica set numbers its records in its own way."""
-        return self.with_record_ids and self._members == {self._deployment.primary()}
+        return self.with_record_ids and self._members == {member}
 
     async def describe(self) -> CollectionInfo | None:
         """None if the collection does not exist. Raises CommandError if it cannot be cached."""
@@ -111,9 +116,7 @@ class Source:
     async def _listed(self, command: Mapping[str, Any]) -> list[Mapping[str, Any]]:
         try:
             async with raw_cursor(self._deployment, self._namespace.database) as cursor:
-                batches = [await cursor.run(command)]
-                while cursor.alive:
-                    batches.append(await cursor.more())
+                batches = await cursor.all(command)
         except OperationFailure as error:
             if error.code != Code.NamespaceNotFound:
                 raise

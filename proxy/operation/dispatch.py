@@ -63,7 +63,10 @@ class Dispatcher:
 
     async def _devices(self, request: Message, link: Link) -> Reply:
         names, placement = Arguments(request, []).text('a list of devices, such as "cpu:3"'), self._catalog.placement
-        await require_set_parameter(request, link)
+        try:
+            await require_create_index(request, link, STORED_IN)  # No user of Atlas has the other right.
+        except Denied:
+            await require_set_parameter(request, link)
 
         def change() -> int:
             moved = placement.change_to(open_devices(names, placement.devices, self._ray_address))

@@ -17,9 +17,9 @@ _TEXT = "text/plain; charset=utf-8"
 
 @contextlib.asynccontextmanager
 async def serving_http(
-    bound: socket.socket, registry: CollectorRegistry, not_ready: Callable[[], str | None]
+    bound: socket.socket, registry: CollectorRegistry, readiness: Callable[[], tuple[bool, str]]
 ) -> AsyncIterator[None]:
-    """``not_ready`` gives the reason why clients should not be sent here, if there is one."""
+    """``readiness`` says whether clients should be sent here, and why."""
     loop = asyncio.get_running_loop()
 
     async def page(path: str) -> tuple[HTTPStatus, str, bytes]:
@@ -27,9 +27,8 @@ async def serving_http(
             return HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(registry)
         if path not in ("/healthz", "/readyz"):
             return HTTPStatus.NOT_FOUND, _TEXT, b"Try /metrics, /healthz or /readyz\n"
-        if path == "/readyz" and (reason := not_ready()):
-            return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, f"{reason}\n".encode()
-        return HTTPStatus.OK, _TEXT, b"ok\n"
+        is_ready, text = readiness() if path == "/readyz" else (True, "ok")
+        return HTTPStatus.OK if is_ready else HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, f"{text}\n".encode()
 
     class Pages(BaseHTTPRequestHandler):
         timeout = _TIMEOUT_SECONDS

@@ -46,7 +46,8 @@ class Fetch(DocumentPlan):
         """Whether the answer is just those of several fetches, one after another."""
         request = self.query.request
         is_plain = request.name == b"find" and request.first_batch >= 0
-        return is_plain and not any(name in request.options for name in _NEED_ONE_COMMAND)
+        is_strict = b"apiStrict" in request.options and any(request.options[b"apiStrict"].value)  # No collectionUUID.
+        return is_plain and not is_strict and not any(name in request.options for name in _NEED_ONE_COMMAND)
 
     def _streamed(self, ids: TypedValues) -> Last:
         batches = fetched.Fetched(self.query.request, ids, self.query.info.collection_id)

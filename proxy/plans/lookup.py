@@ -47,7 +47,8 @@ class Lookup(Plan):
         if len(rows) > 1 or pipeline.skip:
             try:
                 window = Window.of(query.order, pipeline)
-                rows = rows_in(Search(snapshot, placement), RowSet(rows), window, mirror.source.has_primary_records())
+                has_records = mirror.source.has_records_of(query.call.link.address)
+                rows = rows_in(Search(snapshot, placement), RowSet(rows), window, has_records)
             except Forward:
                 return None
         if matches is None or (documents := listing.documents(snapshot, rows, _MOST_BYTES)) is None:

@@ -95,7 +95,7 @@ class Executor:
     async def authorize(self, read: Read) -> None:
         """Before any planning or search, so that a stranger can neither use the devices nor time them."""
         request, link, _ = read.call
-        self._freshness.check_server(link)
+        self._freshness.check_server(read.mirror, link, read.needs_primary)
         try:
             await check_find(request, link, read.mirror.definition.namespace)
         except Denied as denial:
@@ -107,8 +107,9 @@ class Executor:
         """The plan that has the reply, or None if the read is worth a search or can only be planned later."""
         if len(read.command) > SHORT_BYTES or not read.mirror.info:
             return None
-        if read.call.link.unguarded and (plan := read.instant_plan()):
-            self._freshness.check_server(read.call.link)
+        link = read.call.link
+        if link.unguarded and self._freshness.is_primary(link) and (plan := read.instant_plan()):
+            self._freshness.check_server(read.mirror, link, needs_primary=True)
             return plan
         self.chooser.ranked(read)
         return None

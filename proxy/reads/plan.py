@@ -56,6 +56,7 @@ class Read(ABC):
     """One request, on one cache."""
 
     request: Request
+    needs_primary = True  # Or else its ``catch_up`` sees to a secondary.
     search_cost = 0.0
     is_searched = False
     candidates = buckets = 0  # What the search found, and what it read.

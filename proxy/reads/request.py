@@ -97,6 +97,11 @@ class Request(NamedTuple):
     is_valid: bool  # mongod surely accepts its options, if it accepts the projection.
 
     @property
+    def reads_majority(self) -> bool:
+        concern = self.options.get(b"readConcern")
+        return concern is not None and b"majority\0" in concern.value
+
+    @property
     def is_single_batch(self) -> bool:
         return b"singleBatch" in self.options and any(self.options[b"singleBatch"].value)
 

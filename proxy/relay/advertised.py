@@ -21,10 +21,11 @@ class Advertised(NamedTuple):
         named = {part.name: part.value for part in parts}
         if b"setName" not in named:
             return hello_reply
-        ours = {"hosts": self.members, "me": self.me}
-        if named.get(b"primary") == named.get(b"me"):
-            ours["primary"] = self.me
-        elif self.me != self.members[0]:
+        ours: dict[str, object] = {"hosts": self.members, "me": self.me}
+        is_primary, is_first = named.get(b"primary") == named.get(b"me"), self.me == self.members[0]
+        if is_primary and not is_first:  # It is about to move to the first port, and must draw no writes to this one.
+            ours |= {"isWritablePrimary": False, "ismaster": False}
+        elif is_primary or not is_first:
             ours["primary"] = self.members[0]
         replacements: dict[bytes, Element | None] = dict.fromkeys((b"primary", b"passives", b"arbiters"))
         replacements.update((element.name, element) for element in elements_of(ours))

@@ -13,7 +13,7 @@ from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol, cast
 
 from ...cache.rawbson.kinds import MalformedBson
-from ..upstream.deployment import Address
+from ..upstream.topology import Address
 from ..waiting import cancel
 from ..wire import compression
 from ..wire.frames import Framer, ProtocolError
@@ -44,11 +44,20 @@ Route = Callable[[Message, Link], Handler | bool]
 """Chooses the handler for a request. Or it returns True if it has answered it, and False to have it relayed."""
 
 
+class Heir(Protocol):
+    """It takes over the links to a member that their port no longer leads to, for the sake of cursors there."""
+
+    def expect(self) -> None: ...
+
+    def inherit(self, link: Link) -> None: ...
+
+
 @dataclass
 class Clients:
     """What all connections share."""
 
     route: Route
+    heir: Heir
     open: set["Connection"] = field(default_factory=set)
     arriving_bytes: int = 0
     draining: bool = False
@@ -76,6 +85,8 @@ class Connection(asyncio.Protocol):
         self._slow = False
         self._client_gone = False
         self._closed = False
+        self._requests = self._greetings = 0
+        self._is_displaced = self._is_link_inherited = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._client = cast(asyncio.Transport, transport)
@@ -87,6 +98,14 @@ class Connection(asyncio.Protocol):
 
     async def _connect(self) -> None:
         self.link.address = await self.port.connect(self.link)
+        self.note_trade()
+
+    def note_trade(self) -> None:
+        """Its port may lead to another member now. If so, it is closed only if it is a driver's monitor."""
+        self._is_displaced = self.link.address not in (None, self.port.member)
+        if self._is_displaced:
+            self._clients.heir.expect()
+            self.advance()
 
     def data_received(self, data: bytes) -> None:
         clients, framer = self._clients, self._framer
@@ -118,11 +137,18 @@ class Connection(asyncio.Protocol):
         self.resume_writing()
 
     def close(self) -> None:
-        self._closed = True
+        link, was_closed, self._closed = self.link, self._closed, True
         self._waiting.clear()
         self._clients.open.discard(self)
         self._client.close()
-        self.link.close()
+        if self._is_link_inherited:
+            return
+        is_idle = not (was_closed or self._task or link.relaying or link.lost or self._clients.draining)
+        if self._is_displaced and is_idle and self._requests > self._greetings:
+            self._is_link_inherited = True
+            self._clients.heir.inherit(link)
+        else:
+            link.close()
         if self._task:
             cancel(self._task)
 
@@ -148,6 +174,8 @@ class Connection(asyncio.Protocol):
             return duty is not Duty.WRITE
         if self._client_gone:
             return duty is Duty.WATCH or not (duty is Duty.WRITE or self._waiting or self.link.if_unanswered)
+        if self._is_displaced and self._requests == self._greetings > 1:
+            return True
         if self._clients.draining:
             busy = self._waiting or self._framer.held or self.link.relaying or self._slow
             return duty in (None, Duty.WATCH) and not busy
@@ -156,6 +184,7 @@ class Connection(asyncio.Protocol):
     def _dispatch(self, arrived: bytes | tuple[bytes, bytes]) -> None:
         frame, wire = arrived if isinstance(arrived, tuple) else (arrived, arrived)
         link, opcode = self.link, opcode_of(frame)
+        self._requests += opcode != compression.OP_COMPRESSED
         if opcode == OP_MSG:
             request = Message(frame, wire)
             link.muted = bool(request.flags & MORE_TO_COME)
@@ -179,6 +208,7 @@ class Connection(asyncio.Protocol):
 
     def _start(self, handler: Handler) -> None:
         self._duty = handler.duty
+        self._greetings += handler.duty is Duty.WATCH
         self._task = asyncio.get_running_loop().create_task(handler.work)
         self._task.add_done_callback(self._finished)
 

@@ -13,7 +13,7 @@ from typing import cast
 import bson
 
 from ...cache.rawbson.elements import Element, document_of
-from ..upstream.deployment import Address
+from ..upstream.topology import Address
 from ..wire import compression
 from ..wire.errors import CommandError
 from ..wire.frames import INT32, Framer, ProtocolError, declared_length
@@ -38,6 +38,7 @@ class Link(asyncio.Protocol):
         self.logged_in = False  # The client has tried to, at least.
         self.unguarded = False  # mongod let it read without logging in.
         self.readable: set[str] = set()  # Collections that mongod let it read when it last tried.
+        self.reached: dict[bool, int] = {}  # A cluster time that a secondary has applied, and seen a majority have.
         self.muted = False  # The client wants no reply to its present request.
         self.congested = False  # mongod is not taking requests as fast as they come.
         self.relaying = False

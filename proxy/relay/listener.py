@@ -1,7 +1,8 @@
 """The proxy's ports. The first always leads to the primary, and the next ones each to another member.
 
-Drivers cannot dial a new primary themselves, so after an election the ports trade members, and connections
-to the wrong member are closed. The drivers reconnect, as they would after a failover.
+A client may be able to reach only the first, so after an election the ports trade members. No request is cut off by
+that. Only the drivers' monitors on those ports are closed, upon which a driver replaces its other connections itself,
+each when it is not in use.
 """
 
 import asyncio
@@ -9,18 +10,20 @@ import errno
 import logging
 import socket
 import ssl
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..startup import StartupError
-from ..upstream.deployment import Address, Deployment
+from ..upstream.deployment import Deployment
+from ..upstream.topology import Address
 from .advertised import Advertised
-from .connection import Clients, Connection, Route
+from .connection import Clients, Connection
 from .link import Link
 from .overflow import Overflow
 
 _BACKLOG = 2048
 _TOPOLOGY_CHECK_SECONDS = 0.05
 _TLS_HANDSHAKE_SECONDS = 10
+_CONNECT_SECONDS = 8  # Less than the ten that drivers give a handshake.
 
 log = logging.getLogger(__name__)
 
@@ -47,14 +50,29 @@ def bind(address: Address, option: str) -> socket.socket:
 
 
 class _Port:
-    def __init__(self, listener: "Listener", advertised_number: int) -> None:
+    def __init__(self, listener: "Listener", bound: socket.socket, advertised_number: int) -> None:
         self.member: Address | None = None
+        self.bound = bound
+        self.server: asyncio.Server | None = None
         self.advertised_number = advertised_number
         self._listener = listener
 
     async def connect(self, link: Link) -> Address:
-        ports = self._listener.ports
-        return await self._listener.deployment.connect(link, None if self is ports[0] else self.member)
+        """The first port waits for a primary if its member is down."""
+        listener = self._listener
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            while True:
+                listener.trade_members()
+                try:
+                    if not (member := self.member):
+                        raise ConnectionRefusedError("the port leads to no member")
+                    await listener.deployment.connect(link, member)
+                except OSError as error:
+                    if self is not listener.ports[0] or isinstance(error, ssl.SSLError):
+                        raise
+                    await asyncio.sleep(_TOPOLOGY_CHECK_SECONDS)
+                else:
+                    return member
 
     def advertised(self, local_host: str) -> Advertised:
         listener = self._listener
@@ -65,19 +83,41 @@ class _Port:
 
 
 class Listener:
-    def __init__(self, deployment: Deployment, route: Route, options: ListenOptions) -> None:
+    def __init__(self, deployment: Deployment, clients: Clients, options: ListenOptions) -> None:
         self.deployment = deployment
         self.options = options
-        self.clients = Clients(route)
+        self.clients = clients
         self.ports: list[_Port] = []
         self.refused = 0
-        self._servers: list[asyncio.Server] = []
+        self._opening = asyncio.Lock()
 
     async def start(self, bound: socket.socket) -> None:
         self._address = Address(*bound.getsockname()[:2])
         await self._open(bound)
-        await self._assign_members()
+        await self._open_more()
         self._following = asyncio.create_task(self._follow_topology())
+
+    async def change_tls(self, tls: ssl.SSLContext) -> None:
+        """For new connections. The sockets stay open, so none is refused meanwhile."""
+        async with self._opening:
+            self.options = replace(self.options, tls=tls)
+            for port in [] if self.clients.draining else self.ports:
+                await self._listen(port)
+
+    def trade_members(self) -> None:
+        """While there is no primary, the first port keeps its member."""
+        (first, *others), primary = self.ports, self.deployment.primary_for_clients()
+        wanted = primary or first.member or self.deployment.any_server()
+        rest = self._others(wanted)
+        if first.member == wanted and rest == {port.member for port in others if port.member}:
+            return
+        unplaced = sorted(rest - {port.member for port in others})
+        first.member = wanted
+        for port in others:
+            if port.member not in rest:
+                port.member = unplaced.pop(0) if unplaced else None
+        for connection in list(self.clients.open):
+            connection.note_trade()
 
     async def drain(self, seconds: float) -> None:
         """Take no new connection, and close each of the others once it has its reply."""
@@ -92,27 +132,35 @@ class Listener:
             log.warning("Ending %d requests that did not finish in %g s", len(self.clients.open), seconds)
 
     def close(self) -> None:
+        self.clients.draining = True
         self._stop_listening()
         for connection in list(self.clients.open):
             connection.close()
 
     def _stop_listening(self) -> None:
         self._following.cancel()
-        for server in self._servers:
-            server.close()
+        for port in self.ports:
+            port.bound.close()
+            if port.server:
+                port.server.close()
 
     async def _open(self, bound: socket.socket) -> None:
-        advertise, tls = self.options.advertise, self.options.tls
-        port = _Port(self, advertise.port + len(self.ports) if advertise else bound.getsockname()[1])
+        advertise = self.options.advertise
+        port = _Port(self, bound, advertise.port + len(self.ports) if advertise else bound.getsockname()[1])
         self.ports.append(port)
-        server = await asyncio.get_running_loop().create_server(
+        await self._listen(port)
+
+    async def _listen(self, port: _Port) -> None:
+        earlier, tls = port.server, self.options.tls
+        port.server = await asyncio.get_running_loop().create_server(
             lambda: self._accept(port),
-            sock=bound,
+            sock=port.bound.dup(),
             backlog=_BACKLOG,
             ssl=tls,
             ssl_handshake_timeout=_TLS_HANDSHAKE_SECONDS if tls else None,
         )
-        self._servers.append(server)
+        if earlier:
+            earlier.close()
 
     def _accept(self, port: _Port) -> asyncio.Protocol:
         if len(self.clients.open) < self.options.max_connections:
@@ -125,25 +173,17 @@ class Listener:
     async def _follow_topology(self) -> None:
         while True:
             await asyncio.sleep(_TOPOLOGY_CHECK_SECONDS)
-            await self._assign_members()
+            await self._open_more()
 
-    async def _assign_members(self) -> None:
-        primary = self.deployment.primary_for_clients()
-        if primary is None:
-            return
-        others = self.deployment.members() - {primary} if self.options.secondaries else set()
-        if self.ports[0].member == primary and others == {port.member for port in self.ports[1:] if port.member}:
-            return
-        while len(self.ports) <= len(others):
-            await self._open(self._bind_next())
-        unplaced = sorted(others - {port.member for port in self.ports[1:]})
-        self.ports[0].member = primary
-        for port in self.ports[1:]:
-            if port.member not in others:
-                port.member = unplaced.pop(0) if unplaced else None
-        for connection in list(self.clients.open):
-            if connection.link.address not in (None, connection.port.member):
-                connection.close()
+    async def _open_more(self) -> None:
+        self.trade_members()
+        async with self._opening:
+            while len(self.ports) <= len(self._others(self.ports[0].member)):
+                await self._open(self._bind_next())
+                self.trade_members()
+
+    def _others(self, first: Address | None) -> set[Address]:
+        return {member for member in self.deployment.members() if member != first and self.options.secondaries}
 
     def _bind_next(self) -> socket.socket:
         wanted = self._address._replace(port=self._address.port + len(self.ports))

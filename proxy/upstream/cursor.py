@@ -6,6 +6,8 @@ from collections.abc import AsyncIterator, Mapping
 from typing import Any
 
 from bson import Int64
+from bson.codec_options import CodecOptions
+from bson.raw_bson import RawBSONDocument
 from pymongo.asynchronous.client_session import AsyncClientSession
 from pymongo.errors import PyMongoError
 
@@ -13,12 +15,12 @@ from ...cache.rawbson.elements import Element, fields
 from .deployment import Deployment
 
 _KILL_SECONDS = 1
+_RAW = CodecOptions(document_class=RawBSONDocument)
 
 
 class RawCursor:
-    def __init__(self, deployment: Deployment, database: str, session: AsyncClientSession) -> None:
-        self._deployment = deployment
-        self._database = database
+    def __init__(self, database: str, session: AsyncClientSession) -> None:
+        self._database = session.client[database]
         self._session = session
         self._id = 0
         self._collection = ""
@@ -30,31 +32,42 @@ class RawCursor:
         return self._id != 0
 
     async def run(self, command: Mapping[str, Any]) -> bytes:
-        """A batch, as a BSON array."""
-        self.reply = fields(await self._deployment.command(self._database, command, self._session))
+        """The first batch, as a BSON array. A limit of 0 overrides the server's defaultMaxTimeMS."""
+        return await self._batch({**command, "maxTimeMS": 0})
+
+    async def more(self, **options: int) -> bytes:
+        return await self._batch({"getMore": Int64(self._id), "collection": self._collection, **options})
+
+    async def all(self, command: Mapping[str, Any]) -> list[bytes]:
+        batches = [await self.run(command)]
+        while self.alive:
+            batches.append(await self.more())
+        return batches
+
+    async def _batch(self, command: dict[str, Any]) -> bytes:
+        reply = await self._database.command(command, session=self._session, codec_options=_RAW)
+        self.reply = fields(bytes(reply.raw))
         self.state = fields(self.reply[b"cursor"].value)
         self._id = int(self.state[b"id"].number() or 0)
         self._collection = (self.state[b"ns"].string() or b"").decode().partition(".")[2]
         return (self.state.get(b"firstBatch") or self.state[b"nextBatch"]).value
-
-    async def more(self, **options: int) -> bytes:
-        return await self.run({"getMore": Int64(self._id), "collection": self._collection, **options})
 
     async def kill(self) -> None:
         """mongod times out a cursor that this fails to kill."""
         if self.alive:
             with contextlib.suppress(PyMongoError, TimeoutError):
                 async with asyncio.timeout(_KILL_SECONDS):
-                    await self._deployment.command(
-                        self._database, {"killCursors": self._collection, "cursors": [Int64(self._id)]}
-                    )
+                    await self._database.command({"killCursors": self._collection, "cursors": [Int64(self._id)]})
 
 
 @contextlib.asynccontextmanager
 async def raw_cursor(deployment: Deployment, database: str) -> AsyncIterator[RawCursor]:
-    async with deployment.client.start_session(causal_consistency=False) as session:
-        cursor = RawCursor(deployment, database, session)
+    driver = deployment.own
+    async with driver.client.start_session(causal_consistency=False) as session:
+        cursor = RawCursor(database, session)
+        driver.cursors += 1
         try:
             yield cursor
         finally:
+            driver.cursors -= 1
             await cursor.kill()

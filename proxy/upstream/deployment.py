@@ -1,4 +1,8 @@
-"""The proxy's own client of the upstream deployment, and where in it clients' connections go."""
+"""The proxy's two clients of a deployment.
+
+The *scout* has no login, and only finds the servers for the relay. So nothing that befalls the proxy's own login,
+which the caches use, can keep a client from mongod.
+"""
 
 import asyncio
 import contextlib
@@ -6,45 +10,26 @@ import logging
 import re
 import ssl
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-from bson.codec_options import CodecOptions
-from bson.raw_bson import RawBSONDocument
-from pymongo import AsyncMongoClient
-from pymongo.asynchronous.client_session import AsyncClientSession
+from pymongo import AsyncMongoClient, ReadPreference
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
-from pymongo.server_type import SERVER_TYPE
-from pymongo.topology_description import TOPOLOGY_TYPE, TopologyDescription
 
 from ..startup import StartupError
+from ..waiting import cancel
 from . import uris
+from .topology import Address, Topology
 
+_AUTHENTICATION_FAILED = 18
+_FORBIDDEN = (13, 8000)  # Unauthorized, and what Atlas gives for that.
 _CONNECT_SECONDS = 5
-_PRIMARY_WAIT_SECONDS = 8  # Less than the ten that drivers give a handshake.
 _OLDEST_CACHED_WIRE_VERSION = 17  # MongoDB 6.0, the first whose change streams report DDL.
 _RETRY_SECONDS = 0.5
-_RAW = CodecOptions(document_class=RawBSONDocument)
-_NOT_PRIMARY = (SERVER_TYPE.RSGhost, SERVER_TYPE.RSOther, SERVER_TYPE.RSSecondary)
+_RETIRE_SECONDS = 60  # Longer than any one command of a replaced client may take.
 
 Client = AsyncMongoClient[dict[str, Any]]
 
 log = logging.getLogger(__name__)
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        """Raises ValueError."""
-        found = re.fullmatch(r"(?:\[([^\]]+)\]|([^:\s]+)):([0-9]{1,5})", text.strip())
-        if not found or int(found[3]) > 65535:
-            raise ValueError(f"{text!r} is not HOST:PORT, such as 127.0.0.1:27027")
-        return cls(found[1] or found[2], int(found[3]))
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 def summary(error: BaseException) -> str:
@@ -54,147 +39,222 @@ def summary(error: BaseException) -> str:
     return re.split(cut, text or str(error))[0] or repr(error)
 
 
-def _client_for(uri: str) -> Client:
-    return AsyncMongoClient(
-        uri,
-        appname="hotfield",
-        serverSelectionTimeoutMS=_CONNECT_SECONDS * 1000,
-        connectTimeoutMS=_CONNECT_SECONDS * 1000,
-        socketTimeoutMS=60_000,
-        readPreference="primary",
-    )
+def is_forbidden(error: BaseException | None) -> bool:
+    return isinstance(error, OperationFailure) and error.code in _FORBIDDEN
 
 
-def _primary_in(topology: TopologyDescription) -> Address | None:
-    direct = topology.topology_type == TOPOLOGY_TYPE.Single
-    servers = [server.address for server in topology.known_servers if direct or server.is_writable]
-    return Address(*min((host, port or 0) for host, port in servers)) if servers else None
+class Driver:
+    """A client, and what it knows of the servers."""
 
+    def __init__(self, uri: str, name: str) -> None:
+        self.client: Client = AsyncMongoClient(
+            uri,
+            appname=name,
+            serverSelectionTimeoutMS=_CONNECT_SECONDS * 1000,
+            connectTimeoutMS=_CONNECT_SECONDS * 1000,
+            socketTimeoutMS=_RETIRE_SECONDS * 1000,
+            readPreference="primary",
+        )
+        self.cursors = 0  # Those that are open.
+        self._topology = Topology(self.client.topology_description)
 
-async def _first_hello(client: Client, option: str, waits: bool) -> Mapping[str, Any]:
-    """Raises PyMongoError or StartupError."""
-    has_warned = False
-    while True:
+    @property
+    def topology(self) -> Topology:
+        if (description := self.client.topology_description) is not self._topology.description:
+            self._topology = Topology(description)
+        return self._topology
+
+    async def retire(self) -> None:
         try:
-            return await client.admin.command("hello")
-        except ConnectionFailure as error:
-            servers = client.topology_description.server_descriptions().values()
-            if any(server.server_type in _NOT_PRIMARY for server in servers):
-                cause = "it has no primary). Run rs.initiate() if the replica set is new"
-            else:
-                embed = ", or omit it to embed one" * (option == "--upstream")
-                cause = f"{summary(error)}). Check that mongod is running and {option} names it{embed}"
-            if not waits or "[SSL" in str(error):  # No wait cures a bad certificate.
-                raise StartupError(f"Cannot use {_named(option)} ({cause}.") from error
-            if not has_warned:
-                log.warning("Waiting for %s (%s", _named(option), cause)
-            has_warned = True
-            await asyncio.sleep(_RETRY_SECONDS)
+            await asyncio.sleep(_RETIRE_SECONDS)
+            while self.cursors:
+                await asyncio.sleep(_RETIRE_SECONDS)
+        finally:
+            await self.client.close()
 
 
-def _named(option: str) -> str:
-    return "the upstream" if option == "--upstream" else option
+def _drivers(uri: str) -> tuple[Driver, Driver]:
+    return Driver(uri, "hotfield"), Driver(uris.without_login(uri), "hotfield-scout")
 
 
 class Deployment:
-    def __init__(
-        self, client: Client, scout: Client, hello: Mapping[str, Any], tls_context: ssl.SSLContext | None
-    ) -> None:
-        """The ``scout`` has no login. It finds the primary for clients when the proxy's own login does not work."""
-        self.client, self._scout = client, scout
-        self._primary: tuple[object, Address | None] = None, None  # With the topology that it was found in.
-        self.replica_set: str | None = hello.get("setName")
-        self.uncacheable: str | None = None  # Why no cache can be kept here.
-        self._tls = tls_context
-        self._arbiters: set[tuple[str, int | None]] = set()
-        if hello.get("msg") == "isdbgrid":
-            self.uncacheable = "the upstream is a mongos, and a sharded cluster can only be relayed"
-        elif hello["maxWireVersion"] < _OLDEST_CACHED_WIRE_VERSION:
-            self.uncacheable = "the upstream is older than MongoDB 6.0. Upgrade it"
+    def __init__(self, uri: str, option: str, tls_context: ssl.SSLContext | None) -> None:
+        self._uri, self._option, self._tls = uri, option, tls_context
+        self.own, self._scout = _drivers(uri)
+        self.replica_set: str | None = None
+        self.unfit: str | None = None  # Why no cache can ever be kept here.
+        self.unchecked: str | None = "the proxy has not logged in to mongod yet"  # Why that is not known.
+        self.is_direct = uris.is_direct(uri)
+        self._arbiters: set[Address] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
 
     @classmethod
-    async def open(cls, uri: str, option: str = "--upstream", waits: bool = False) -> Self:
-        """It ``waits`` for a mongod that cannot be reached yet. Raises StartupError, which never holds the URI."""
-        tls_context = await asyncio.to_thread(uris.checked, uri, option)
-        client, scout = _client_for(uri), _client_for(uris.without_login(uri))
-        async with contextlib.AsyncExitStack() as unless_opened:
-            unless_opened.push_async_callback(client.close)
-            try:
-                hello = await _first_hello(client, option, waits)
-                deployment = cls(client, scout, hello, tls_context)
-                if not deployment.uncacheable:
-                    await deployment._check_sharding(hello)
-                    await deployment._check_regex_dialect()
-            except PyMongoError as error:
-                advice = f"Check the user, password and authSource in {option}."
-                raise StartupError(f"Cannot use {_named(option)} ({summary(error)}). {advice}") from error
-            unless_opened.pop_all()
+    async def reach(cls, uri: str, option: str = "--upstream", waits: bool = False) -> Self:
+        """Enough for relaying. It ``waits`` for mongod to come up. Raises StartupError, which never holds the URI."""
+        deployment = cls(uri, option, await asyncio.to_thread(uris.checked, uri, option))
+        try:
+            hello = await deployment._first_hello(waits)
+        except BaseException:
+            await deployment.close()
+            raise
+        deployment.replica_set = hello.get("setName")
+        if hello.get("msg") == "isdbgrid":
+            deployment.unfit = "the upstream is a mongos, and a sharded cluster can only be relayed"
+        elif hello["maxWireVersion"] < _OLDEST_CACHED_WIRE_VERSION:
+            deployment.unfit = "the upstream is older than MongoDB 6.0. Upgrade it"
+        deployment._tasks.add(asyncio.create_task(deployment._watch()))
         return deployment
 
-    async def _check_sharding(self, hello: Mapping[str, Any]) -> None:
+    @classmethod
+    async def open(cls, uri: str, option: str = "--upstream") -> Self:
+        """Reach it and check it, or raise StartupError."""
+        deployment = await cls.reach(uri, option)
+        try:
+            await deployment.check()
+        except PyMongoError as error:
+            await deployment.close()
+            advice = f" Check the user, password and authSource in {option}." * isinstance(error, OperationFailure)
+            raise StartupError(f"Cannot use {deployment._name}: {deployment.unchecked}.{advice}") from error
+        return deployment
+
+    async def check(self) -> None:
+        """Log in, and learn whether caches can be kept here. Raises PyMongoError."""
+        try:
+            hello = await self.client.admin.command("hello")
+            self.unfit = self.unfit or await self._sharding(hello) or await self._regex_dialect()
+        except PyMongoError as error:
+            self.unchecked = self.cause_of(error)
+            raise
+        self.unchecked = None
+
+    async def log_in_with(self, uri: str) -> None:
+        """Take a new login, and read the URI's certificates again. On StartupError nothing has changed."""
+        tls_context = await asyncio.to_thread(uris.checked, uri, self._option)
+        if uris.servers_of(uri) != uris.servers_of(self._uri) or uris.is_direct(uri) != self.is_direct:
+            raise StartupError(f"{self._option} now names other servers, which takes a restart.")
+        await self._renew(uri, must_work=True)
+        self._uri, self._tls = uri, tls_context
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            cancel(task)
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self.client.close()
+        await self._scout.client.close()
+
+    @property
+    def client(self) -> Client:
+        """Do not keep it: a new login replaces it."""
+        return self.own.client
+
+    @property
+    def uncacheable(self) -> str | None:
+        return self.unfit or self.unchecked
+
+    def cause_of(self, error: Exception) -> str:
+        """Why a command of the proxy's own failed, for an operator."""
+        if isinstance(error, OperationFailure):
+            what = "login" if error.code in (*_FORBIDDEN, _AUTHENTICATION_FAILED) else "commands"
+            return f"mongod refuses the proxy's own {what} ({summary(error)})"
+        if not self.primary_for_clients():
+            return "mongod cannot be reached, or has no primary"
+        return "mongod is up, but the proxy's own login or connection is slow or broken"
+
+    def primary(self) -> Address | None:
+        """The server that the proxy itself reads from, if one is known just now."""
+        return self.own.topology.primary
+
+    def primary_for_clients(self) -> Address | None:
+        return self._scout.topology.primary
+
+    def any_server(self) -> Address | None:
+        topology = self._scout.topology
+        return topology.primary or min(topology.readable, default=None)
+
+    def processes(self) -> set[Any]:
+        """The running process behind each member that answers."""
+        return self.own.topology.processes | self._scout.topology.processes
+
+    def members(self) -> set[Address]:
+        """The members of the replica set that hold data and that drivers may see, whether up or not."""
+        self._arbiters |= self._scout.topology.arbiters
+        return self._scout.topology.members - self._arbiters
+
+    async def connect(self, protocol: asyncio.Protocol, address: Address) -> None:
+        """Raises OSError."""
+        loop = asyncio.get_running_loop()
+        if address.host.endswith(".sock"):
+            await loop.create_unix_connection(lambda: protocol, address.host)
+        else:
+            await loop.create_connection(lambda: protocol, *address, ssl=self._tls)
+
+    @property
+    def _name(self) -> str:
+        return "the upstream" if self._option == "--upstream" else self._option
+
+    async def _first_hello(self, waits: bool) -> Mapping[str, Any]:
+        has_warned = False
+        while True:
+            try:
+                return await self._scout.client.admin.command("hello", read_preference=ReadPreference.PRIMARY_PREFERRED)
+            except OperationFailure as error:
+                raise StartupError(f"Cannot use {self._name} ({summary(error)}).") from error
+            except PyMongoError as error:
+                if self._scout.topology.lacks_primary:
+                    cause = "it has no primary). Run rs.initiate() if the replica set is new"
+                else:
+                    embed = ", or omit it to embed one" * (self._option == "--upstream")
+                    cause = f"{summary(error)}). Check that mongod is running and {self._option} names it{embed}"
+                # No wait cures a bad certificate or option.
+                if not waits or "[SSL" in str(error) or not isinstance(error, ConnectionFailure):
+                    raise StartupError(f"Cannot use {self._name} ({cause}.") from error
+                if not has_warned:
+                    log.warning("Waiting for %s (%s", self._name, cause)
+                has_warned = True
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(_RETRY_SECONDS)
+            with contextlib.suppress(StartupError):
+                if self._scout.topology.is_outdated and not self.is_direct:
+                    await self._renew(self._uri, must_work=False)
+            if not self.primary_for_clients():
+                with contextlib.suppress(PyMongoError):
+                    await self._scout.client.admin.command("ping")  # Or it would look only every ten seconds.
+
+    async def _renew(self, uri: str, must_work: bool) -> None:
+        """Replace both clients with ones that have found the servers. Raises StartupError."""
+        async with contextlib.AsyncExitStack() as unless_kept:
+            try:
+                own, scout = await asyncio.to_thread(_drivers, uri)
+                unless_kept.push_async_callback(own.client.close)
+                unless_kept.push_async_callback(scout.client.close)
+                await scout.client.admin.command("ping")
+                if must_work:
+                    await own.client.admin.command("ping")
+            except (PyMongoError, OSError) as error:
+                raise StartupError(f"Cannot use {self._name} ({summary(error)}).") from error
+            unless_kept.pop_all()
+        for old in (self.own, self._scout):
+            self._tasks.add(retiring := asyncio.create_task(old.retire()))
+            retiring.add_done_callback(self._tasks.discard)
+        self.own, self._scout = own, scout
+
+    async def _sharding(self, hello: Mapping[str, Any]) -> str | None:
         """MongoDB 6.0 gives a shard away in every reply. 8.0 tells only those who may monitor the cluster."""
         is_sharded = "lastCommittedOpTime" in hello
         with contextlib.suppress(OperationFailure):
             is_sharded = is_sharded or (await self.client.admin.command("shardingState"))["enabled"]
         if is_sharded:
-            self.uncacheable = "the upstream is part of a sharded cluster, whose documents move with no change event"
+            return "the upstream is part of a sharded cluster, whose documents move with no change event"
+        return None
 
-    async def _check_regex_dialect(self) -> None:
+    async def _regex_dialect(self) -> str | None:
         """PCRE's newline and its idea of a word are set when it is built. The compiler assumes LF and ASCII."""
         subjects = {"$documents": [{"s": "a\r"}, {"s": "a\rb"}, {"s": "\xe9"}, {"s": "a\n"}]}
         probe = {"$match": {"s": {"$regex": r"a$|^b|^\w\z", "$options": "m"}}}
         with contextlib.suppress(OperationFailure):  # A user with no rights at all is reported elsewhere.
-            matched = await (await self.client.admin.aggregate([subjects, probe])).to_list()
-            if matched != [{"s": "a\n"}]:
-                self.uncacheable = "its regex library was built with other line endings or word characters than usual"
-
-    async def close(self) -> None:
-        await self.client.close()
-        await self._scout.close()
-
-    def primary(self) -> Address | None:
-        """The server that the proxy itself reads from, if one is known just now."""
-        topology = self.client.topology_description
-        if topology is not self._primary[0]:
-            self._primary = topology, _primary_in(topology)
-        return self._primary[1]
-
-    def primary_for_clients(self) -> Address | None:
-        return self.primary() or _primary_in(self._scout.topology_description)
-
-    def processes(self) -> dict[Address, Any]:
-        """The running process behind each member that answers."""
-        return {
-            Address(server.address[0], server.address[1] or 0): (server.topology_version or {}).get("processId")
-            for server in self.client.topology_description.known_servers
-        }
-
-    def members(self) -> set[Address]:
-        """The members of the replica set that hold data and that drivers may see, whether up or not."""
-        topology = (self.client if self.primary() else self._scout).topology_description
-        if topology.topology_type != TOPOLOGY_TYPE.ReplicaSetWithPrimary:
-            return set()
-        servers = topology.server_descriptions().values()
-        self._arbiters.update(server.address for server in servers if server.server_type == SERVER_TYPE.RSArbiter)
-        return {Address(s.address[0], s.address[1] or 0) for s in servers if s.address not in self._arbiters}
-
-    async def connect(self, protocol: asyncio.Protocol, member: Address | None) -> Address:
-        """Open a connection to a member, or to the primary, waiting out an election. Raises OSError."""
-        loop = asyncio.get_running_loop()
-        async with asyncio.timeout(_PRIMARY_WAIT_SECONDS):
-            while not (address := member or self.primary_for_clients()):
-                with contextlib.suppress(PyMongoError):
-                    await self._scout.admin.command("ping")  # Makes the driver look again at once.
-                await asyncio.sleep(0.01)
-            if address.host.endswith(".sock"):
-                await loop.create_unix_connection(lambda: protocol, address.host)
-            else:
-                await loop.create_connection(lambda: protocol, *address, ssl=self._tls)
-        return address
-
-    async def command(
-        self, database: str, command: Mapping[str, Any], session: AsyncClientSession | None = None
-    ) -> bytes:
-        """Run a command as the proxy, and return the reply undecoded."""
-        reply = await self.client[database].command(dict(command), session=session, codec_options=_RAW)
-        return bytes(reply.raw)
+            if await (await self.client.admin.aggregate([subjects, probe])).to_list() != [{"s": "a\n"}]:
+                return "its regex library was built with other line endings or word characters than usual"
+        return None

@@ -1,5 +1,6 @@
 """Connection strings as people write them. No message repeats one, since it may hold a password."""
 
+import codecs
 import re
 import ssl
 from pathlib import Path
@@ -15,6 +16,7 @@ from ..startup import StartupError
 _SCHEMES = ("mongodb", "mongodb+srv")
 _FILES = ("tlscafile", "tlscertificatekeyfile", "tlscrlfile")
 _SWITCHES = ("tls", "ssl", "tlsinsecure", "tlsallowinvalidcertificates", "tlsallowinvalidhostnames", "directconnection")
+_MAX_FILE_BYTES = 1 << 16
 _LOGIN_OPTIONS = ("authmechanism", "authmechanismproperties", "authsource")
 
 
@@ -41,10 +43,37 @@ def checked(uri: str, option: str) -> ssl.SSLContext | None:
         ) from error
 
 
+def read(path: Path) -> str:
+    """The URI in a file, however it was saved. Raises StartupError."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_FILE_BYTES)
+        is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = content.decode("utf-16" if is_wide else "utf-8-sig")
+    except OSError as error:
+        raise StartupError(f"Cannot read --upstream-file {path}: {error.strerror}.") from error
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise StartupError(f"--upstream-file {path} is not text in UTF-8. Save it so.")
+    lines = [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
+    if len(lines) != 1 or len(content) == _MAX_FILE_BYTES:
+        raise StartupError(f"--upstream-file {path} must hold one line, with the URI, and holds {len(lines)}.")
+    return lines[0]
+
+
 def without_login(uri: str) -> str:
     address, pairs = _split(uri)
     kept = "&".join(pair for pair in pairs if pair.partition("=")[0].lower() not in _LOGIN_OPTIONS)
     return re.sub(r"://[^/]*@", "://", address, count=1) + (f"?{kept}" if kept else "")
+
+
+def servers_of(uri: str) -> set[str]:
+    return set(re.sub(r"^[^/]*://(?:[^/]*@)?|[/?].*", "", without_login(uri)).lower().split(","))
+
+
+def is_direct(uri: str) -> bool:
+    return "directconnection=true" in map(str.lower, _split(uri)[1])
 
 
 def _split(uri: str) -> tuple[str, list[str]]:

@@ -36,6 +36,7 @@ from hotfield.cache.queries.warmup import warm_up
 from hotfield.cache.rawbson import kinds
 from hotfield.cache.rawbson.elements import array_of, document_of, elements, elements_of, fields
 from hotfield.kernels.cpu.device import CpuDevice
+from hotfield.kernels.devices.selftest import self_test
 from hotfield.kernels.rowsets import RowSet
 
 SEEDS = range(10)
@@ -307,8 +308,9 @@ def compiled_kernels():
 
 @pytest.fixture(scope="module")
 def placement():
-    """It also checks that the warm-up left nothing for these tests to compile."""
+    """It also checks that a proxy's start leaves nothing for these tests to compile."""
     made = Placement([CpuDevice(f"cpu:{n}", 1) for n in range(2)])
+    self_test(made.host)
     warm_up(made)
     warm = compiled_kernels()
     yield made

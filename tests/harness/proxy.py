@@ -14,7 +14,7 @@ import uvloop
 from pymongo import MongoClient
 
 from hotfield.proxy.app import Settings, running
-from hotfield.proxy.upstream.deployment import Address
+from hotfield.proxy.upstream.topology import Address
 
 from .waiting import eventually
 

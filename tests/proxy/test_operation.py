@@ -19,7 +19,7 @@ from harness.web import get, scrape
 from hotfield.proxy.cli import values
 from hotfield.proxy.startup import StartupError
 from hotfield.proxy.upstream import uris
-from hotfield.proxy.upstream.deployment import Address
+from hotfield.proxy.upstream.topology import Address
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from hotfield.proxy import app
 from hotfield.proxy.feeds import standalone as standalone_feed
 from hotfield.proxy.mirror.source import Source
 from hotfield.proxy.upstream import deployment
-from hotfield.proxy.upstream.deployment import Address
+from hotfield.proxy.upstream.topology import Address
 
 X = {"s": "x"}
 

@@ -16,7 +16,7 @@ from harness.waiting import eventually
 from harness.workload import persistently
 from harness.writes import NEW, fast, old_documents
 from hotfield.proxy.relay.listener import ListenOptions
-from hotfield.proxy.upstream.deployment import Address
+from hotfield.proxy.upstream.topology import Address
 
 
 @pytest.fixture(scope="module")

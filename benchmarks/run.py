@@ -16,6 +16,7 @@ import close_races
 import clusters
 import graphs
 import key_values
+import neighbours
 import psutil
 import queries
 import under_load
@@ -35,6 +36,7 @@ SUITES = {
     for suite in (
         # The large suite is last, because mongod stays busy for a while after it.
         *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
+        *(neighbours.greedy_clients, neighbours.idle, neighbours.cold_start),
         *(graphs.graphs_in_process, graphs.graphs_end_to_end),
         *(analytics.analyses, analytics.reordering, analytics.path_queries),
         *(key_values.keys_in_process, key_values.keys_end_to_end, clusters.on_ray, clusters.on_spark),
@@ -56,14 +58,14 @@ class Bench:
 
     @classmethod
     @contextlib.contextmanager
-    def started(cls, options, standalone=False):
+    def started(cls, options, *flags, standalone=False):
         with contextlib.ExitStack() as stack:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             if standalone:
                 mongod = stack.enter_context(Mongod(scratch))
             else:
                 (mongod,) = stack.enter_context(replica_set(scratch, cache_gigabytes=8))
-            serve = ["serve", "--upstream", mongod.uri, "--devices", options.devices, "--min-scan", MIN_SCAN]
+            serve = ["serve", "--upstream", mongod.uri, "--devices", options.devices, "--min-scan", MIN_SCAN, *flags]
             proxy = stack.enter_context(ProxyProcess(scratch / "proxy.log", *serve, launcher=("-m", "hotfield")))
             yield cls(options, proxy, *(stack.enter_context(MongoClient(side.uri)) for side in (mongod, proxy)))
 

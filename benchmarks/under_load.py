@@ -65,11 +65,11 @@ def _ping(uri, started, stop, results):
         while not stop.is_set():
             times.append(timed(lambda: client.admin.command("ping"))[0])
             time.sleep(0.005)
-    results.put(statistics.quantiles(times, n=100)[98])
+    results.put(times)
 
 
-def ping_during(bench, work, name):
-    """The pinger is a process of its own, so that this one's interpreter lock does not count."""
+def pings_during(bench, work):
+    """Their times. The pinger is a process of its own, so that this one's interpreter lock does not count."""
     context = multiprocessing.get_context("spawn")
     started, stop, results = context.Event(), context.Event(), context.Queue()
     pinger = context.Process(target=_ping, args=(bench.proxy.uri, started, stop, results))
@@ -79,6 +79,11 @@ def ping_during(bench, work, name):
         work()
     finally:
         stop.set()
-    result = Result(f"ping's 99th percentile during {name}, against the bound", 20, results.get(timeout=60), at_most=1)
+    times = results.get(timeout=60)
     pinger.join()
-    return result
+    return times
+
+
+def ping_during(bench, work, name):
+    percentile = statistics.quantiles(pings_during(bench, work), n=100)[98]
+    return Result(f"ping's 99th percentile during {name}, against the bound", 20, percentile, at_most=1)

@@ -20,6 +20,7 @@ class Reason(StrEnum):
     QUICK = "mongodIsFaster"
     PATTERN = "pattern"
     TOO_MANY_CANDIDATES = "tooManyCandidates"
+    MEMORY = "memory"
     REFUSED = "refused"
     FAULT = "fault"
 

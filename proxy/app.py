@@ -125,7 +125,10 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         catalog = Catalog(deployment, others, placement, settings.bucket_limits, budget)
         stack.push_async_callback(catalog.close)
         executor = Executor(
-            catalog.freshness, Chooser(settings.min_scan), Verifier(settings.verify, settings.log_queries)
+            catalog.freshness,
+            catalog.resources.memory,
+            Chooser(settings.min_scan),
+            Verifier(settings.verify, settings.log_queries),
         )
         stack.callback(executor.close)
         document_caches = documents.register(catalog, executor)

@@ -1,6 +1,7 @@
 """The limits of the machine or container."""
 
 import contextlib
+import ctypes
 import os
 import resource
 from pathlib import Path
@@ -15,6 +16,12 @@ def memory() -> int:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
     return min(limits)
+
+
+def return_memory() -> None:
+    """glibc keeps what was freed, in an arena for each thread, unless it is asked."""
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def allow_connections(wanted: int) -> int:

@@ -1,6 +1,7 @@
 """The queries on a graph. Each gives a result and some figures about it. A ``limit`` is at least 1."""
 
 import weakref
+from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -19,8 +20,11 @@ from .view import Direction, View
 class Wanted(NamedTuple):
     limit: int = NEVER
     room: int | None = NEVER  # Bytes for the result. None if only its count is wanted.
+    hold: Callable[[int], None] | None = None  # Told the working memory that the result takes. Raises OverBudget.
 
     def check(self, nbytes: int) -> None:
+        if self.room is not None and self.hold:
+            self.hold(2 * nbytes)  # Its parts, and then the whole.
         if self.room is not None and nbytes > self.room:
             raise TooLarge(
                 f'The result is over the {self.room:,} bytes that cursors have free. Use limit or output: "stats"'

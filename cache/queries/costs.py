@@ -17,6 +17,7 @@ SORTED_DOCUMENT = 0.3
 FETCH_BY_ID = 12.0
 
 # In the cache.
+COMMAND_BYTE = 0.6  # Of a long filter, to parse it and look up its values.
 FOUND_ROW = 0.02
 GATHERED_ROW = 0.1
 TALLIED_ROW = 0.004

@@ -268,7 +268,12 @@ def _order_of(
         for (field, _), some in zip(index.keys, usable, strict=True)
         if not any(_rules_out_text(one) for one in some)
     }
-    if not collates_alike and any(key.field in has_text for key in wanted):
+    surely_has_text = {
+        field
+        for (field, _), some in zip(index.keys, usable, strict=True)
+        if all(one.compares_text or isinstance(one.clause, Matches) for one in some)
+    }
+    if not collates_alike and any(key.field in surely_has_text for key in wanted):
         return False, None
     is_foreign = not collates_alike and any(key.field in has_text for key in varying)
     if merged or is_unsure or is_foreign or (sort and not wanted) or not all(key.direction for key in varying):

@@ -12,6 +12,7 @@ from ...cache.documents.partition import BucketLimits
 from ...cache.placement import Placement
 from ...kernels.buckets import Bucket
 from ...kernels.memory import Budget
+from ..commands.working_memory import WorkingMemory
 from ..feeds.feed import Feed
 from ..feeds.freshness import Freshness
 from ..feeds.replica_set import ReplicaSetFeed
@@ -55,7 +56,9 @@ class Catalog:
         threads, lookups = (ThreadPoolExecutor(count, name, budget.govern_this_thread) for name in ("query", "lookup"))
         background = ThreadPoolExecutor(1, "background", budget.govern_this_thread)
         self.shared = SharedMirrors(deployment, self.feed, self.writes, writers, placement, limits)
-        self.resources = Resources(sources, self.shared, writers, placement, limits, threads, lookups, background)
+        self.resources = Resources(
+            sources, self.shared, writers, placement, limits, threads, lookups, background, WorkingMemory(budget)
+        )
         self.kinds: dict[str, Kind] = {}
         self.has_kernels = False
         self.started = asyncio.Event()  # The stored caches have begun to load, or cannot just now.

@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from ...cache.documents.partition import BucketLimits
 from ...cache.placement import Placement
+from ..commands.working_memory import WorkingMemory
 from ..feeds.feed import Feed
 from ..feeds.freshness import Freshness
 from ..feeds.writes import Writes
@@ -45,6 +46,7 @@ class Resources(NamedTuple):
     threads: Executor  # For queries.
     lookups: Executor  # For keys, which must not wait behind long analyses.
     background: Executor
+    memory: WorkingMemory
 
 
 class Defines(Protocol):

@@ -11,7 +11,7 @@ from .rights import Denied
 
 # Faults of the command itself, the client's rights or the data: BadValue, FailedToParse, Unauthorized and their kin.
 _LASTING_ERRORS = frozenset(
-    {2, 9, 13, 14, 15, 16, 22, 52, 72, 115, 146, 166, 168, 224, 241, 291, 292, 323, 361, 10334, 40415}
+    {2, 9, 13, 14, 15, 16, 22, 52, 72, 115, 146, 166, 168, 171, 201, 224, 241, 291, 292, 323, 361, 10334, 40415}
 )
 
 

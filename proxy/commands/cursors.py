@@ -22,6 +22,7 @@ from ..wire.messages import Message
 from .batches import Batches, with_batch
 from .call import Call, Failed
 from .rights import Denied, require_find, users_of
+from .working_memory import WorkingMemory
 
 COMMANDS = frozenset({b"getMore", b"killCursors", b"endSessions", b"killSessions"})
 MAX_CURSORS = 10_000
@@ -56,14 +57,15 @@ class _Cursor:
 
 
 class Cursors:
-    def __init__(self) -> None:
+    def __init__(self, memory: WorkingMemory) -> None:
+        self._memory = memory
         self._open: dict[int, _Cursor] = {}
         self._bytes = 0
 
     @property
     def room(self) -> int:
         """How many bytes another cursor may hold."""
-        return max(MAX_CURSOR_BYTES - self._bytes, 0) if len(self._open) < MAX_CURSORS else 0
+        return min(max(MAX_CURSOR_BYTES - self._bytes, 0), self._memory.free) if len(self._open) < MAX_CURSORS else 0
 
     async def open(self, call: Call, namespace: Namespace, guarded: Sequence[Namespace], batches: Batches) -> int:
         """The id of a cursor over what remains, or 0. Raises Denied."""
@@ -150,12 +152,14 @@ class Cursors:
         cursor.expiry = asyncio.get_running_loop().call_later(seconds, self._forget, cursor_id)
         self._open[cursor_id] = cursor
         self._bytes += cursor.batches.nbytes
+        self._memory.add(cursor.batches.nbytes)
 
     def _forget(self, cursor_id: int) -> None:
         cursor = self._open.pop(cursor_id)
         if cursor.expiry:
             cursor.expiry.cancel()
         self._bytes -= cursor.batches.nbytes
+        self._memory.add(-cursor.batches.nbytes)
 
 
 def _number(id_: Element) -> int:

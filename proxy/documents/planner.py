@@ -1,9 +1,11 @@
 """Reads of a document cache: the kinds of plan that may serve one, and the search that they share."""
 
 import asyncio
+import re
 import threading
 from collections.abc import Sequence
 
+from ...cache.documents.store import Snapshot
 from ...cache.forward import Forward, Reason
 from ...cache.queries import costs
 from ...cache.queries.values import EVERY_ROW
@@ -32,7 +34,11 @@ PLANS: Sequence[type[DocumentPlan]] = (Count, Covered, Distinct, Fetch, Page, Gr
 """Of two that cost the same, the earlier runs."""
 
 _NO_CACHED_CLAUSE = "no cached field narrows the filter, or gives the read its order or its groups"
+MAX_COMMAND_BYTES = 2 << 20  # About 150,000 numbers.
+
 _LEAST_LIMIT = 1000
+_LONG_LIST_BYTES = 64 << 10
+_BYTES_PER_CANDIDATE, _BYTES_PER_COMMAND_BYTE = 32, 30
 _FILTERS_ONLY = (b"find\0", b"count")  # How those commands start.
 
 
@@ -62,7 +68,9 @@ class DocumentRead(Read):
         command = self.command
         if len(command) <= SHORT_BYTES and command[5:10] in _FILTERS_ONLY and not self.mirror.mention.search(command):
             raise Forward(Reason.NO_CACHED_CLAUSE, _NO_CACHED_CLAUSE)
-        self.mirror.ready_store()
+        store = self.mirror.ready_store()
+        if len(command) > SHORT_BYTES:
+            self._check_length(store.snapshot)
         if b"\x03projection\0" not in command:  # With one it may be a lookup, which beats any index.
             self._recall()
         self.request = parse(command)
@@ -96,6 +104,12 @@ class DocumentRead(Read):
             forward = forward._replace(why=query.search.refusal)
         return plans, forward
 
+    def working_bytes(self) -> int:
+        """A long command has not been planned yet, so any row may be a candidate."""
+        documents = self.mirror.ready_store().snapshot.documents
+        candidates = self._query.counts.likely if self._query and self.costs else documents
+        return int(candidates * _BYTES_PER_CANDIDATE + documents + len(self.command) * _BYTES_PER_COMMAND_BYTE)
+
     async def catch_up(self, patient: bool = False) -> None:
         freshness, (message, link, _), request = self._catalog.freshness, self.call, self.request
         async with self.time_limit():
@@ -128,6 +142,20 @@ class DocumentRead(Read):
             return query
 
         return await is_contradicted(self.mirror.source, searched)
+
+    def _check_length(self, snapshot: Snapshot) -> None:
+        """Raises Forward if just reading a long command would cost much of what serving it could save."""
+        command, info = self.command, self.mirror.info
+        if len(command) > MAX_COMMAND_BYTES:
+            raise Forward(Reason.OPTION, f"the command is over {MAX_COMMAND_BYTES:,} bytes")
+        if not self._executor.chooser.min_scan:
+            return
+        if len(command) * costs.COMMAND_BYTE > costs.full_scan(snapshot) / 2:
+            raise Forward(Reason.QUICK, "mongod scans the collection sooner than the proxy reads so long a command")
+        for field in (index.keys[0][0] for index in info.indexes if index.is_complete) if info else ():
+            listed = re.search(rb"\x03%b\x00(.{4})\x04\$in\x00" % re.escape(field), command[:SHORT_BYTES], re.DOTALL)
+            if listed and int.from_bytes(listed[1], "little") > max(len(command) // 2, _LONG_LIST_BYTES):
+                raise Forward(Reason.INDEXED, "mongod has an index for this long list")
 
     def _recall(self) -> None:
         """Raises Forward if reads of this shape need no planning."""

@@ -1,5 +1,6 @@
 """What a client's command may do to a cache, told from the request alone. All may raise MalformedBson."""
 
+import itertools
 from collections.abc import Iterator, Set
 from enum import IntEnum, auto
 from typing import NamedTuple
@@ -23,6 +24,7 @@ _READ_ONLY = frozenset(
 )
 FIND_AND_MODIFY = frozenset({b"findAndModify", b"findandmodify"})
 DOCUMENT_WRITES = FIND_AND_MODIFY | {b"insert", b"update", b"delete"}
+BULK_WRITE = b"bulkWrite"  # From MongoDB 8.0.
 ALTERING = frozenset({b"collMod", b"create", b"createIndexes", b"deleteIndexes", b"dropIndexes", b"validate"})
 _ONE_COLLECTION = DOCUMENT_WRITES | ALTERING | {b"drop", b"convertToCapped"}
 _NOT_AN_ID = frozenset({kinds.ARRAY, kinds.REGEX, kinds.UNDEFINED})
@@ -63,7 +65,7 @@ def targets(request: Message) -> list[Target]:
         return [_split(value), _split(request.string(b"to"))]
     if name == b"aggregate":
         return [_output_target(stage, request.database()) for stage in _output_stages(request)]
-    if name == b"bulkWrite":
+    if name == BULK_WRITE:
         return [_split(entry.string()) for info in request.documents(b"nsInfo") for entry in _named(info, b"ns")]
     return [(None, None)]
 
@@ -141,6 +143,33 @@ def statements(request: Message, cached: Set[bytes]) -> Iterator[Statement]:
         yield _statement(request.fields, b"query", b"update", cached)
     else:
         yield Statement(Effect.CHANGES)
+
+
+def named_ids(request: Message, namespace: str, cached: Set[bytes], most: int | None = None) -> list[bytes] | None:
+    """Those of a collection's documents whose cached values it may change. None unless it names them all."""
+    found = _in_bulk(request, namespace, cached) if request.command()[0] == BULK_WRITE else statements(request, cached)
+    try:
+        listed = list(itertools.islice(found, most and most + 1))
+    except kinds.MalformedBson:
+        return None
+    ids = [statement.id for statement in listed if statement.effect is not Effect.SPARES]
+    return None if None in ids or (most and len(listed) > most) else list(filter(None, ids))
+
+
+def _in_bulk(request: Message, namespace: str, cached: Set[bytes]) -> Iterator[Statement]:
+    """Each operation starts with its kind and the number of its collection."""
+    names = [[entry.string() for entry in _named(info, b"ns")] for info in request.documents(b"nsInfo")]
+    others = {number for number, name in enumerate(names) if namespace.encode() not in name}
+    for parts in map(fields, request.documents(b"ops")):
+        first = next(iter(parts.values()), None)
+        if first and first.number() in others:
+            yield Statement(Effect.SPARES)
+        elif first and first.name == b"insert" and (document := parts.get(b"document")):
+            yield Statement(Effect.CHANGES, _id_in(document.value))
+        elif first and first.name in (b"update", b"delete"):
+            yield _statement(parts, b"filter", b"updateMods", cached)
+        else:
+            yield Statement(Effect.CHANGES)
 
 
 def _is_set(parts: dict[bytes, Element], name: bytes) -> bool:

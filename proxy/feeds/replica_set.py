@@ -144,7 +144,7 @@ def _awaits_commit(request: Message) -> bool:
         inside = b"\x08autocommit\0" in request.frame and b"autocommit" in request.fields
     except MalformedBson:
         return False
-    return inside and request.command()[0] in effects.DOCUMENT_WRITES
+    return inside and request.command()[0] in (*effects.DOCUMENT_WRITES, effects.BULK_WRITE)
 
 
 def _has_numeric_w(request: Message) -> bool:
@@ -157,11 +157,4 @@ def _has_numeric_w(request: Message) -> bool:
 
 def _changed_ids(request: Message, mirror: Mirror) -> list[bytes] | None:
     """None unless the write names them all."""
-    try:
-        statements = list(itertools.islice(effects.statements(request, mirror.source.fields), _MAX_STATEMENTS + 1))
-    except MalformedBson:
-        return None
-    ids = [statement.id for statement in statements if statement.effect is not effects.Effect.SPARES]
-    if None in ids or len(statements) > _MAX_STATEMENTS or mirror.info is None:
-        return None
-    return list(filter(None, ids))
+    return effects.named_ids(request, mirror.name, mirror.source.fields, _MAX_STATEMENTS) if mirror.info else None

@@ -15,6 +15,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 from bson import ObjectId
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
+from ...cache.rawbson.kinds import MalformedBson
 from ..mirror.mirror import Changes, Mirror
 from ..relay.link import Link
 from ..upstream.deployment import Deployment
@@ -62,6 +63,8 @@ class StandaloneFeed(Feed):
         try:
             if name in effects.DOCUMENT_WRITES and collection:
                 return await self._write_documents(effects.with_results(request), link, affected)
+            if name == effects.BULK_WRITE:
+                return await self._write_in_bulk(request, link, affected)
             reply = await link.call(request)
         except BaseException:
             self._lose_track(link, affected())
@@ -76,10 +79,8 @@ class StandaloneFeed(Feed):
     def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
         if not effects.is_plain_write(request) or len(request.frame) > INLINE_BYTES:
             return False
-        selections, gate = (
-            {mirror: Selection(request, mirror.source.fields) for mirror in affected()},
-            self._gate(request),
-        )
+        selections = {mirror: Selection(request, mirror.source.fields) for mirror in affected()}
+        gate = self._gate(*effects.targets(request))
         turn = gate.enter_if_free() if all(selection.named for selection in selections.values()) else None
         if turn is None:
             return False
@@ -99,13 +100,12 @@ class StandaloneFeed(Feed):
         link.after_relay, link.if_unanswered = replied, unanswered
         return True
 
-    def _gate(self, request: Message) -> Gate:
+    def _gate(self, target: effects.Target) -> Gate:
         """Writes to uncached collections take turns too, since a cache may be made while they run."""
-        target = request.database(), request.command()[1]
         return self._gates.get(target) or self._gates.setdefault(target, Gate())
 
     async def _write_documents(self, request: Message, link: Link, affected: Affected) -> Message:
-        gate = self._gate(request)
+        gate = self._gate(*effects.targets(request))
         selections = {mirror: await Selection.of(request, mirror.source.fields) for mirror in affected()}
         exclusive = (
             one.exclusive or (one.deletes_by_filter and mirror.needs_every_deletion)
@@ -126,6 +126,23 @@ class StandaloneFeed(Feed):
                     mirror.reload("the documents that a write touched could not be told")
                 elif selection.ids:
                     self._note(mirror, Changes(selection.ids, altered=mirror.info is None))
+        return reply
+
+    async def _write_in_bulk(self, request: Message, link: Link, affected: Affected) -> Message:
+        def read(mirrors: list[Mirror]) -> dict[Mirror, list[bytes] | None]:
+            return {mirror: effects.named_ids(request, mirror.name, mirror.source.fields) for mirror in mirrors}
+
+        named = read(affected()) if len(request.frame) <= INLINE_BYTES else await asyncio.to_thread(read, affected())
+        async with contextlib.AsyncExitStack() as turns:
+            with contextlib.suppress(MalformedBson):
+                for target in dict.fromkeys(effects.targets(request)):
+                    await turns.enter_async_context(self._gate(target).turn(exclusive=False))
+            reply = await link.call(request)
+            for mirror in [] if effects.was_refused(reply) else affected():
+                if (ids := named.get(mirror)) is None:
+                    mirror.reload("a bulkWrite did not name every document that it may have changed")
+                elif ids:
+                    self._note(mirror, Changes(set(ids), altered=mirror.info is None))
         return reply
 
     def _note(self, mirror: Mirror, changes: Changes) -> None:

@@ -44,12 +44,10 @@ class GraphCommands:
         cache = await self._graphs.named(arguments.namespace())
         for namespace in cache.definition.guarded():
             await check_find(request, link, namespace)
-        query, first_batch = (
-            GraphQuery(call, arguments, cache, max(self._cursors.room, 1 << 20)),
-            arguments.batch_size(FIRST_BATCH_DOCUMENTS),
-        )
+        first_batch = arguments.batch_size(FIRST_BATCH_DOCUMENTS)
         try:
-            async with asyncio.timeout(query.seconds):
+            async with asyncio.timeout(arguments.time_limit()), cache.working_memory() as share:
+                query = GraphQuery(call, arguments, cache, max(self._cursors.room, 1 << 20), share)
                 result, size, figures = await run(query)
         except TimeoutError as error:
             raise out_of_time() from error
@@ -57,7 +55,8 @@ class GraphCommands:
             raise CommandError(Code.NoSuchKey, f"The graph {cache.name!r} has no vertex {shown(error.id)}") from None
         except MemoryError:
             raise CommandError(
-                Code.ExceededMemoryLimit, f"{arguments.name} needs more working memory than --max-memory leaves free"
+                Code.ExceededMemoryLimit,
+                f"{arguments.name} needs more working memory than --max-memory leaves free. Try a limit",
             ) from None
         except (TooLarge, TooManyEdges) as error:
             raise CommandError(Code.ExceededMemoryLimit, str(error)) from None

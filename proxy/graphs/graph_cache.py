@@ -19,6 +19,7 @@ from ...cache.graphs.splits import Splits
 from ...cache.graphs.view import View
 from ..catalog.registry import Resources
 from ..catalog.sharing import NO_USAGE, Subscription
+from ..commands.working_memory import Share
 from ..mirror.mirror import Mirror, State
 from ..mirror.source import Source
 from ..mirror.tally import Tally
@@ -27,6 +28,7 @@ from ..waiting import cancel
 from ..wire.errors import Code, CommandError
 from .definition import GraphDefinition
 
+_WORKING_BYTES_PER_VERTEX = 30
 _POLL_SECONDS = 0.02
 _TURN_POLL_SECONDS = 0.002
 _SURVEY_SECONDS = 10
@@ -157,6 +159,14 @@ class GraphCache:
             raise
         finally:
             stop.set()  # If the client has left or its time is up, the work ends too.
+
+    def working_memory(self) -> contextlib.AbstractAsyncContextManager[Share]:
+        """For one query."""
+        return self._resources.memory.share(self.working_bytes)
+
+    @property
+    def working_bytes(self) -> int:
+        return _WORKING_BYTES_PER_VERTEX * len(self.graph.vertices)
 
     async def count_vertices(self) -> int:
         """It takes no turn, so under writes it is only close."""

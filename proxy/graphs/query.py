@@ -12,6 +12,7 @@ from ...cache.rawbson.elements import array_of
 from ...kernels.graph.rounds import NEVER
 from ..commands.arguments import Arguments
 from ..commands.call import Call
+from ..commands.working_memory import Share
 from ..feeds.freshness import WAIT_SECONDS
 from ..mirror.definitions import Namespace
 from ..wire.errors import Code, CommandError
@@ -25,13 +26,13 @@ _Result = TypeVar("_Result")
 class GraphQuery:
     """Every method raises CommandError."""
 
-    def __init__(self, call: Call, arguments: Arguments, cache: GraphCache, room: int) -> None:
+    def __init__(self, call: Call, arguments: Arguments, cache: GraphCache, room: int, share: Share) -> None:
         self.call, self.arguments, self.cache = call, arguments, cache
         self.seconds = arguments.time_limit()
         self.is_stats, self.into = self._output()
         self.limit = arguments.whole("limit") or NEVER
         self.room = room
-        self.wanted = Wanted(self.limit, None if self.is_stats else room)
+        self.wanted = Wanted(self.limit, None if self.is_stats else room, share.grow_to)
         self._after = arguments.after_cluster_time()
 
     def _output(self) -> tuple[bool, Namespace | None]:

@@ -49,7 +49,10 @@ async def _neighbors(query: GraphQuery) -> Answer:
     chooser = VertexFilter(query)
 
     def work(view: View) -> Result:
-        result, reached = reach(view, Wanted(room=query.room)).result, np.zeros(view.vertices, np.bool_)
+        result, reached = (
+            reach(view, Wanted(room=query.room, hold=query.wanted.hold)).result,
+            np.zeros(view.vertices, np.bool_),
+        )
         assert result
         reached[result.column(b"vertex")] = True
         chooser.judge(view, np.flatnonzero(reached).astype(np.uint32))

@@ -99,6 +99,9 @@ class WalkRead(Read):
             forward = Forwarding(min(edges, store.documents / 10) * _FOLLOWED_EDGE, why)
         return [GraphWalk(cache.name, self._rewritten)], forward
 
+    def working_bytes(self) -> int:
+        return self._cache.working_bytes
+
     async def catch_up(self) -> None:
         stage, call = self._stage, self.call
         reply = await call.fetch(stage.first_command(self.request, call.request))

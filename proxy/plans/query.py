@@ -167,8 +167,11 @@ class Query:
 
     def can_skip_sort(self, pipeline: Pipeline) -> bool:
         """mongod refuses to sort a document by two arrays, even if all that follows is a count."""
-        columns = (self.snapshot.columns.get(key.field) for key in pipeline.sort if key.field != ID)
-        return sum(not column or not column.row_kinds.isdisjoint({*ANY_ARRAY, UNKNOWN}) for column in columns) < 2
+        return sum(self._may_be_array(key.field) for key in pipeline.sort if key.field != ID) < 2
+
+    def _may_be_array(self, field: bytes) -> bool:
+        column = self.snapshot.columns.get(field)
+        return not column or not column.row_kinds.isdisjoint({*ANY_ARRAY, UNKNOWN})
 
     def check(self) -> None:
         """Raises Forward if no plan could give mongod's answer, or search quickly."""
@@ -186,6 +189,9 @@ class Query:
         for field, is_plain in index_dependent(self.clause, info):
             if not is_plain or (field in snapshot.columns and encoding.OPAQUE_TEXT in snapshot.columns[field].marks):
                 raise Forward(Reason.INDEXED, "mongod has an index that may change what this filter matches")
+        for field in (key.field for key in self.pipeline.sort if b"." in key.field and self._may_be_array(key.field)):
+            if any(index.covers(field) and not index.is_complete for index in info.indexes):
+                raise Forward(Reason.INDEXED, "mongod has a sparse index that may change where an array is sorted")
         if info.leads_an_index_within(self.pipeline.later_fields):
             raise Forward(Reason.INDEXED, "mongod has an index for a later $match or $sort, which it may move forward")
 

@@ -121,6 +121,8 @@ def page_of(query: Query, found: Candidates, filter_: bytes, window: Window) -> 
         ids = query.id_array(RowSet(np.sort(kept)), unplaced)
         reply = yield probe(query.request, among(filter_, ids), _ranking_options(order), query.call.seconds)
         ranked = _ranked(reply, order)
+        if query.request.name == b"aggregate" and _sorts_through_arrays(ranked, order):
+            raise declined("a pipeline's sort by a path through an array depends on the fields that it uses")
         placed = {id_.typed_value() for id_ in Element(kinds.ARRAY, b"", snapshot.rows.ids_of(kept).array()).children()}
         if is_all or any(one.id in placed for one in ranked[max(needed - 1 - len(passed), 0) :]):
             return _page_in(ranked, window._replace(skip=skip - len(passed)))
@@ -186,6 +188,12 @@ def _ranked(reply: Message, order: Order) -> list[_Ranked]:
         return ranked
     runs = itertools.groupby(ranked, lambda one: one.key)
     return [one for _, run in runs for one in sorted(run, key=lambda one: (one.parts[field].number() or 0) * direction)]
+
+
+def _sorts_through_arrays(ranked: Sequence[_Ranked], order: Order) -> bool:
+    """mongod first cuts documents down to the paths that a pipeline uses, which drops the scalars from such arrays."""
+    dotted = [b"v%d" % at for at, key in enumerate(order.keys) if b"." in key.field]
+    return any(one.parts[name].kind == kinds.ARRAY for name in dotted for one in ranked)
 
 
 def _page_in(ranked: Sequence[_Ranked], window: Window) -> Page:

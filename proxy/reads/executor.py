@@ -20,6 +20,7 @@ from ..commands.batches import Batches, with_batch
 from ..commands.call import Call, Failed, outcome_of
 from ..commands.cursors import Cursors
 from ..commands.rights import Denied, check_find
+from ..commands.working_memory import WorkingMemory
 from ..feeds.freshness import Freshness
 from ..relay.link import Link
 from ..wire.errors import CommandError, out_of_time
@@ -31,6 +32,7 @@ from .request import SHORT_BYTES
 from .verify import Verifier
 
 _SEARCH_THREADS = 16  # They mostly wait for devices.
+_MEMORY_WAIT_SECONDS = 1
 _INLINE_REPLY_BYTES = 1 << 18  # A longer reply is finished off the event loop.
 _LATENCY_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _NO_CACHE = Forward(Reason.NO_CACHE, "the collection has no cache; cacheCreate makes one")
@@ -42,8 +44,8 @@ log = logging.getLogger(__name__)
 
 
 class Executor:
-    def __init__(self, freshness: Freshness, chooser: Chooser, verifier: Verifier) -> None:
-        self.chooser, self.cursors, self.adviser = chooser, Cursors(), Adviser()
+    def __init__(self, freshness: Freshness, memory: WorkingMemory, chooser: Chooser, verifier: Verifier) -> None:
+        self.chooser, self.cursors, self.adviser = chooser, Cursors(memory), Adviser()
         self.latency = Histogram(
             "hotfield_find_seconds",
             "From a read of a cached collection to its reply.",
@@ -53,7 +55,7 @@ class Executor:
         )
         self._served_seconds, self._forwarded_seconds = map(self.latency.labels, ("served", "forwarded"))
         self.is_serving = True
-        self._freshness, self._verifier = freshness, verifier
+        self._freshness, self._memory, self._verifier = freshness, memory, verifier
         self._finders: list[Finder] = []
         self._threads = ThreadPoolExecutor(_SEARCH_THREADS, thread_name_prefix="search")
 
@@ -166,7 +168,8 @@ class Executor:
         request, link, _ = read.call
         try:
             await self.authorize(read)
-            plan = await self._answer(read)
+            async with self._memory.share(read.working_bytes(), _MEMORY_WAIT_SECONDS):
+                plan = await self._answer(read)
         except (Denied, Failed, CommandError) as error:
             read.call.fail(error)
         except TimeoutError:
@@ -269,6 +272,8 @@ class Executor:
 def forward_for(error: Exception) -> Forward:
     if isinstance(error, Forward):
         return error
+    if isinstance(error, MemoryError):
+        return Forward(Reason.MEMORY, "other queries hold the working memory that --max-memory leaves")
     if isinstance(error, MalformedBson):
         return Forward(Reason.REFUSED, "the command is not valid BSON")
     log.error("A fault in serving a read", exc_info=error)

@@ -79,6 +79,10 @@ class Read(ABC):
     def plans(self) -> tuple[Sequence[Plan], Forwarding]:
         """Those that apply. On the event loop, unless the command is long or the search has run."""
 
+    def working_bytes(self) -> int:
+        """About what its search and its plan will hold."""
+        return 0
+
     @abstractmethod
     async def catch_up(self) -> None:
         """Until the cache has every write that the read must see."""

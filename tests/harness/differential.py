@@ -213,7 +213,7 @@ class Oracle:
 
 def _without_undefined(element):
     """In a key of several fields, $group holds undefined and missing equal, and names the group by the first."""
-    parts = element.children() if (element.name, element.kind) == (b"_id", kinds.DOCUMENT) else []
+    parts = element.children() if element.name in _GROUP_KEYS and element.kind == kinds.DOCUMENT else []
     defined = [part for part in parts if part.kind != kinds.UNDEFINED]
     return element._replace(value=document_of(defined)) if len(defined) < len(parts) else element
 

@@ -189,3 +189,23 @@ def test_ties_in_a_range_that_holds_only_the_least_value(pair):
 
 def test_a_stage_fails_before_a_match_of_nothing(pair):
     same_pipeline(loaded(pair), {"$set": {"upper": {"$toUpper": "$tags"}}}, {"$match": {"a": {"$all": []}}})
+
+
+def test_a_collated_index_orders_the_documents_that_lack_its_field(pair):
+    loaded(pair, "email", collation={"locale": "cs"})
+    pair.cache("email")
+    for skip in range(0, 12, 2):
+        same_find(pair, {"email": {"$exists": False}, **RED}, sort=[("email", 1)], skip=skip, limit=2)
+
+
+def test_a_facet_sorts_by_a_path_through_an_array_of_scalars_and_documents(pair):
+    pair.load([{"_id": n, "name": "red", "m": [{"a": n}, "x"] if n % 2 else {"a": n}} for n in range(40)], "name")
+    pair.await_exact(RED)
+    same_pipeline(pair, MATCH, {"$facet": {"rows": [{"$sort": {"m.a": 1, "_id": -1}}, FIVE, IDS]}})
+
+
+def test_a_sparse_index_sorts_arrays_in_its_own_way(pair):
+    items = [[{"qty": 1}, {"sku": "z"}, {}], [{"sku": None}], [{"sku": "a"}], [{"qty": 1}, {"sku": 0}]]
+    pair.direct.create_index("items.sku", sparse=True)
+    pair.load([{"_id": n, "name": "red", "items": one} for n, one in enumerate(items)], "name").await_exact(RED)
+    same_find(pair, {"items.sku": {"$exists": True}, **RED}, sort=[("items.sku", 1)])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 from pymongo import WriteConcern
 from pymongo.asynchronous.collection import AsyncCollection
@@ -27,6 +28,8 @@ FORMAT = 1
 MAX_FIELDS = 64
 _MAJORITY_WAIT_MS = 5000
 _UNWATCHABLE_DATABASES = ("admin", "config", "local")
+
+_WARNED = WeakKeyDictionary[Deployment, set[str]]()
 
 log = logging.getLogger(__name__)
 _Definition = TypeVar("_Definition")
@@ -146,7 +149,7 @@ class StoredDefinitions:
 
     def __init__(self, deployment: Deployment, kind: str) -> None:
         self._deployment, self._kind = deployment, kind
-        self._warned: set[str] = set()
+        self._warned = _WARNED.setdefault(deployment, set())
         self._known: dict[Any, Mapping[str, Any]] = {}  # As they were last read or written, by _id.
         self._unstored: dict[Any, Mapping[str, Any]] = {}
 

@@ -89,6 +89,33 @@ def replica_set(folder, *options, size=1, cache_gigabytes=1, **client_options):
         yield [primary, *(member for member in members if member is not primary)]
 
 
+PASSWORD = "hunter2"
+
+
+def login(port, user, password=PASSWORD):
+    return f"mongodb://{user}:{password}@127.0.0.1:{port}"
+
+
+@contextlib.contextmanager
+def guarded_replica_set(folder, *options, size=1):
+    """With logins required. Yields the members and a client of the user root."""
+    key = folder / "key"
+    key.write_text("a2V5IGZvciB0ZXN0cw")
+    key.chmod(0o400)
+    with replica_set(folder, "--keyFile", key, *options, size=size) as members:
+        with members[0].client() as first:
+            first.admin.command("createUser", "root", pwd=PASSWORD, roles=["root"])
+        with MongoClient([member.address for member in members], username="root", password=PASSWORD) as root:
+            yield members, root
+
+
+def step_down(client):
+    """Returns once another member is primary."""
+    old = client.admin.command("hello")["me"]
+    client.admin.command("replSetStepDown", 3, secondaryCatchUpPeriodSecs=2)
+    eventually(lambda: client.admin.command("hello").get("primary") not in (None, old), 60)
+
+
 @contextlib.contextmanager
 def failing_for_proxy(client, commands, mode="alwaysOn", **failure):
     """Make mongod fail or block commands from the proxy's own client, and from no other."""

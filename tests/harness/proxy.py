@@ -56,6 +56,9 @@ class ThreadedProxy:
         """With retries off, so that they hide nothing."""
         return MongoClient(self.uri, **{"retryReads": False, "retryWrites": False, **options})
 
+    def reload(self):
+        asyncio.run_coroutine_threadsafe(self.parts.reload(), self.loop).result(60)
+
     def stop(self):
         if self._thread.is_alive():
             self.loop.call_soon_threadsafe(self._stopping.set)

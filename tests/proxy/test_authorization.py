@@ -12,7 +12,6 @@ from harness.proxy import ThreadedProxy, hotfield
 from harness.waiting import eventually
 from harness.wire import WireClient, body, op_msg, op_query
 from hotfield.proxy.plans.query import Query
-from hotfield.proxy.startup import StartupError
 
 SECRET = {"s": Regex("secret")}
 USERS = {
@@ -242,12 +241,14 @@ def test_x509_logins_never_reach_mongod(proxy):
         assert client.is_closed()
 
 
-def test_a_proxy_without_privileges_says_which_it_needs(server):
-    with pytest.raises(StartupError, match="readAnyDatabase"):
-        ThreadedProxy(server.uri)
-    with pytest.raises(StartupError, match="Check the user, password") as failure:
-        ThreadedProxy(uri(server.port, "nobody"))
-    assert "hunter2" not in str(failure.value)
+def test_a_proxy_without_privileges_says_which_it_needs(server, caplog):
+    with ThreadedProxy(server.uri) as proxy, MongoClient(uri(proxy.port, "owner")) as owner:
+        assert "the role read on each cached database" in caplog.text
+        with pytest.raises(OperationFailure, match="the role read on each cached database"):
+            owner.shop.command("cacheCreate", "items", fields=["s"])
+    refused = hotfield("doctor", "--upstream", uri(server.port, "nobody"))
+    assert "Check the user, password" in refused.stdout
+    assert "hunter2" not in refused.stdout + refused.stderr
 
 
 def test_doctor_and_status_with_logins(server, proxy):

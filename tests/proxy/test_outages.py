@@ -7,12 +7,15 @@ import pytest
 from pymongo import MongoClient
 from pymongo.errors import OperationFailure
 
-from harness.mongod import Mongod, free_port, replica_set
+from harness.mongod import PASSWORD, Mongod, failing_for_proxy, free_port, guarded_replica_set, login, replica_set
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
+from harness.web import get
 from hotfield.proxy import app
+from hotfield.proxy.feeds import feed
 from hotfield.proxy.feeds import standalone as standalone_feed
+from hotfield.proxy.mirror.definitions import Definition, Namespace
 from hotfield.proxy.mirror.source import Source
 from hotfield.proxy.upstream import deployment
 from hotfield.proxy.upstream.topology import Address
@@ -51,30 +54,95 @@ def test_it_waits_for_a_mongod_that_starts_later(tmp_path, monkeypatch, caplog):
             assert client.test.c.insert_one({}).acknowledged
 
 
-def test_clients_are_relayed_when_the_proxys_own_password_has_changed(tmp_path, caplog):
-    def uri(port, user):
-        return f"mongodb://{user}:hunter2@127.0.0.1:{port}"
+@pytest.fixture(scope="module")
+def guarded(tmp_path_factory):
+    with guarded_replica_set(tmp_path_factory.mktemp("guarded")) as ((server,), root):
+        yield server, root
 
-    key = tmp_path / "key"
-    key.write_text("a2V5IGZvciB0ZXN0cw")
-    key.chmod(0o400)
-    with replica_set(tmp_path, "--keyFile", key) as (server,):
-        with server.client() as first:
-            first.admin.command("createUser", "root", pwd="hunter2", roles=["root"])
-        with MongoClient(uri(server.port, "root")) as root:
-            root.admin.command("createUser", "proxy", pwd="hunter2", roles=["root"])
-            with ThreadedProxy(uri(server.port, "proxy")) as proxy:
-                with MongoClient(uri(proxy.port, "root")) as client:
-                    name = Pair(root, client).load([X], "s").name
-                root.admin.command("updateUser", "proxy", pwd="another")
-                server.stop()
-                server.start()
-                eventually(lambda: "refuses the proxy's own login" in caplog.text, 60)
-                for number in range(2, 6):
-                    with MongoClient(uri(proxy.port, "root"), serverSelectionTimeoutMS=10_000) as client:
-                        client.test[name].insert_one(dict(X))
-                        assert client.test[name].count_documents(X) == number
-                        assert "own login" in client.admin.command("cacheStatus")["problem"]
+
+def problem_of(client):
+    return client.admin.command("cacheStatus").get("problem", "")
+
+
+def test_a_changed_password_costs_only_speed_until_the_new_one_is_read(guarded, tmp_path, caplog):
+    server, root = guarded
+    root.admin.command("createUser", "proxy", pwd=PASSWORD, roles=["root"])
+    (file := tmp_path / "uri").write_text(login(server.port, "proxy"))
+    with ThreadedProxy(file.read_text(), upstream_file=file, metrics=Address("127.0.0.1", 0)) as proxy:
+        with MongoClient(login(proxy.port, "root")) as client:
+            name = Pair(root, client).load([X], "s").name
+        root.admin.command("updateUser", "proxy", pwd="another")
+        server.stop()
+        server.start()
+        eventually(lambda: "refuses the proxy's own login" in caplog.text, 60)
+        for number in range(2, 6):
+            with MongoClient(login(proxy.port, "root"), serverSelectionTimeoutMS=10_000) as client:
+                client.test[name].insert_one(dict(X))
+                assert client.test[name].count_documents(X) == number
+                assert "own login" in problem_of(client)
+        status, text = get(f"http://{proxy.parts.metrics_address}/readyz")
+        assert (status, "own login" in text) == (200, True)
+
+        for wrong, words in [
+            (login(server.port, "proxy", "guess"), "Authentication"),
+            (login(1, "proxy"), "other servers"),
+        ]:
+            file.write_text(wrong)
+            proxy.reload()
+            assert "Keeping the upstream's login" in caplog.messages[-1]
+            assert words in caplog.messages[-1]
+        file.write_text(login(server.port, "proxy", "another"))
+        proxy.reload()
+        with MongoClient(login(proxy.port, "root")) as client:
+            eventually(lambda: client.test[name].find(X).explain()["hotfield"]["served"], 60)
+            assert (client.test[name].count_documents(X), problem_of(client)) == (5, "")
+            client.test.command("cacheDrop", name)
+    assert "another" not in caplog.text
+
+
+def test_a_login_that_is_wrong_from_the_start(guarded, caplog):
+    server, root = guarded
+    root.test.early.insert_one(dict(X))
+    wanted = (Definition(Namespace("test", "early"), ("s",)),)
+    with (
+        ThreadedProxy(login(server.port, "late"), caches=wanted) as proxy,
+        MongoClient(login(proxy.port, "root")) as client,
+    ):
+        assert client.test.early.count_documents(X) == 1
+        assert "refuses the proxy's own login" in problem_of(client)
+        assert "refuses the proxy's own login" in caplog.text
+        root.admin.command("createUser", "late", pwd=PASSWORD, roles=["root"])
+        eventually(lambda: client.test.early.find(X).explain()["hotfield"]["served"], 60)
+        client.test.command("cacheDrop", "early")
+
+
+@pytest.mark.parametrize("failure", [{"errorCode": 10107}, {"blockConnection": True, "blockTimeMS": 3000}])
+def test_new_clients_never_wait_for_the_proxys_own_client(pair, proxy, direct, failure, monkeypatch):
+    monkeypatch.setattr(feed, "_HEARTBEAT_TIMEOUT_SECONDS", 0.3)
+    pair.load([X], "s")
+    with failing_for_proxy(direct, ["hello", "isMaster", "getMore"], **failure):
+        eventually(lambda: "own login or connection" in problem_of(pair.proxied.database.client))
+        with proxy.client(serverSelectionTimeoutMS=2000) as client:
+            assert client.test[pair.name].count_documents(X) == 1
+    pair.await_serving(X)
+    assert pair.status()["loads"] == 1
+
+
+def test_a_member_that_runs_as_a_standalone_for_a_while(tmp_path):
+    with replica_set(tmp_path) as (server,), ThreadedProxy(server.uri) as proxy:
+        with proxy.client() as client, server.client() as direct:
+            name, options = Pair(direct, client).load([X], "s").name, server.options
+        for number, skipped in ((2, 2), (3, 0)):
+            server.stop()
+            server.options = options[skipped:]
+            server.start()
+            eventually(server.is_primary)
+            with proxy.client() as client, server.client() as direct:
+                direct.test[name].insert_one(dict(X))
+                assert client.test[name].count_documents(X) == number
+        with proxy.client() as client:
+            eventually(lambda: client.test[name].find(X).explain()["hotfield"]["served"], 60)
+            assert client.test[name].count_documents(X) == 3
 
 
 def test_a_standalone_that_becomes_a_replica_set_is_only_relayed(tmp_path):

@@ -11,10 +11,11 @@ from pymongo.read_preferences import Secondary
 from harness.cable import Cable
 from harness.mongod import replica_set
 from harness.oracle import Pair
-from harness.proxy import ThreadedProxy
+from harness.proxy import ThreadedProxy, hotfield
 from harness.waiting import eventually
 from harness.workload import persistently
 from harness.writes import NEW, fast, old_documents
+from hotfield.proxy.mirror.definitions import Definition, Namespace
 from hotfield.proxy.relay.listener import ListenOptions
 from hotfield.proxy.upstream.topology import Address
 
@@ -79,7 +80,50 @@ def test_read_preferences_and_tags_reach_secondaries(pair, proxied, members):
         )
     for preference in (ReadPreference.SECONDARY, ReadPreference.SECONDARY_PREFERRED, ReadPreference.PRIMARY_PREFERRED):
         assert len(pair.proxied.with_options(read_preference=preference).find(NEW).to_list()) == 1
-    assert (pair.status()["served"], pair.status()["forwardedBy"]) == (1, {"secondary": 2})
+    assert (pair.status()["served"], pair.status()["forwardedBy"]) == (3, {})
+
+
+@pytest.mark.parametrize("level", ["local", "majority"])
+def test_a_secondary_that_lacks_a_change_answers_by_itself(pair, members, level):
+    """The cache would rule out the document that still matches there."""
+    pair.proxied.update_one({"_id": 1}, {"$set": {"s": "new"}})
+    wait_for_all(pair)
+    late = next(member for member in members if member is not primary_of(members))
+    options = {"read_preference": Secondary([{"port": str(late.port)}]), "read_concern": ReadConcern(level)}
+    there = pair.proxied.with_options(**options)
+
+    def served_ids():
+        before = pair.status()["served"]
+        ids = [document["_id"] for document in there.find(NEW)]
+        return pair.status()["served"] > before and ids
+
+    eventually(lambda: served_ids() == [1])
+    with late.client() as client:
+        client.admin.command("configureFailPoint", "rsSyncApplyStop", mode="alwaysOn")
+        try:
+            pair.proxied.update_many(
+                {"k": {"$in": [1, 2]}}, [{"$set": {"s": {"$cond": [{"$eq": ["$k", 2]}, "new", ""]}}}]
+            )
+            assert pair.ids(NEW) == [2]
+            assert [document["_id"] for document in there.find(NEW)] == [1]
+            assert there.count_documents({"s": ""}) == 0
+        finally:
+            client.admin.command("configureFailPoint", "rsSyncApplyStop", mode="off")
+    assert pair.status()["forwardedBy"]["secondary"] >= 2
+    eventually(lambda: served_ids() == [2])
+
+
+def test_an_upstream_with_direct_connection_to_a_secondary(members, direct):
+    secondary = next(member for member in members if member is not primary_of(members))
+    uri = f"{secondary.uri}/?directConnection=true"
+    direct.test.get_collection("followed", write_concern=WriteConcern(3)).insert_many(old_documents())
+    wanted = (Definition(Namespace("test", "followed"), ("s",)),)
+    with ThreadedProxy(uri, caches=wanted) as proxy, proxy.client(directConnection=True) as client:
+        eventually(lambda: client.test.followed.find(NEW).explain()["hotfield"]["served"])
+        direct.test.followed.update_one({"k": 1}, {"$set": {"s": "new"}})
+        eventually(lambda: client.test.followed.count_documents(NEW) == 1)
+        assert client.test.followed.find(NEW).explain()["hotfield"]["served"]
+    assert "no election is followed" in hotfield("doctor", "--upstream", uri).stdout
 
 
 def test_one_port_under_another_name(members):

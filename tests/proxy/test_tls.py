@@ -1,3 +1,4 @@
+import signal
 import ssl
 from types import SimpleNamespace
 
@@ -9,9 +10,11 @@ from pymongo.errors import PyMongoError
 from harness.mongod import replica_set
 from harness.oracle import Pair
 from harness.proxy import ProxyProcess, ThreadedProxy
+from harness.waiting import eventually
 from harness.wire import WireClient, body, op_msg
 from hotfield.proxy import tls
 from hotfield.proxy.startup import StartupError
+from hotfield.proxy.upstream import uris
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +58,51 @@ def test_tls_on_both_sides(files, upstream, tmp_path):
             plain.send(op_msg(body({"ping": 1, "$db": "admin"})))
             assert plain.is_closed()
         assert "error:" not in proxy.output()
+
+
+def test_sighup_reloads_the_certificate_and_the_login_and_drops_no_client(files, standalone, tmp_path):
+    certificate, uri, authority = tmp_path / "server.pem", tmp_path / "uri", trustme.CA()
+    certificate.write_bytes(files.server.read_bytes())
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    uri.write_text(f"{standalone.uri}\n")
+
+    def hang_up(words):
+        proxy.process.send_signal(signal.SIGHUP)
+        eventually(lambda: words in proxy.output())
+
+    def connection_id(client):
+        return client.admin.command("hello")["connectionId"]
+
+    with (
+        ProxyProcess(tmp_path / "log", "serve", "--upstream-file", uri, "--tls-cert", certificate) as proxy,
+        MongoClient(proxy.uri, tlsCAFile=str(files.ca)) as early,
+    ):
+        certificate.write_text("half written")
+        hang_up("Keeping the certificates as before")
+        before = connection_id(early)
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(certificate)
+        hang_up("Reloaded the certificates")
+        with MongoClient(proxy.uri, tlsCAFile=str(tmp_path / "ca.pem")) as late:
+            assert connection_id(late) > connection_id(early) == before
+        assert "Reloaded the upstream's login" in proxy.output()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("end", ["", "\n", "\r\n", "\r", " \n\n"])
+def test_the_upstream_file_may_be_saved_in_any_ordinary_way(tmp_path, encoding, end):
+    (tmp_path / "uri").write_bytes(f"# Rotated monthly.\nmongodb://u:pä@db.test{end}".encode(encoding))
+    assert uris.read(tmp_path / "uri") == "mongodb://u:pä@db.test"
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [(b"", "holds 0"), (b"a\nb", "holds 2"), (b"p\xe4", "not text in UTF-8"), (None, "No such file")],
+)
+def test_an_unusable_upstream_file_says_why(tmp_path, content, words):
+    if content is not None:
+        (tmp_path / "uri").write_bytes(content)
+    with pytest.raises(StartupError, match=words):
+        uris.read(tmp_path / "uri")
 
 
 def test_an_upstream_with_an_untrusted_certificate_is_refused(files, upstream):

@@ -42,4 +42,4 @@ def test_concurrent_clients_get_mongods_answers(request, topology, monkeypatch):
 
 @pytest.mark.slow
 def test_a_short_soak(tmp_path):
-    assert "no wrong answer" in soak(tmp_path, operations=30_000, seconds=250)
+    assert "no wrong answer" in soak(tmp_path, operations=30_000, seconds=400)

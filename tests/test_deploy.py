@@ -58,7 +58,7 @@ def test_the_manifest_follows_the_kubernetes_schemas():
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="install systemd")
-@pytest.mark.parametrize("name", ["hotfield.service", "ray-node.service"])
+@pytest.mark.parametrize("name", ["hotfield.service", "hotfield-compile.service", "ray-node.service"])
 def test_systemd_accepts_the_units(tmp_path, name):
     unit = tmp_path / name
     unit.write_text(re.sub(r"/opt/hotfield/bin/\w+", sys.executable, (DEPLOY / name).read_text()))

@@ -13,7 +13,7 @@ from pymongo.errors import PyMongoError
 from ...cache.rawbson.kinds import MalformedBson
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
-from ..upstream.deployment import Deployment, is_forbidden, summary
+from ..upstream.deployment import Deployment, LoginRefused, is_forbidden, summary
 from ..waiting import cancel
 from ..wire.messages import Message
 from . import effects
@@ -106,6 +106,9 @@ class ReplicaSetFeed(Feed):
             self._stall = heartbeat if heartbeat.committed.time < heartbeat.latest.time else None
         for stream, _ in list(self._streams.values()):
             stream.note(heartbeat)
+        for stream, _ in self._streams.values():
+            if isinstance(stream.failure, LoginRefused):  # A hello needs no login.
+                raise LoginRefused(str(stream.failure))
         if self._is_stalled():
             raise Unfollowable(_STALLED)
         return heartbeat.latest.time

@@ -18,7 +18,7 @@ from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
 from ..mirror.mirror import Mirror, State
 from ..upstream.cursor import RawCursor, raw_cursor
-from ..upstream.deployment import Deployment, is_forbidden, summary
+from ..upstream.deployment import Deployment, is_forbidden, is_refused_login, summary
 from ..waiting import Backoff, Signal
 from . import events
 from .feed import GATHER_SECONDS
@@ -102,7 +102,7 @@ class ChangeStream:
             expected = isinstance(error, PyMongoError | TimeoutError)
             log.warning("The change stream broke: %s", summary(error), exc_info=None if expected else error)
         self.failure, self.watched = error, frozenset()
-        if not isinstance(error, ConnectionFailure | TimeoutError):
+        if not (isinstance(error, ConnectionFailure | TimeoutError) or is_refused_login(error)):
             self._refusals += 1
         if isinstance(error, OperationFailure) and error.code in _HISTORY_LOST:
             self.failure = None

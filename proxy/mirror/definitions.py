@@ -21,7 +21,7 @@ from pymongo.errors import (
 
 from ...cache.documents.paths import Path
 from ..upstream.cursor import raw_cursor
-from ..upstream.deployment import Deployment, is_forbidden, summary
+from ..upstream.deployment import Deployment, is_forbidden, is_refused_login, summary
 from ..wire.errors import Code, CommandError
 
 FORMAT = 1
@@ -268,10 +268,10 @@ def upstream_errors() -> Iterator[None]:
     """Turn the failures of the proxy's own client into errors for the one that asked."""
     try:
         yield
-    except ConnectionFailure as error:
-        raise CommandError(
-            Code.HostUnreachable, f"The proxy cannot reach mongod ({summary(error)}). Try again"
-        ) from error
     except PyMongoError as error:
+        if isinstance(error, ConnectionFailure) and not is_refused_login(error):
+            raise CommandError(
+                Code.HostUnreachable, f"The proxy cannot reach mongod ({summary(error)}). Try again"
+            ) from error
         message = f"mongod refused the proxy ({summary(error)}). The user in --upstream needs {PRIVILEGES}"
         raise CommandError(Code.OperationFailed, message) from error

@@ -6,6 +6,7 @@ not taking replies, so a connection holds a bounded amount of memory.
 
 import asyncio
 import logging
+import time
 from collections import deque
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ from .hello import relay_legacy_query
 from .link import Link
 
 MAX_ARRIVING_BYTES = 2 << 30  # In the unfinished requests of all clients together.
+_REPLACE_SECONDS = 30  # After an election, for a client that does not replace its connections by itself.
 
 log = logging.getLogger(__name__)
 
@@ -86,6 +88,7 @@ class Connection(asyncio.Protocol):
         self._client_gone = False
         self._closed = False
         self._requests = self._greetings = 0
+        self._replace_by = 0.0
         self._is_displaced = self._is_link_inherited = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -101,7 +104,9 @@ class Connection(asyncio.Protocol):
         self.note_trade()
 
     def note_trade(self) -> None:
-        """Its port may lead to another member now. If so, it is closed only if it is a driver's monitor."""
+        """Its port may lead to another member now. If so, only a driver's monitor is closed at once."""
+        if not self._is_displaced:
+            self._replace_by = time.monotonic() + _REPLACE_SECONDS
         self._is_displaced = self.link.address not in (None, self.port.member)
         if self._is_displaced:
             self._clients.heir.expect()
@@ -174,9 +179,9 @@ class Connection(asyncio.Protocol):
             return duty is not Duty.WRITE
         if self._client_gone:
             return duty is Duty.WATCH or not (duty is Duty.WRITE or self._waiting or self.link.if_unanswered)
-        if self._is_displaced and self._requests == self._greetings > 1:
-            return True
-        if self._clients.draining:
+        if self._is_displaced and duty is Duty.WATCH and self._requests == self._greetings > 1:
+            return True  # In the midst of a hello, or the driver would connect again and notice nothing.
+        if self._clients.draining or (self._is_displaced and time.monotonic() > self._replace_by):
             busy = self._waiting or self._framer.held or self.link.relaying or self._slow
             return duty in (None, Duty.WATCH) and not busy
         return False

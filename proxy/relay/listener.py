@@ -52,6 +52,7 @@ def bind(address: Address, option: str) -> socket.socket:
 class _Port:
     def __init__(self, listener: "Listener", bound: socket.socket, advertised_number: int) -> None:
         self.member: Address | None = None
+        self.is_listed = False  # If not, it still leads to its last member, for drivers that have not heard yet.
         self.bound = bound
         self.server: asyncio.Server | None = None
         self.advertised_number = advertised_number
@@ -77,7 +78,7 @@ class _Port:
     def advertised(self, local_host: str) -> Advertised:
         listener = self._listener
         host = listener.options.advertise.host if listener.options.advertise else local_host
-        in_use = [port for port in listener.ports if port.member or port is listener.ports[0]]
+        in_use = [port for port in listener.ports if port.is_listed or port is listener.ports[0]]
         me, *members = (str(Address(host, port.advertised_number)) for port in (self, *in_use))
         return Advertised(me, members)
 
@@ -109,13 +110,14 @@ class Listener:
         (first, *others), primary = self.ports, self.deployment.primary_for_clients()
         wanted = primary or first.member or self.deployment.any_server()
         rest = self._others(wanted)
-        if first.member == wanted and rest == {port.member for port in others if port.member}:
+        if first.member == wanted and rest == {port.member for port in others if port.is_listed}:
             return
         unplaced = sorted(rest - {port.member for port in others})
         first.member = wanted
         for port in others:
-            if port.member not in rest:
-                port.member = unplaced.pop(0) if unplaced else None
+            if port.member not in rest and unplaced:
+                port.member = unplaced.pop(0)
+            port.is_listed = port.member in rest
         for connection in list(self.clients.open):
             connection.note_trade()
 

@@ -12,15 +12,16 @@ from pymongo.asynchronous.client_session import AsyncClientSession
 from pymongo.errors import PyMongoError
 
 from ...cache.rawbson.elements import Element, fields
-from .deployment import Deployment
+from .deployment import Deployment, Driver, LoginRefused, is_refused_login, summary
 
 _KILL_SECONDS = 1
 _RAW = CodecOptions(document_class=RawBSONDocument)
 
 
 class RawCursor:
-    def __init__(self, database: str, session: AsyncClientSession) -> None:
-        self._database = session.client[database]
+    def __init__(self, driver: Driver, database: str, session: AsyncClientSession) -> None:
+        self._driver = driver
+        self._database = driver.client[database]
         self._session = session
         self._id = 0
         self._collection = ""
@@ -45,7 +46,13 @@ class RawCursor:
         return batches
 
     async def _batch(self, command: dict[str, Any]) -> bytes:
-        reply = await self._database.command(command, session=self._session, codec_options=_RAW)
+        try:
+            reply = await self._database.command(command, session=self._session, codec_options=_RAW)
+        except PyMongoError as error:
+            if not is_refused_login(error):
+                raise
+            self._driver.is_refused = True
+            raise LoginRefused(summary(error)) from error
         self.reply = fields(bytes(reply.raw))
         self.state = fields(self.reply[b"cursor"].value)
         self._id = int(self.state[b"id"].number() or 0)
@@ -64,7 +71,7 @@ class RawCursor:
 async def raw_cursor(deployment: Deployment, database: str) -> AsyncIterator[RawCursor]:
     driver = deployment.own
     async with driver.client.start_session(causal_consistency=False) as session:
-        cursor = RawCursor(database, session)
+        cursor = RawCursor(driver, database, session)
         driver.cursors += 1
         try:
             yield cursor

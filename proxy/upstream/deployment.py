@@ -9,6 +9,7 @@ import contextlib
 import logging
 import re
 import ssl
+import time
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -22,9 +23,11 @@ from .topology import Address, Topology
 
 _AUTHENTICATION_FAILED = 18
 _FORBIDDEN = (13, 8000)  # Unauthorized, and what Atlas gives for that.
+_NEEDS_ONLY_A_LOGIN = {"listDatabases": 1, "filter": {"name": ""}, "nameOnly": True, "authorizedDatabases": True}
 _CONNECT_SECONDS = 5
 _OLDEST_CACHED_WIRE_VERSION = 17  # MongoDB 6.0, the first whose change streams report DDL.
 _RETRY_SECONDS = 0.5
+_LOGIN_AGAIN_SECONDS = 5
 _RETIRE_SECONDS = 60  # Longer than any one command of a replaced client may take.
 
 Client = AsyncMongoClient[dict[str, Any]]
@@ -39,8 +42,22 @@ def summary(error: BaseException) -> str:
     return re.split(cut, text or str(error))[0] or repr(error)
 
 
+class LoginRefused(ConnectionFailure):
+    """Like a broken connection, it says nothing of the data, and what it stopped can go on later."""
+
+
 def is_forbidden(error: BaseException | None) -> bool:
-    return isinstance(error, OperationFailure) and error.code in _FORBIDDEN
+    """Whether the proxy is logged in, and lacks a right."""
+    return isinstance(error, OperationFailure) and error.code in _FORBIDDEN and not is_refused_login(error)
+
+
+def is_refused_login(error: BaseException | None) -> bool:
+    """mongod says "requires authentication" if there is no login, or its user has been dropped."""
+    if not isinstance(error, OperationFailure):
+        return isinstance(error, LoginRefused)
+    return error.code == _AUTHENTICATION_FAILED or (
+        error.code in _FORBIDDEN and "authentication" in summary(error).lower()
+    )
 
 
 class Driver:
@@ -56,6 +73,7 @@ class Driver:
             readPreference="primary",
         )
         self.cursors = 0  # Those that are open.
+        self.is_refused = False  # Its connections may have lost their login, which it would never notice.
         self._topology = Topology(self.client.topology_description)
 
     @property
@@ -86,6 +104,7 @@ class Deployment:
         self.unchecked: str | None = "the proxy has not logged in to mongod yet"  # Why that is not known.
         self.is_direct = uris.is_direct(uri)
         self._arbiters: set[Address] = set()
+        self._renewing = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
 
     @classmethod
@@ -120,6 +139,7 @@ class Deployment:
     async def check(self) -> None:
         """Log in, and learn whether caches can be kept here. Raises PyMongoError."""
         try:
+            await self.client.admin.command(_NEEDS_ONLY_A_LOGIN)
             hello = await self.client.admin.command("hello")
             self.unfit = self.unfit or await self._sharding(hello) or await self._regex_dialect()
         except PyMongoError as error:
@@ -132,8 +152,9 @@ class Deployment:
         tls_context = await asyncio.to_thread(uris.checked, uri, self._option)
         if uris.servers_of(uri) != uris.servers_of(self._uri) or uris.is_direct(uri) != self.is_direct:
             raise StartupError(f"{self._option} now names other servers, which takes a restart.")
-        await self._renew(uri, must_work=True)
-        self._uri, self._tls = uri, tls_context
+        async with self._renewing:
+            await self._renew(uri, must_work=True)
+            self._uri, self._tls = uri, tls_context
 
     async def close(self) -> None:
         for task in self._tasks:
@@ -153,8 +174,8 @@ class Deployment:
 
     def cause_of(self, error: Exception) -> str:
         """Why a command of the proxy's own failed, for an operator."""
-        if isinstance(error, OperationFailure):
-            what = "login" if error.code in (*_FORBIDDEN, _AUTHENTICATION_FAILED) else "commands"
+        if is_refused_login(error) or isinstance(error, OperationFailure):
+            what = "login" if is_refused_login(error) else "commands"
             return f"mongod refuses the proxy's own {what} ({summary(error)})"
         if not self.primary_for_clients():
             return "mongod cannot be reached, or has no primary"
@@ -214,11 +235,15 @@ class Deployment:
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def _watch(self) -> None:
+        next_login = 0.0
         while True:
             await asyncio.sleep(_RETRY_SECONDS)
-            with contextlib.suppress(StartupError):
-                if self._scout.topology.is_outdated and not self.is_direct:
-                    await self._renew(self._uri, must_work=False)
+            is_outdated = self._scout.topology.is_outdated and not self.is_direct
+            if is_outdated or (self.own.is_refused and time.monotonic() > next_login):
+                self.own.is_refused, next_login = False, time.monotonic() + _LOGIN_AGAIN_SECONDS
+                with contextlib.suppress(StartupError):
+                    async with self._renewing:
+                        await self._renew(self._uri, must_work=not is_outdated)
             if not self.primary_for_clients():
                 with contextlib.suppress(PyMongoError):
                     await self._scout.client.admin.command("ping")  # Or it would look only every ten seconds.
@@ -232,7 +257,7 @@ class Deployment:
                 unless_kept.push_async_callback(scout.client.close)
                 await scout.client.admin.command("ping")
                 if must_work:
-                    await own.client.admin.command("ping")
+                    await own.client.admin.command(_NEEDS_ONLY_A_LOGIN)
             except (PyMongoError, OSError) as error:
                 raise StartupError(f"Cannot use {self._name} ({summary(error)}).") from error
             unless_kept.pop_all()

@@ -190,8 +190,9 @@ def _verdict(rig, pair, done, memory, errors):
         assert "never retrieved" not in log.read_text(), log.read_text()
     return (
         f"{done:,} operations, no wrong answer, no acknowledged write lost. Clients' errors: {dict(errors)}. "
-        f"Since its restart the proxy served {status['served']:,} reads and forwarded {status['forwarded']:,}, answered "
-        f"{graph['served']:,} graph and {keys['served']:,} key queries, and went from {early:.0f} to {late:.0f} MB."
+        f"Since its restart the proxy served {status['served']:,} reads and forwarded {status['forwarded']:,}, "
+        f"answered {graph['served']:,} graph and {keys['served']:,} key queries, "
+        f"and went from {early:.0f} to {late:.0f} MB."
     )
 
 

@@ -241,10 +241,10 @@ def test_x509_logins_never_reach_mongod(proxy):
         assert client.is_closed()
 
 
-def test_a_proxy_without_privileges_says_which_it_needs(server, caplog):
+def test_a_proxy_without_a_login_says_so(server, caplog):
     with ThreadedProxy(server.uri) as proxy, MongoClient(uri(proxy.port, "owner")) as owner:
-        assert "the role read on each cached database" in caplog.text
-        with pytest.raises(OperationFailure, match="the role read on each cached database"):
+        assert "requires authentication" in caplog.text
+        with pytest.raises(OperationFailure, match="refuses the proxy's own login"):
             owner.shop.command("cacheCreate", "items", fields=["s"])
     refused = hotfield("doctor", "--upstream", uri(server.port, "nobody"))
     assert "Check the user, password" in refused.stdout

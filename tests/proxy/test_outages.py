@@ -100,6 +100,21 @@ def test_a_changed_password_costs_only_speed_until_the_new_one_is_read(guarded, 
     assert "another" not in caplog.text
 
 
+def test_a_user_that_is_made_anew_costs_no_reload(guarded):
+    server, root = guarded
+    root.admin.command("createUser", "renewed", pwd=PASSWORD, roles=["root"])
+    with ThreadedProxy(login(server.port, "renewed")) as proxy, MongoClient(login(proxy.port, "root")) as client:
+        pair = Pair(root, client).load([X], "s")
+        root.admin.command("dropUser", "renewed")
+        pair.direct.insert_one({"_id": 1, **X})
+        eventually(lambda: "own login" in problem_of(client))
+        assert pair.ids(X, served=False) == [0, 1]
+        root.admin.command("createUser", "renewed", pwd=PASSWORD, roles=["root"])
+        pair.await_serving(X)
+        assert (pair.ids(X), pair.status()["loads"]) == ([0, 1], 1)
+        pair.discard()
+
+
 def test_a_login_that_is_wrong_from_the_start(guarded, caplog):
     server, root = guarded
     root.test.early.insert_one(dict(X))

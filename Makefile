@@ -23,10 +23,10 @@ test-cluster: $(VENV)/.cluster $(VENV)/.kernels
 soak: $(VENV)/.dev $(VENV)/.kernels
 	PYTHONPATH=tests $(BIN)/python -m harness.soak $(ARGS)
 
-# mypy finds a package by its folder's name, so it reads the checkout through a link called hotfield.
 differential: $(VENV)/.dev $(VENV)/.kernels
 	PYTHONPATH=tests $(BIN)/python -m harness.differential $(ARGS)
 
+# mypy finds a package by its folder's name, so it reads the checkout through a link called hotfield.
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -76,7 +76,7 @@ def serve(
         bool, _option("secondaries/--no-secondaries", None, "Relay to secondaries on the ports after --listen.")
     ] = True,
     max_memory: Annotated[
-        str | None, _option("max-memory", "SIZE", "For all caches, such as 8GB. Default: half the machine's.")
+        str | None, _option("max-memory", "SIZE", "For caches and queries, such as 8GB. Default: half the machine's.")
     ] = None,
     max_connections: Annotated[int, _option("max-connections", "N", "Refuse clients past this many.")] = 10_000,
     tls_cert: Annotated[Path | None, _option("tls-cert", "FILE", "Require TLS, with this PEM certificate.")] = None,

@@ -53,8 +53,10 @@ $(VENV)/.demo: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[embedded]'
 	touch $@
 
+# numba-cuda has no build for Python 3.15, and only test-slow needs it.
 $(VENV)/.dev: setup.cfg | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[embedded,cuda,dev]'
+	$(BIN)/pip install --quiet --editable \
+		".[embedded,dev$$($(BIN)/python -c 'import sys; print(",cuda" * (sys.version_info < (3, 15)))')]"
 	touch $@ $(VENV)/.demo
 
 $(VENV)/.cluster: $(VENV)/.dev

@@ -103,6 +103,8 @@ def _reloading(what: str) -> Iterator[None]:
         yield
     except StartupError as error:
         log.error("Keeping %s as before. %s", what, error)
+    except Exception:
+        log.exception("Keeping %s as before, after a fault", what)
 
 
 @contextlib.asynccontextmanager

@@ -1,6 +1,7 @@
 """Choosing a request's handler from a peek at its first name and value. Most requests have none."""
 
 from .commands.cursors import COMMANDS as CURSOR_COMMANDS
+from .commands.former_links import COMMANDS as FORMER_LINK_COMMANDS
 from .commands.former_links import FormerLinks
 from .feeds.writes import Writes
 from .operation.dispatch import Dispatcher
@@ -41,8 +42,8 @@ class Router:
             if self._writes.watch_relayed(request, link):
                 return False
             return Handler(self._writes.relay(request.verified(), link), Duty.WRITE)
-        if name == b"getMore" and self._former_links.are_needed and not request.flags:
-            return Handler(self._former_links.get_more(request, link))
+        if name in FORMER_LINK_COMMANDS and self._former_links.are_needed and not request.flags:
+            return Handler(self._former_links.handle(request, link))
         return Handler(_relay_series(request, link)) if request.flags & EXHAUST_ALLOWED else False
 
 

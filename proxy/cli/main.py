@@ -75,6 +75,9 @@ def serve(
     secondaries: Annotated[
         bool, _option("secondaries/--no-secondaries", None, "Relay to secondaries on the ports after --listen.")
     ] = True,
+    fixed_ports: Annotated[
+        bool, _option("fixed-ports", None, "Keep each member on one port, so that elections are just as direct.")
+    ] = False,
     max_memory: Annotated[
         str | None, _option("max-memory", "SIZE", "For caches and queries, such as 8GB. Default: half the machine's.")
     ] = None,
@@ -118,6 +121,8 @@ def serve(
         cache = [os.environ["HOTFIELD_CACHE"]]
     if "HOTFIELD_NO_SECONDARIES" in os.environ:
         secondaries &= not values.switch(os.environ["HOTFIELD_NO_SECONDARIES"], "HOTFIELD_NO_SECONDARIES")
+    if fixed_ports and not secondaries:
+        raise StartupError("--fixed-ports needs a port for each member, so it cannot go with --no-secondaries.")
     data_home = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
     settings = Settings(
         listen=values.address(listen, "--listen"),
@@ -130,6 +135,7 @@ def serve(
             tls=tls.for_clients(tls_cert, tls_key, tls_client_ca),
             max_connections=machine.allow_connections(max_connections),
             secondaries=secondaries,
+            fixed_ports=fixed_ports,
         ),
         tls_files=(tls_cert, tls_key, tls_client_ca),
         devices=devices,

@@ -12,6 +12,8 @@ from collections import defaultdict
 
 import bson
 
+from ...cache.rawbson import kinds
+from ...cache.rawbson.elements import Element, array_of, document_of, elements_of, fields
 from ...cache.rawbson.kinds import MalformedBson
 from ..relay.link import Link
 from ..upstream.topology import Address
@@ -20,9 +22,11 @@ from ..wire.frames import ProtocolError
 from ..wire.messages import Message, message_frame
 from .rights import Denied, users_of
 
+COMMANDS = frozenset({b"getMore", b"killCursors"})
 KEEP_SECONDS = 600  # After the last use. mongod keeps an idle cursor as long.
 _LINKS_EACH = 8  # For one member and one user.
 _WAIT_SECONDS = 2  # For a driver to let go of a link, or for one to be free.
+_TAIL_WAIT_MS = 200
 _CURSOR_NOT_FOUND = 43
 _NO_REQUEST = Message(message_frame(bson.encode({"ping": 1}), 1))
 
@@ -48,18 +52,21 @@ class FormerLinks:
         self._tasks.add(task := asyncio.create_task(self._keep(link)))
         task.add_done_callback(self._tasks.discard)
 
+    def links(self) -> list[Link]:
+        return [link for links in self._links.values() for link in links]
+
     def close(self) -> None:
         if self._expiry:
             self._expiry.cancel()
         for task in self._tasks:
             task.cancel()
-        for links in self._links.values():
-            for link in links:
-                link.close()
+        for link in self.links():
+            link.close()
         self._links.clear()
         self._expiry = None
 
-    async def get_more(self, request: Message, link: Link) -> None:
+    async def handle(self, request: Message, link: Link) -> None:
+        """One of COMMANDS."""
         reply = await link.call(request)
         if _found_no_cursor(reply):
             with contextlib.suppress(Denied):
@@ -77,7 +84,8 @@ class FormerLinks:
                 self._changed.send()
 
     async def _elsewhere(self, request: Message, link: Link) -> Message | None:
-        users, deadline = await users_of(request, link), time.monotonic() + _WAIT_SECONDS
+        users = await users_of(request, link)
+        deadline = time.monotonic() + _WAIT_SECONDS * (request.command()[0] == b"getMore")
         tried: set[Address | None] = {link.address}
         while True:
             links = self._links.get(users, {})
@@ -88,7 +96,7 @@ class FormerLinks:
                     if not _found_no_cursor(reply := await self._ask(users, former, request)):
                         self.expect()
                         return reply
-            elif not untried and (len(tried) > 1 or time.monotonic() > deadline):
+            elif not untried and (len(tried) > 1 or time.monotonic() >= deadline):
                 return None
             else:
                 await self._changed.wait(_WAIT_SECONDS)
@@ -96,10 +104,12 @@ class FormerLinks:
     async def _ask(self, users: bytes, former: Link, request: Message) -> Message:
         self._links[users][former] = False
         try:
-            return await former.call(request)
+            reply = await former.call(_with_short_wait(request))
+            if b"cursor" in reply.fields and b"postBatchResumeToken" in fields(reply.fields[b"cursor"].value):
+                await _end_change_stream(former, request)
+            return reply
         except BaseException:
-            former.close()  # Its reply may still come.
-            former.lost = True
+            former.abandon()  # Its reply may still come.
             raise
         finally:
             if former in self._links.get(users, {}):
@@ -108,4 +118,21 @@ class FormerLinks:
 
 
 def _found_no_cursor(reply: Message) -> bool:
-    return reply.command()[0] != b"cursor" and reply.number(b"code") == _CURSOR_NOT_FOUND
+    if unknown := reply.fields.get(b"cursorsNotFound"):
+        return bool(unknown.children()) and not reply.fields[b"cursorsKilled"].children()
+    return reply.number(b"code") == _CURSOR_NOT_FOUND
+
+
+def _with_short_wait(request: Message) -> Message:
+    """A tailable cursor must not keep a link from the others."""
+    if request.command()[0] != b"getMore" or (request.number(b"maxTimeMS") or 0) <= _TAIL_WAIT_MS:
+        return request
+    (wait,) = elements_of({"maxTimeMS": _TAIL_WAIT_MS})
+    return Message(request.with_body(document_of({**request.fields, wait.name: wait}.values())))
+
+
+async def _end_change_stream(former: Link, get_more: Message) -> None:
+    """Its driver resumes it on the right member."""
+    ids = Element(kinds.ARRAY, b"cursors", array_of([get_more.fields[b"getMore"]]))
+    collection = get_more.fields[b"collection"]._replace(name=b"killCursors")
+    await former.probe([collection, ids, *get_more.picked([b"lsid"])], get_more)

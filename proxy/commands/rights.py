@@ -42,6 +42,8 @@ async def require_login(request: Message, link: Link) -> Message:
 
 async def require_find(request: Message, link: Link, namespace: Namespace) -> Message:
     probe = {"find": namespace.collection, "filter": {"_id": {"$in": []}}, "limit": 1, "singleBatch": True}
+    if request.command()[0] == b"getMore":  # It names no preference, and any member runs it.
+        probe["$readPreference"] = {"mode": "primaryPreferred"}
     return await _probe(request, link, {**probe, "$db": namespace.database}, _right("find", namespace))
 
 

@@ -114,7 +114,7 @@ class DocumentRead(Read):
         freshness, (message, link, _), request = self._catalog.freshness, self.call, self.request
         async with self.time_limit():
             self._view = await freshness.view(self.mirror, link.address, request.after_cluster_time, patient)
-        await freshness.check_secondary(message, link, self._view, request.reads_majority)
+        await freshness.check_secondary(message, link, self._view, request.may_read_majority)
         self.is_searched = False
 
     async def catch_up_further(self) -> bool:

@@ -97,9 +97,10 @@ class Request(NamedTuple):
     is_valid: bool  # mongod surely accepts its options, if it accepts the projection.
 
     @property
-    def reads_majority(self) -> bool:
-        concern = self.options.get(b"readConcern")
-        return concern is not None and b"majority\0" in concern.value
+    def may_read_majority(self) -> bool:
+        """With no level, the deployment's default applies."""
+        parts = self.options[b"readConcern"].children() if b"readConcern" in self.options else []
+        return not any(part.name == b"level" and part.string() != b"majority" for part in parts)
 
     @property
     def is_single_batch(self) -> bool:

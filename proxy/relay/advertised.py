@@ -14,7 +14,9 @@ class Advertised(NamedTuple):
     """Addresses by which one client reaches the proxy."""
 
     me: str
-    members: list[str]  # The first leads to the primary.
+    members: list[str]
+    primary: str | None
+    may_be_primary: bool = True  # If not, a new primary is about to move from this port, and must draw no writes here.
 
     def applied_to(self, hello_reply: bytes) -> bytes:
         parts = list(elements(hello_reply))
@@ -22,11 +24,12 @@ class Advertised(NamedTuple):
         if b"setName" not in named:
             return hello_reply
         ours: dict[str, object] = {"hosts": self.members, "me": self.me}
-        is_primary, is_first = named.get(b"primary") == named.get(b"me"), self.me == self.members[0]
-        if is_primary and not is_first:  # It is about to move to the first port, and must draw no writes to this one.
+        if named.get(b"primary") != named.get(b"me"):
+            ours |= {"primary": self.primary} if self.primary not in (None, self.me) else {}
+        elif self.may_be_primary:
+            ours["primary"] = self.me
+        else:
             ours |= {"isWritablePrimary": False, "ismaster": False}
-        elif is_primary or not is_first:
-            ours["primary"] = self.members[0]
         replacements: dict[bytes, Element | None] = dict.fromkeys((b"primary", b"passives", b"arbiters"))
         replacements.update((element.name, element) for element in elements_of(ours))
         return document_of(filter(None, (replacements.get(part.name, part) for part in parts)))

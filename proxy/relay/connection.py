@@ -8,7 +8,7 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol, cast
@@ -53,6 +53,8 @@ class Heir(Protocol):
 
     def inherit(self, link: Link) -> None: ...
 
+    def links(self) -> Iterable[Link]: ...
+
 
 @dataclass
 class Clients:
@@ -61,6 +63,7 @@ class Clients:
     route: Route
     heir: Heir
     open: set["Connection"] = field(default_factory=set)
+    displaced: set["Connection"] = field(default_factory=set)  # Their ports lead to other members now.
     arriving_bytes: int = 0
     draining: bool = False
 
@@ -108,7 +111,9 @@ class Connection(asyncio.Protocol):
         if not self._is_displaced:
             self._replace_by = time.monotonic() + _REPLACE_SECONDS
         self._is_displaced = self.link.address not in (None, self.port.member)
-        if self._is_displaced:
+        self._clients.displaced.discard(self)
+        if self._is_displaced and not self._closed:
+            self._clients.displaced.add(self)
             self._clients.heir.expect()
             self.advance()
 
@@ -145,6 +150,7 @@ class Connection(asyncio.Protocol):
         link, was_closed, self._closed = self.link, self._closed, True
         self._waiting.clear()
         self._clients.open.discard(self)
+        self._clients.displaced.discard(self)
         self._client.close()
         if self._is_link_inherited:
             return

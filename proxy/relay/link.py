@@ -73,6 +73,12 @@ class Link(asyncio.Protocol):
         if self._transport:
             self._transport.close()
 
+    def abandon(self) -> None:
+        """As if mongod had closed it, whatever is still to be sent or to come."""
+        self.lost = True
+        if self._transport:
+            self._transport.abort()
+
     # For handlers.
 
     def note_login(self) -> None:

@@ -2,7 +2,7 @@
 
 A client may be able to reach only the first, so after an election the ports trade members. No request is cut off by
 that. Only the drivers' monitors on those ports are closed, upon which a driver replaces its other connections itself,
-each when it is not in use.
+each when it is not in use. With *fixed* ports there is no trade, and drivers follow an election as they do direct.
 """
 
 import asyncio
@@ -10,6 +10,7 @@ import errno
 import logging
 import socket
 import ssl
+import time
 from dataclasses import dataclass, replace
 
 from ..startup import StartupError
@@ -23,6 +24,7 @@ from .overflow import Overflow
 _BACKLOG = 2048
 _TOPOLOGY_CHECK_SECONDS = 0.05
 _TLS_HANDSHAKE_SECONDS = 10
+_SILENCE_SECONDS = 3
 _CONNECT_SECONDS = 8  # Less than the ten that drivers give a handshake.
 
 log = logging.getLogger(__name__)
@@ -34,6 +36,7 @@ class ListenOptions:
     tls: ssl.SSLContext | None = None
     max_connections: int = 10_000
     secondaries: bool = True
+    fixed_ports: bool = False
 
 
 def bind(address: Address, option: str) -> socket.socket:
@@ -69,7 +72,7 @@ class _Port:
                         raise ConnectionRefusedError("the port leads to no member")
                     await listener.deployment.connect(link, member)
                 except OSError as error:
-                    if self is not listener.ports[0] or isinstance(error, ssl.SSLError):
+                    if self is not listener.ports[0] or listener.options.fixed_ports or isinstance(error, ssl.SSLError):
                         raise
                     await asyncio.sleep(_TOPOLOGY_CHECK_SECONDS)
                 else:
@@ -80,7 +83,14 @@ class _Port:
         host = listener.options.advertise.host if listener.options.advertise else local_host
         in_use = [port for port in listener.ports if port.is_listed or port is listener.ports[0]]
         me, *members = (str(Address(host, port.advertised_number)) for port in (self, *in_use))
-        return Advertised(me, members)
+        if not listener.options.fixed_ports:
+            return Advertised(me, members, members[0], may_be_primary=me == members[0])
+        primary = listener.deployment.primary_for_clients()
+        return Advertised(
+            me,
+            members,
+            next((name for name, port in zip(members, in_use, strict=True) if port.member == primary), None),
+        )
 
 
 class Listener:
@@ -91,6 +101,7 @@ class Listener:
         self.ports: list[_Port] = []
         self.refused = 0
         self._opening = asyncio.Lock()
+        self._silent_since: dict[Address | None, float] = {}
 
     async def start(self, bound: socket.socket) -> None:
         self._address = Address(*bound.getsockname()[:2])
@@ -109,6 +120,9 @@ class Listener:
         """While there is no primary, the first port keeps its member."""
         (first, *others), primary = self.ports, self.deployment.primary_for_clients()
         wanted = primary or first.member or self.deployment.any_server()
+        if self.options.fixed_ports and (members := self.deployment.members()):
+            taken = {port.member for port in others if port.is_listed}
+            wanted = first.member if first.member in members else min(members - taken or members)
         rest = self._others(wanted)
         if first.member == wanted and rest == {port.member for port in others if port.is_listed}:
             return
@@ -176,6 +190,19 @@ class Listener:
         while True:
             await asyncio.sleep(_TOPOLOGY_CHECK_SECONDS)
             await self._open_more()
+            self._end_displaced()
+
+    def _end_displaced(self) -> None:
+        """No driver monitors a member that its port has left, so only the proxy can tell that it has gone silent."""
+        now, displaced = time.monotonic(), list(self.clients.displaced)
+        links = [*(connection.link for connection in displaced), *self.clients.heir.links()]
+        silent = {link.address for link in links if not self.deployment.answers(link.address)}
+        self._silent_since = {member: self._silent_since.get(member, now) for member in silent}
+        for link in links:
+            if now > self._silent_since.get(link.address, now) + _SILENCE_SECONDS and not link.lost:
+                link.abandon()
+        for connection in displaced:
+            connection.advance()
 
     async def _open_more(self) -> None:
         self.trade_members()

@@ -82,6 +82,13 @@ class Driver:
             self._topology = Topology(description)
         return self._topology
 
+    async def log_in(self) -> None:
+        """Raises PyMongoError."""
+        try:
+            await self.client.admin.command(_NEEDS_ONLY_A_LOGIN)
+        except ValueError as error:
+            raise LoginRefused("the password has a character that SCRAM does not allow") from error
+
     async def retire(self) -> None:
         try:
             await asyncio.sleep(_RETIRE_SECONDS)
@@ -139,7 +146,7 @@ class Deployment:
     async def check(self) -> None:
         """Log in, and learn whether caches can be kept here. Raises PyMongoError."""
         try:
-            await self.client.admin.command(_NEEDS_ONLY_A_LOGIN)
+            await self.own.log_in()
             hello = await self.client.admin.command("hello")
             self.unfit = self.unfit or await self._sharding(hello) or await self._regex_dialect()
         except PyMongoError as error:
@@ -191,6 +198,9 @@ class Deployment:
     def any_server(self) -> Address | None:
         topology = self._scout.topology
         return topology.primary or min(topology.readable, default=None)
+
+    def answers(self, member: Address | None) -> bool:
+        return member in self._scout.topology.answering
 
     def processes(self) -> set[Any]:
         """The running process behind each member that answers."""
@@ -257,7 +267,7 @@ class Deployment:
                 unless_kept.push_async_callback(scout.client.close)
                 await scout.client.admin.command("ping")
                 if must_work:
-                    await own.client.admin.command(_NEEDS_ONLY_A_LOGIN)
+                    await own.log_in()
             except (PyMongoError, OSError) as error:
                 raise StartupError(f"Cannot use {self._name} ({summary(error)}).") from error
             unless_kept.pop_all()

@@ -35,6 +35,7 @@ class Topology:
         self.is_single = description.topology_type == TOPOLOGY_TYPE.Single
         # The one server that the driver was told to use stands for the primary, whatever its role.
         self.primary = min((at for at, server in known.items() if self.is_single or server.is_writable), default=None)
+        self.answering = set(known)
         self.readable = {address for address, server in known.items() if server.is_readable}
         self.arbiters = {address for address, server in known.items() if server.server_type == SERVER_TYPE.RSArbiter}
         self.members = set(servers) if description.topology_type in _REPLICA_SETS else set()  # Whether up or not.

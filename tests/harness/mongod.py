@@ -81,7 +81,7 @@ def replica_set(folder, *options, size=1, cache_gigabytes=1, **client_options):
         configuration = {
             "_id": "rs",
             "members": [{"_id": n, "host": member.address} for n, member in enumerate(members)],
-            "settings": {"electionTimeoutMillis": 1500, "heartbeatIntervalMillis": 300},
+            "settings": {"electionTimeoutMillis": 1500, "heartbeatIntervalMillis": 300, "chainingAllowed": False},
         }
         with members[0].client(**client_options) as client:
             client.admin.command("replSetInitiate", configuration)

@@ -1,6 +1,7 @@
 """In an election, a client sees no error that it would not see direct."""
 
 import contextlib
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,16 +14,23 @@ from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
 from hotfield.proxy.commands import former_links
+from hotfield.proxy.relay.listener import ListenOptions
 
 X = {"s": "x"}
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
+def guarded(tmp_path_factory):
     with guarded_replica_set(tmp_path_factory.mktemp("elections"), size=3) as (members, root):
         root.admin.command("createUser", "other", pwd=PASSWORD, roles=["root"])
-        with ThreadedProxy(login(members[0].port, "root")) as proxy:
-            yield root, proxy
+        yield members, root
+
+
+@pytest.fixture(scope="module")
+def cluster(guarded):
+    members, root = guarded
+    with ThreadedProxy(login(members[0].port, "root")) as proxy:
+        yield root, proxy
 
 
 def elect(root):
@@ -79,12 +87,54 @@ def test_a_cursor_outlives_a_step_down_for_its_own_user_only(cluster, monkeypatc
         preferences = [ReadPreference.PRIMARY, *[ReadPreference.SECONDARY] * 6]
         cursors = [numbers.with_options(read_preference=one).find(batch_size=2).sort("_id") for one in preferences]
         assert [next(cursor) for cursor in cursors] == [{"_id": 0}] * len(cursors)
+        abandoned, changes = numbers.find(batch_size=2, no_cursor_timeout=True), numbers.watch(max_await_time_ms=60_000)
+        next(abandoned)
+        old = MongoClient(login(root.primary[1], "root"), directConnection=True)
         elect(root)
         eventually(lambda: client.admin.command("hello").get("electionId") == root.admin.command("hello")["electionId"])
         with pytest.raises(CursorNotFound):
             other.test.command("getMore", cursors[0].cursor_id, collection="numbers")
         for cursor in cursors:
             assert [document["_id"] for document in cursor] == list(range(1, 30))
+        numbers.insert_one({"_id": 30})
+        assert changes.next()["documentKey"] == {"_id": 30}
+        abandoned.close()
+        with old, changes:
+            assert old.admin.command("serverStatus")["metrics"]["cursor"]["open"]["noTimeout"] == 0
+
+
+def test_with_fixed_ports_no_connection_is_replaced(guarded):
+    members, root = guarded
+    with (
+        ThreadedProxy(login(members[0].port, "root"), listening=ListenOptions(fixed_ports=True)) as proxy,
+        MongoClient(login(proxy.port, "root"), maxPoolSize=1) as client,
+    ):
+        pair = Pair(root, client).load([X] * 10, "s")
+        cursor, old = pair.proxied.find(X, batch_size=2), client.primary
+        next(cursor)
+        links = {connection.link for connection in list(proxy.parts.listener.clients.open)}
+        elect(root)
+        eventually(lambda: client.primary not in (None, old))
+        assert len(cursor.to_list()) == 9
+        assert links <= {connection.link for connection in list(proxy.parts.listener.clients.open)}
+        pair.proxied.update_many({}, {"$set": {"s": "y"}})
+        pair.await_serving(X)
+        assert len(pair.ids({"s": "y"})) == 10
+        pair.discard()
+
+
+def test_a_request_to_a_primary_that_has_gone_silent_ends(guarded, cluster):
+    (members, root), (_, proxy) = guarded, cluster
+    root.test.get_collection("silent", write_concern=WriteConcern(3)).insert_one({"_id": 1})
+    primary = next(member for member in members if member.is_primary())
+    with MongoClient(login(proxy.port, "root")) as client, ThreadPoolExecutor() as pool:
+        client.test.silent.find_one()
+        primary.process.send_signal(signal.SIGSTOP)
+        try:
+            assert pool.submit(client.test.silent.find_one).result(60) == {"_id": 1}
+        finally:
+            primary.process.send_signal(signal.SIGCONT)
+    eventually(lambda: not primary.is_primary() and len(root.secondaries) == 2, 60)
 
 
 def test_secondaries_can_be_read_while_there_is_no_primary(cluster):

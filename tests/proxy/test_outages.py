@@ -85,6 +85,7 @@ def test_a_changed_password_costs_only_speed_until_the_new_one_is_read(guarded, 
 
         for wrong, words in [
             (login(server.port, "proxy", "guess"), "Authentication"),
+            (login(server.port, "proxy", "a%07b"), "SCRAM"),
             (login(1, "proxy"), "other servers"),
         ]:
             file.write_text(wrong)

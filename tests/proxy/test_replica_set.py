@@ -83,6 +83,42 @@ def test_read_preferences_and_tags_reach_secondaries(pair, proxied, members):
     assert (pair.status()["served"], pair.status()["forwardedBy"]) == (3, {})
 
 
+def test_a_cursor_that_the_proxy_holds_can_be_read_on_a_secondary(pair):
+    pair.proxied.insert_many({"s": "new"} for _ in range(300))
+    wait_for_all(pair)
+    pair.await_exact(NEW)
+    there = pair.proxied.with_options(read_preference=ReadPreference.SECONDARY)
+
+    def is_served():
+        before = pair.status()["served"]
+        assert len(there.find(NEW, {"s": 1}).to_list()) == 300
+        assert len(there.find(NEW).sort("_id").limit(200).to_list()) == 200
+        return pair.status()["served"] == before + 2
+
+    eventually(is_served)
+
+
+def test_a_read_with_no_level_may_be_a_majority_read_on_a_secondary(pair, members, direct):
+    pair.proxied.update_one({"_id": 1}, {"$set": {"s": "new"}})
+    wait_for_all(pair)
+    late = next(member for member in members if member is not primary_of(members))
+    there = pair.proxied.with_options(read_preference=Secondary([{"port": str(late.port)}]))
+    direct.admin.command("setDefaultRWConcern", defaultReadConcern={"level": "majority"}, writeConcern={"w": 3})
+    try:
+        with late.client() as client:
+            eventually(lambda: client.test[pair.name].find_one(NEW))
+            client.admin.command("configureFailPoint", "disableSnapshotting", mode="alwaysOn")
+            try:
+                everywhere = pair.proxied.with_options(write_concern=WriteConcern(3))
+                everywhere.update_many({}, [{"$set": {"s": {"$cond": [{"$eq": ["$_id", 2]}, "new", ""]}}}])
+                assert pair.ids(NEW) == [2]
+                assert there.find(NEW).to_list() == client.test[pair.name].find(NEW).to_list() != []
+            finally:
+                client.admin.command("configureFailPoint", "disableSnapshotting", mode="off")
+    finally:
+        direct.admin.command("setDefaultRWConcern", defaultReadConcern={"level": "local"})
+
+
 @pytest.mark.parametrize("level", ["local", "majority"])
 def test_a_secondary_that_lacks_a_change_answers_by_itself(pair, members, level):
     """The cache would rule out the document that still matches there."""

@@ -1,7 +1,9 @@
 """Real mongods on loopback."""
 
 import contextlib
+import functools
 import os
+import re
 import socket
 import subprocess
 from pathlib import Path
@@ -16,6 +18,12 @@ from .waiting import eventually
 def mongod_program():
     named = os.environ.get("HOTFIELD_MONGOD")
     return find_mongod(Path(named) if named else None)
+
+
+@functools.cache
+def major_version():
+    printed = subprocess.run([mongod_program(), "--version"], capture_output=True, text=True, check=True).stdout
+    return int(re.search(r"version v(\d+)", printed)[1])
 
 
 def listening(port):

@@ -2,6 +2,8 @@
 
 from hypothesis import strategies as st
 
+from .mongod import major_version
+
 KELVIN, LONG_S = "\u212a", "\u017f"
 
 SUBJECTS = [
@@ -95,6 +97,11 @@ INEXACT = [
         ("a\u2028b", "x"),
     ],
 ]
+
+if major_version() > 6:  # PCRE2 refuses these.
+    EXACT, INEXACT = (
+        [one for one in some if one[0] not in (r"[\d-x]", r"\y", r"[\R]", r"\8")] for some in (EXACT, INEXACT)
+    )
 
 INVALID = [
     *["(", ")", "[", "size [", "*a", "a\\", "a{2,1}", "a{65536}", "[b-a]", r"\1", r"\x{d800}", r"\u00e9", r"\Qa.b"],

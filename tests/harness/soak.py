@@ -16,7 +16,7 @@ from pathlib import Path
 
 import psutil
 from pymongo import MongoClient
-from pymongo.errors import NotPrimaryError, OperationFailure, WriteConcernError
+from pymongo.errors import NotPrimaryError, OperationFailure, WriteConcernError, WriteError
 
 from hotfield.proxy.upstream.embedded import free_port
 
@@ -172,7 +172,7 @@ def _excuse(spells, started, ended, error):
     if during.intersection(OUTAGES):
         return "in outages"
     assert "elect" in during, f"{error!r} during {during or 'no fault'}"
-    assert isinstance(error, NotPrimaryError | WriteConcernError), f"{error!r} in an election"
+    assert isinstance(error, NotPrimaryError | WriteError | WriteConcernError), f"{error!r} in an election"
     return "from mongod in elections"
 
 

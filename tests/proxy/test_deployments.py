@@ -9,7 +9,7 @@ from pymongo import DeleteOne, InsertOne, MongoClient, UpdateMany, UpdateOne
 from pymongo.errors import OperationFailure
 from pymongo.server_api import ServerApi
 
-from harness.mongod import PASSWORD, failing_for_proxy, guarded_replica_set, login, stalled_stream
+from harness.mongod import PASSWORD, failing_for_proxy, guarded_replica_set, login, major_version, stalled_stream
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy, hotfield
 from harness.waiting import eventually
@@ -35,9 +35,7 @@ def guarded(tmp_path_factory):
         yield server, root
 
 
-def needs_version(client, major):
-    if client.server_info()["versionArray"][0] < major:
-        pytest.skip(f"set HOTFIELD_MONGOD to MongoDB {major}.0 or later")
+needs_version_8 = pytest.mark.skipif(major_version() < 8, reason="set HOTFIELD_MONGOD to MongoDB 8.0 or later")
 
 
 def is_served(collection, filter_=X):
@@ -140,9 +138,9 @@ def test_a_load_overrides_the_default_time_limit(pair):
     assert database.system.profile.find_one({"command.find": pair.name})["command"]["maxTimeMS"] == 0
 
 
+@needs_version_8
 def test_a_load_outlasts_the_default_time_limit(guarded):
     server, root = guarded
-    needs_version(root, 8)
     root.admin.command("setClusterParameter", {"defaultMaxTimeMS": {"readOperations": 100}})
     try:
         with ThreadedProxy(login(server.port, "atlasAdmin")) as proxy, MongoClient(login(proxy.port, "root")) as client:
@@ -181,20 +179,17 @@ def test_the_ids_that_a_bulk_write_names(operations, ids):
     assert found == (ids and [b"\x10" + n.to_bytes(4, "little") for n in ids])
 
 
+@needs_version_8
 @pytest.mark.parametrize("topology", ["mongod", "standalone"])
 def test_a_bulk_write_is_seen_at_once(request, topology):
     server = request.getfixturevalue(topology)
-    with server.client() as direct:
-        needs_version(direct, 8)
-        with ThreadedProxy(server.uri) as proxy, proxy.client() as client:
-            pair = Pair(direct, client).load(old_documents(), "s")
-            here, new = {"namespace": pair.proxied.full_name}, {"$set": {"s": "new"}}
-            elsewhere = UpdateMany({}, new, namespace="test.elsewhere")
-            client.bulk_write(
-                [elsewhere, InsertOne({"_id": 99, "s": "new"}, **here), UpdateOne({"_id": 1}, new, **here)]
-            )
-            client.bulk_write([DeleteOne({"_id": 99}, **here), UpdateOne({"_id": 2}, new, **here)])
-            assert (pair.ids(NEW), pair.status()["loads"]) == ([1, 2], 1)
-            client.bulk_write([UpdateMany({"k": 3}, new, **here)])
-            assert pair.ids(NEW, served=None) == [1, 2, 3]
-            pair.discard()
+    with server.client() as direct, ThreadedProxy(server.uri) as proxy, proxy.client() as client:
+        pair = Pair(direct, client).load(old_documents(), "s")
+        here, new = {"namespace": pair.proxied.full_name}, {"$set": {"s": "new"}}
+        elsewhere = UpdateMany({}, new, namespace="test.elsewhere")
+        client.bulk_write([elsewhere, InsertOne({"_id": "z", "s": "new"}, **here), UpdateOne({"_id": 1}, new, **here)])
+        client.bulk_write([DeleteOne({"_id": "z"}, **here), UpdateOne({"_id": 2}, new, **here)])
+        assert (pair.ids(NEW), pair.status()["loads"]) == ([1, 2], 1)
+        client.bulk_write([UpdateMany({"k": 3}, new, **here)])
+        assert pair.ids(NEW, served=None) == [1, 2, 3]
+        pair.discard()

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pymongo import MongoClient, ReadPreference, WriteConcern
-from pymongo.errors import AutoReconnect, CursorNotFound, NotPrimaryError, OperationFailure, WriteConcernError
+from pymongo.errors import AutoReconnect, CursorNotFound, NotPrimaryError, OperationFailure
 
 from harness.mongod import PASSWORD, guarded_replica_set, login, step_down
 from harness.oracle import Pair
@@ -55,7 +55,7 @@ def test_no_write_is_cut_off(cluster, options):
             while not stopping:
                 try:
                     written.append(pair.proxied.update_many({}, {"$inc": {"n": 1}}))
-                except (NotPrimaryError, WriteConcernError):  # mongod's own.
+                except (NotPrimaryError, OperationFailure):  # mongod's own.
                     pass
                 except AutoReconnect as error:  # A client of one address may be taking a connection as its pool ends.
                     if "directConnection" not in options or "pool paused" not in str(error):

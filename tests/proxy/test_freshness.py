@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from bson import Regex
 
-from harness.mongod import failing_for_proxy, stalled_stream
+from harness.mongod import failing_for_proxy, major_version, stalled_stream
 from harness.waiting import eventually
 from harness.writes import NEW, WRITES, fast, old_documents
 from hotfield.proxy.feeds import feed, freshness, replica_set, stream
@@ -50,6 +50,7 @@ def test_writes_sent_straight_to_mongod_appear_within_a_second(pair, real_deadli
     pair.await_serving(NEW)
 
 
+@pytest.mark.skipif(major_version() > 6, reason="later servers report it")
 def test_a_direct_apply_ops_is_not_seen(pair):
     pair.cache("s", consistency="strict")
     WRITES["applyOps"](pair.direct)

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harness import patterns
+from harness.mongod import major_version
 from harness.oracle import Pair, outcome, raw, raw_string, symbol
 from harness.public_data import pcre_cases
 from hotfield.cache.documents.encoding import MAX_VALUE_BYTES
@@ -43,7 +44,10 @@ def test_other_patterns_give_mongods_answers(subjects):
 
 def test_invalid_patterns_get_mongods_error(subjects):
     for pattern in patterns.INVALID:
-        assert subjects.same(regex(pattern), served=False)[0] == 51091
+        if major_version() == 6:
+            assert subjects.same(regex(pattern), served=False)[0] == 51091
+        else:  # PCRE2 accepts some of them.
+            subjects.same(regex(pattern))
 
 
 @pytest.mark.parametrize(

@@ -137,6 +137,8 @@ def test_a_secondary_that_lacks_a_change_answers_by_itself(pair, members, level)
     with late.client() as client:
         client.admin.command("configureFailPoint", "rsSyncApplyStop", mode="alwaysOn")
         try:
+            pair.direct.database.sync.insert_one({})  # One more batch may get through.
+            time.sleep(0.3)
             pair.proxied.update_many(
                 {"k": {"$in": [1, 2]}}, [{"$set": {"s": {"$cond": [{"$eq": ["$k", 2]}, "new", ""]}}}]
             )

@@ -45,7 +45,7 @@ def test_endless_results_share_one_limit_and_give_it_back(mongod, direct, monkey
         paths = {"graphPath": "complete", "source": 0, "target": 1, "mode": "all", "maxDepth": 1000}
 
         def refused(_):
-            with pytest.raises(OperationFailure, match="max-memory|cursors have free"):
+            with pytest.raises(OperationFailure, match=r"max-memory|cursors have free"):
                 client.test.command(paths)
 
         with ThreadPoolExecutor(3) as pool:

@@ -159,7 +159,12 @@ class Oracle:
         if "find" in self._command:
             ranks = self._classes(ranks, {"locale": "simple"})  # A sort key has the collation in it.
         start = sum(stages[n].get("$skip", 0) for n in windows)
-        return _misplaced(found, rows, ranks, start)
+        objection = _misplaced(found, rows, ranks, start)
+        if objection and is_same_set and not is_grouped and _misplaced(expected, rows, ranks, start):
+            # The ranks are not those of mongod's own answer, as for a path through an array that holds scalars too.
+            by_id = answer(self._database, self._command | {"hint": {"_id": 1}})
+            return None if list(found) == list(by_id.documents) else objection
+        return objection
 
     def _whole(self, stages, branch_start, windows, sorting):
         """The result with no window, and with each document's sort key. None if mongod raises an error."""

@@ -98,9 +98,9 @@ INEXACT = [
     ],
 ]
 
-if major_version() > 6:  # PCRE2 refuses these.
+if major_version() > 6:  # PCRE2 refuses these, in some or all of its versions.
     EXACT, INEXACT = (
-        [one for one in some if one[0] not in (r"[\d-x]", r"\y", r"[\R]", r"\8")] for some in (EXACT, INEXACT)
+        [one for one in some if one[0] not in (r"[\d-x]", r"\y", r"[\R]", r"\8", r"^\x$")] for some in (EXACT, INEXACT)
     )
 
 INVALID = [

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harness import patterns
-from harness.mongod import stalled_stream
+from harness.mongod import major_version, stalled_stream
 from harness.oracle import RAW, UNDEFINED, Pair, outcome, raw, raw_string, symbol
 from harness.proxy import ThreadedProxy
 from harness.wire import WireClient
@@ -117,6 +117,7 @@ def test_fields_keep_their_order_and_nesting_under_writes(pair):
         for _ in range(8):
             projection = dict.fromkeys(rng.sample([*FIELDS, "k"], rng.randint(1, 6)), 1) | {"_id": rng.randrange(2)}
             sort = [(name, rng.choice([1, -1])) for name in rng.sample(FIELDS, rng.randrange(3))]
+            sort += [("_id", 1)] * bool(sort and major_version() > 6)  # In a fetch, its sort may scatter ties.
             filter_ = {"k": rng.choice([rng.randrange(7), {"$gt": 3}])}
             reads.append(fetched(pair, filter_, projection=projection, **({"sort": sort} if sort else {})))
         assert reads.count(0) > 4  # Compaction may move a value under a read, which is then fetched.

@@ -176,7 +176,7 @@ def test_a_sparse_index_that_hides_missing_fields_from_mongod(pair, filter_):
     assert pair.agree(lambda c: c.count_documents(filter_), served=False) < 3 or major_version() > 6
 
 
-@pytest.mark.skipif(major_version() > 7, reason="later servers move the $match first")
+@pytest.mark.skipif(major_version() > 6, reason="later servers move the $match first")
 def test_a_sort_fails_before_a_match_that_mongod_leaves_behind_it(pair):
     pair.load([{"a": [1], "b": [2], "tags": []}, {"a": 1, "b": 2, "tags": ["p"]}], "a", "b", "tags")
     assert "parallel arrays" in same_pipeline(pair, {"$sort": {"a": 1, "b": 1}}, {"$match": {"tags": {"$size": 1}}})

@@ -68,6 +68,18 @@ def spans(document: bytes) -> list[tuple[bytes, int, int, int]]:
     return found
 
 
+def element_within(data: bytes, start: int, end: int, name: bytes) -> Element | None:
+    """From the document that lies there, with no copy of the rest. Raises MalformedBson."""
+    at = start + 4
+    while at < end - 1:
+        value = data.index(0, at + 1) + 1
+        after = _end_of(data, data[at], value)
+        if data[at + 1 : value - 1] == name and after < end:
+            return Element(data[at], name, data[value:after])
+        at = after
+    return None
+
+
 def _last_of(document: bytes) -> int:
     last = len(document) - 1
     if last < 4 or document[last] or _INT32.unpack_from(document)[0] != len(document):

@@ -34,8 +34,6 @@ PLANS: Sequence[type[DocumentPlan]] = (Count, Covered, Distinct, Fetch, Page, Gr
 """Of two that cost the same, the earlier runs."""
 
 _NO_CACHED_CLAUSE = "no cached field narrows the filter, or gives the read its order or its groups"
-MAX_COMMAND_BYTES = 2 << 20  # About 150,000 numbers.
-
 _LEAST_LIMIT = 1000
 _LONG_LIST_BYTES = 64 << 10
 _BYTES_PER_CANDIDATE, _BYTES_PER_COMMAND_BYTE = 32, 30
@@ -69,7 +67,7 @@ class DocumentRead(Read):
         if len(command) <= SHORT_BYTES and command[5:10] in _FILTERS_ONLY and not self.mirror.mention.search(command):
             raise Forward(Reason.NO_CACHED_CLAUSE, _NO_CACHED_CLAUSE)
         store = self.mirror.ready_store()
-        if len(command) > SHORT_BYTES:
+        if len(command) > SHORT_BYTES and self._executor.chooser.min_scan:
             self._check_length(store.snapshot)
         if b"\x03projection\0" not in command:  # With one it may be a lookup, which beats any index.
             self._recall()
@@ -146,10 +144,6 @@ class DocumentRead(Read):
     def _check_length(self, snapshot: Snapshot) -> None:
         """Raises Forward if just reading a long command would cost much of what serving it could save."""
         command, info = self.command, self.mirror.info
-        if len(command) > MAX_COMMAND_BYTES:
-            raise Forward(Reason.OPTION, f"the command is over {MAX_COMMAND_BYTES:,} bytes")
-        if not self._executor.chooser.min_scan:
-            return
         if len(command) * costs.COMMAND_BYTE > costs.full_scan(snapshot) / 2:
             raise Forward(Reason.QUICK, "mongod scans the collection sooner than the proxy reads so long a command")
         for field in (index.keys[0][0] for index in info.indexes if index.is_complete) if info else ():

@@ -24,7 +24,7 @@ from ..commands.working_memory import WorkingMemory
 from ..feeds.freshness import Freshness
 from ..relay.link import Link
 from ..wire.errors import CommandError, out_of_time
-from ..wire.messages import EXHAUST_ALLOWED, MORE_TO_COME, Message, reply_frame
+from ..wire.messages import EXHAUST_ALLOWED, MAX_READ_BYTES, MORE_TO_COME, Message, reply_frame
 from .advice import Adviser
 from .chooser import Chooser
 from .plan import Asking, Finder, Last, Plan, Read, declined
@@ -70,7 +70,8 @@ class Executor:
     def route(self, request: Message, link: Link, collection: bytes | None) -> Work | bool:
         """The work of serving a read. Or True if it has been answered, and False if it is to be relayed."""
         call = Call(request, link, time.perf_counter())
-        reads, why_not = self.reads_of(call, request.body, collection)
+        command = request.body_up_to(SHORT_BYTES) if len(request.frame) > MAX_READ_BYTES else request.body
+        reads, why_not = self.reads_of(call, command, collection)
         if not reads:
             self._watch_forwarded(call, None, why_not)
         return self._start(call, reads)
@@ -92,6 +93,8 @@ class Executor:
             raise Forward(Reason.PAUSED, "cacheServe has turned serving off")
         if read.call.request.sequences or read.call.request.flags & (MORE_TO_COME | EXHAUST_ALLOWED):
             raise Forward(Reason.OPTION, "the command has document sequences or unusual flags")
+        if len(read.call.request.frame) > MAX_READ_BYTES:
+            raise Forward(Reason.OPTION, f"the command is over {MAX_READ_BYTES:,} bytes")
         read.screen()
 
     async def authorize(self, read: Read) -> None:

@@ -18,12 +18,13 @@ from ..upstream.topology import Address
 from ..waiting import cancel
 from ..wire import compression
 from ..wire.frames import Framer, ProtocolError
-from ..wire.messages import MORE_TO_COME, OP_MSG, OP_QUERY, Message, opcode_of
+from ..wire.messages import MORE_TO_COME, OP_MSG, OP_QUERY, Message, long_read_bytes, opcode_of
 from .advertised import Advertised
 from .hello import relay_legacy_query
 from .link import Link
 
 MAX_ARRIVING_BYTES = 2 << 30  # In the unfinished requests of all clients together.
+_LONG_START_BYTES = 1024
 _REPLACE_SECONDS = 30  # After an election, for a client that does not replace its connections by itself.
 
 log = logging.getLogger(__name__)
@@ -92,6 +93,7 @@ class Connection(asyncio.Protocol):
         self._closed = False
         self._requests = self._greetings = 0
         self._replace_by = 0.0
+        self._passing = 0  # Bytes still to come of a request that is passed on as it arrives.
         self._is_displaced = self._is_link_inherited = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -120,6 +122,8 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         clients, framer = self._clients, self._framer
         held = framer.held
+        if self._passing or (len(data) > _LONG_START_BYTES and not held):
+            data = self._pass_on(data)
         try:
             try:
                 self._waiting += framer.feed(data)
@@ -130,6 +134,18 @@ class Connection(asyncio.Protocol):
         except ProtocolError as error:
             self._refuse(error)
         self.advance()
+
+    def _pass_on(self, data: bytes) -> bytes:
+        """Relay a very long read as it arrives, since gathering it would hold up other clients. Returns the rest."""
+        link = self.link
+        if not (self._passing or self._waiting or self._task or link.relaying or self._clients.draining):
+            self._passing = long_read_bytes(data)
+            self._requests += self._passing > 0
+        part, rest = data[: self._passing], data[self._passing :]
+        if part:
+            self._passing -= len(part)
+            link.relay_part(part)
+        return rest
 
     def pause_writing(self) -> None:
         self._slow = True
@@ -175,8 +191,8 @@ class Connection(asyncio.Protocol):
             return
         if self._is_finished():
             self.close()
-        elif self._reading == bool(waiting) and not self._client.is_closing():
-            self._reading = not waiting
+        elif self._reading == bool(waiting or (self._passing and link.congested)) and not self._client.is_closing():
+            self._reading = not self._reading
             (self._client.resume_reading if self._reading else self._client.pause_reading)()
 
     def _is_finished(self) -> bool:

@@ -62,6 +62,11 @@ class Link(asyncio.Protocol):
         self.relaying = not self.muted
         self._send(request.wire)
 
+    def relay_part(self, data: bytes) -> None:
+        """Of a request that is passed on as it arrives."""
+        self.muted, self.relaying = False, True
+        self._send(data)
+
     def hold_replies(self, hold: bool) -> None:
         if self._transport and not self._transport.is_closing():
             (self._transport.pause_reading if hold else self._transport.resume_reading)()

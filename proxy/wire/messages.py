@@ -1,5 +1,6 @@
 """OP_MSG, and the OP_REPLY that ends a legacy handshake."""
 
+import re
 import struct
 from collections.abc import Iterable, Iterator
 from typing import Self
@@ -7,8 +8,8 @@ from typing import Self
 import google_crc32c
 
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, fields
-from .frames import HEADER, INT32, ProtocolError
+from ...cache.rawbson.elements import Element, element_within, fields
+from .frames import HEADER, INT32, MAX_FRAME_BYTES, ProtocolError
 
 OP_REPLY = 1
 OP_QUERY = 2004
@@ -20,7 +21,11 @@ EXHAUST_ALLOWED = 1 << 16
 _KNOWN_FLAGS = CHECKSUM_PRESENT | MORE_TO_COME | EXHAUST_ALLOWED
 _REQUIRED_FLAGS = 0xFFFF
 
+MAX_READ_BYTES = 2 << 20  # About 150,000 numbers. A longer read is forwarded unread.
+
+_PLAIN_READ = re.compile(rb".{12}\xdd\x07\x00{2}\x00{5}.{4}\x02(?:find|count|distinct)\x00", re.DOTALL)
 _DATABASE_TAG = b"\x02$db\0"
+_SEARCHED_BYTES = 1 << 20  # In a longer body, stepping over the fields is quicker.
 _MAX_SEQUENCES = 8  # mongod takes two.
 _MSG_HEADER = struct.Struct("<iiiiI")
 _REPLY_DOCUMENT_START = HEADER.size + 20  # After flags, cursor id, starting position and count.
@@ -86,6 +91,9 @@ class Message:
     def database(self) -> bytes | None:
         """``$db``. Reading the whole body for it would be a tenth of the time that a short find takes."""
         frame, end = self.frame, self._body_end
+        if end - self._body_start > _SEARCHED_BYTES:
+            element = element_within(frame, self._body_start, end, b"$db")
+            return element.string() if element else None
         at = frame.find(_DATABASE_TAG, self._body_start, end) + len(_DATABASE_TAG)
         if at < len(_DATABASE_TAG) or at + 4 > end or frame.find(_DATABASE_TAG, at, end) >= 0:
             return self.string(b"$db")
@@ -95,6 +103,9 @@ class Message:
     @property
     def body(self) -> bytes:
         return self.frame[self._body_start : self._body_end]
+
+    def body_up_to(self, size: int) -> bytes:
+        return self.frame[self._body_start : min(self._body_end, self._body_start + size)]
 
     @property
     def fields(self) -> dict[bytes, Element]:
@@ -146,6 +157,12 @@ class Message:
         length = _MSG_HEADER.size + len(before) + len(body) + len(after)
         header = _MSG_HEADER.pack(length, *HEADER.unpack_from(frame)[1:], self.flags & ~CHECKSUM_PRESENT)
         return b"".join((header, before, body, after))
+
+
+def long_read_bytes(start: bytes) -> int:
+    """The length of a frame that starts so, if it is a read that is too long to serve and cannot write. Or else 0."""
+    length = INT32.unpack_from(start)[0] if _PLAIN_READ.match(start) else 0
+    return length if MAX_READ_BYTES < length <= MAX_FRAME_BYTES else 0
 
 
 def message_frame(body: bytes, request_id: int, response_to: int = 0) -> bytes:

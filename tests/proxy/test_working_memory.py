@@ -9,6 +9,7 @@ from pymongo.errors import OperationFailure
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
+from harness.wire import WireClient, body, op_msg
 from hotfield.kernels.memory import Budget, OverBudget
 from hotfield.proxy.commands.working_memory import WorkingMemory
 from hotfield.proxy.documents import planner
@@ -69,10 +70,25 @@ def test_a_long_list_is_forwarded_unread(mongod, direct, monkeypatch):
         assert len(pair.same({"n": {"$in": list(range(-400, 3))}}, served=True)) == 3
         monkeypatch.setattr(planner, "parse", None)
         for field, count, reason in [
-            ("n", 200_000, "option"),
             ("n", 50_000, "mongodIsFaster"),
             ("indexed", 8000, "indexed"),
         ]:
             assert len(pair.same({field: {"$in": list(range(-count, 3))}}, served=False)) == 3
             assert pair.status()["forwardedBy"][reason] == 1
+        longest = {"n": {"$in": list(range(-600_000, 3))}}
+        assert len(pair.same(longest, served=False)) == pair.proxied.count_documents(longest) == 3
+        assert pair.status()["forwardedBy"]["option"] >= 1
         pair.discard()
+
+
+def test_a_read_that_is_passed_on_as_it_arrives_keeps_its_place_among_requests(pair, proxy):
+    pair.load([{"n": 1}], "n")
+    long = op_msg(body({"count": pair.name, "query": {"n": {"$in": list(range(300_000))}}, "$db": "test"}))
+    insert = op_msg(body({"insert": pair.name, "documents": [{"n": 2}], "$db": "test"}))
+    with WireClient(proxy.port) as client:
+        assert client.command({"ping": 1})["ok"]
+        client.send(long[:5000])
+        eventually(lambda: any(connection.link.relaying for connection in list(proxy.parts.listener.clients.open)))
+        client.send(long[5000:] + insert + long)
+        assert [client.receive().document["n"] for _ in range(3)] == [1, 1, 2]
+    assert len(pair.ids({"n": 2})) == 1

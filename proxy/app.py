@@ -3,11 +3,9 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-
-from pymongo.errors import PyMongoError
 
 from ..cache.documents.partition import BucketLimits
 from ..cache.placement import Placement
@@ -17,10 +15,10 @@ from ..kernels.devices.select import open_devices
 from ..kernels.devices.selftest import self_test
 from ..kernels.memory import Budget
 from . import machine, tls
+from .cache_start import starting_caches
 from .catalog.catalog import Catalog
 from .commands.former_links import FormerLinks
 from .documents import kind as documents
-from .documents.registry import DocumentCaches
 from .graphs import kind as graphs
 from .keys import kind as keys
 from .mirror.definitions import Definition
@@ -38,11 +36,8 @@ from .upstream import uris
 from .upstream.deployment import Deployment
 from .upstream.embedded import embedded_mongod, find_mongod
 from .upstream.topology import Address
-from .waiting import Backoff, cancel
-from .wire.errors import CommandError
 
 _SLOW_START_SECONDS = 4
-_SLOW_LOGIN_SECONDS = 15
 
 log = logging.getLogger(__name__)
 
@@ -51,8 +46,8 @@ log = logging.getLogger(__name__)
 class Settings:
     listen: Address
     upstream: str | None = field(default=None, repr=False)  # None for an embedded mongod.
-    sources: Mapping[str, str] = field(default_factory=dict, repr=False)  # Other deployments' URIs, by name.
     upstream_file: Path | None = None  # Where that was read from.
+    sources: Mapping[str, str] = field(default_factory=dict, repr=False)  # Other deployments' URIs, by name.
     data_dir: Path = Path()
     mongod: Path | None = None
     listening: ListenOptions = field(default_factory=ListenOptions)
@@ -118,9 +113,12 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         upstream = settings.upstream or await stack.enter_async_context(
             embedded_mongod(find_mongod(settings.mongod), settings.data_dir)
         )
-        deployment = await Deployment.reach(upstream, waits=True)
-        stack.push_async_callback(deployment.close)
-        others = {name: await _open_source(name, uri, stack) for name, uri in settings.sources.items()}
+        deployment = await stack.enter_async_context(Deployment.of(upstream))
+        others = {
+            name: await stack.enter_async_context(Deployment.of(uri, f"--source {name}"))
+            for name, uri in settings.sources.items()
+        }
+        await deployment.greet(waits=True)
         placement = Placement([])
         stack.callback(placement.close)
         budget = Budget(settings.max_memory, settings.spill_dir)
@@ -149,16 +147,8 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
 
         await _prepare_devices(settings, placement)
         catalog.has_kernels = True
-        await stack.enter_async_context(_starting_caches(catalog, document_caches, settings.caches))
+        await stack.enter_async_context(starting_caches(catalog, document_caches, settings.caches))
         yield Proxy(address, metrics_address, upstream, catalog, listener, settings)
-
-
-async def _open_source(name: str, uri: str, stack: contextlib.AsyncExitStack) -> Deployment:
-    deployment = await Deployment.open(uri, f"--source {name}")
-    stack.push_async_callback(deployment.close)
-    if not deployment.replica_set:
-        raise StartupError(f"--source {name} must be a replica set, since only a change stream can report its writes.")
-    return deployment
 
 
 def _readiness(listener: Listener, catalog: Catalog) -> tuple[bool, str]:
@@ -187,49 +177,3 @@ async def _prepare_devices(settings: Settings, placement: Placement) -> None:
         raise StartupError(str(error)) from error
     finally:
         notice.cancel()
-
-
-@contextlib.asynccontextmanager
-async def _starting_caches(
-    catalog: Catalog, caches: DocumentCaches, wanted: Sequence[Definition]
-) -> AsyncIterator[None]:
-    """What mongod refuses the proxy, or is slow about, is tried again in the background. Raises StartupError."""
-
-    async def attempt() -> str | None:
-        try:
-            await catalog.restore()
-            for definition in wanted:
-                await caches.create(definition.namespace, list(definition.fields))
-        except PyMongoError as error:
-            return catalog.deployment.cause_of(error)
-        except CommandError as error:
-            if isinstance(error.__cause__, PyMongoError):
-                return f"--cache: {error}"
-            raise StartupError(f"--cache: {error}.") from error
-        return None
-
-    async def keep_trying() -> None:
-        backoff, said = Backoff(first=0.5, longest=5), None
-        try:
-            while problem := await attempt():
-                catalog.started.set()
-                if problem != said:
-                    log.error("Clients are relayed, but the caches cannot start yet: %s", said := problem)
-                await backoff.wait()
-        except StartupError as error:
-            if not catalog.started.is_set():
-                raise
-            log.error("%s", error)
-        catalog.started.set()
-
-    trying, started = asyncio.create_task(keep_trying()), asyncio.create_task(catalog.started.wait())
-    try:
-        await asyncio.wait([trying, started], timeout=_SLOW_LOGIN_SECONDS, return_when=asyncio.FIRST_COMPLETED)
-        if trying.done():
-            trying.result()
-        catalog.started.set()
-        yield
-    finally:
-        for task in (trying, started):
-            cancel(task)
-        await asyncio.wait([trying, started])

@@ -18,8 +18,8 @@ from ..feeds.freshness import Freshness
 from ..feeds.replica_set import ReplicaSetFeed
 from ..feeds.standalone import StandaloneFeed
 from ..feeds.writes import Writes
-from ..mirror.definitions import all_stored
 from ..mirror.mirror import Mirror, State, Writers
+from ..mirror.stored import all_stored
 from ..upstream.deployment import Deployment
 from ..waiting import cancel
 from .kinds import Kind

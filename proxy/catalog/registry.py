@@ -12,8 +12,9 @@ from ..commands.working_memory import WorkingMemory
 from ..feeds.feed import Feed
 from ..feeds.freshness import Freshness
 from ..feeds.writes import Writes
-from ..mirror.definitions import STORED_IN, Consistency, Namespace, StoredDefinitions, upstream_errors
+from ..mirror.definitions import STORED_IN, Consistency, Namespace
 from ..mirror.mirror import Mirror, Writers
+from ..mirror.stored import StoredDefinitions, upstream_errors
 from ..upstream.deployment import Deployment
 from ..wire.errors import Code, CommandError
 from .sharing import SharedMirrors

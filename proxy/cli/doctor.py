@@ -16,12 +16,13 @@ from ...kernels.devices.select import open_devices
 from .. import machine
 from ..feeds.events import opening
 from ..feeds.heartbeats import Heartbeat
-from ..mirror.definitions import PRIVILEGES, STORED_IN, Definition, StoredDefinitions
+from ..mirror.definitions import STORED_IN, Definition
 from ..mirror.source import Source
+from ..mirror.stored import PRIVILEGES, StoredDefinitions
 from ..relay.listener import ListenOptions
 from ..startup import StartupError
 from ..upstream.cursor import raw_cursor
-from ..upstream.deployment import Deployment, summary
+from ..upstream.deployment import Deployment, is_refused_login, summary
 from ..upstream.embedded import find_mongod
 from ..wire.errors import CommandError
 from .terminal import out, printable
@@ -52,12 +53,9 @@ async def _findings(
         if upstream is None:
             yield _embedded(find_mongod(mongod))
         else:
-            deployment = await Deployment.open(upstream)
-            try:
+            async with Deployment.of(upstream) as deployment:
                 async for finding in _upstream(deployment):
                     yield finding
-            finally:
-                await deployment.close()
     except StartupError as error:
         yield Finding("FIX", str(error))
     try:
@@ -80,6 +78,12 @@ def _embedded(program: Path) -> Finding:
 
 
 async def _upstream(deployment: Deployment) -> AsyncIterator[Finding]:
+    await deployment.greet()
+    try:
+        await deployment.check()
+    except PyMongoError as error:
+        advice = " Check the user, password and authSource in --upstream." * is_refused_login(error)
+        raise StartupError(f"Cannot use the upstream: {deployment.unchecked}.{advice}") from error
     version = (await deployment.client.server_info())["version"]
     if deployment.uncacheable:
         yield Finding("FIX", f"MongoDB {version} can be relayed but not cached: {deployment.uncacheable}.")

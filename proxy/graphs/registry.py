@@ -8,9 +8,10 @@ from ...cache.graphs.warmup import warm_up
 from ..catalog.fixed import FixedRegistry
 from ..catalog.registry import Resources, is_alike
 from ..catalog.sharing import Subscription
-from ..mirror.definitions import Namespace, upstream_errors
+from ..mirror.definitions import Namespace
 from ..mirror.mirror import Mirror
 from ..mirror.source import Source
+from ..mirror.stored import upstream_errors
 from ..wire.errors import Code, CommandError
 from .definition import GraphDefinition
 from .graph_cache import GraphCache

@@ -10,7 +10,7 @@ import logging
 import re
 import ssl
 import time
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from typing import Any, Self
 
 from pymongo import AsyncMongoClient, ReadPreference
@@ -115,33 +115,25 @@ class Deployment:
         self._tasks: set[asyncio.Task[None]] = set()
 
     @classmethod
-    async def reach(cls, uri: str, option: str = "--upstream", waits: bool = False) -> Self:
-        """Enough for relaying. It ``waits`` for mongod to come up. Raises StartupError, which never holds the URI."""
+    @contextlib.asynccontextmanager
+    async def of(cls, uri: str, option: str = "--upstream") -> AsyncIterator[Self]:
+        """No server is asked yet. Raises StartupError, which never holds the URI."""
         deployment = cls(uri, option, await asyncio.to_thread(uris.checked, uri, option))
         try:
-            hello = await deployment._first_hello(waits)
-        except BaseException:
-            await deployment.close()
-            raise
-        deployment.replica_set = hello.get("setName")
-        if hello.get("msg") == "isdbgrid":
-            deployment.unfit = "the upstream is a mongos, and a sharded cluster can only be relayed"
-        elif hello["maxWireVersion"] < _OLDEST_CACHED_WIRE_VERSION:
-            deployment.unfit = "the upstream is older than MongoDB 6.0. Upgrade it"
-        deployment._tasks.add(asyncio.create_task(deployment._watch()))
-        return deployment
+            yield deployment
+        finally:
+            await deployment._close()
 
-    @classmethod
-    async def open(cls, uri: str, option: str = "--upstream") -> Self:
-        """Reach it and check it, or raise StartupError."""
-        deployment = await cls.reach(uri, option)
-        try:
-            await deployment.check()
-        except PyMongoError as error:
-            await deployment.close()
-            advice = f" Check the user, password and authSource in {option}." * isinstance(error, OperationFailure)
-            raise StartupError(f"Cannot use {deployment._name}: {deployment.unchecked}.{advice}") from error
-        return deployment
+    async def greet(self, waits: bool = False) -> None:
+        """Enough for relaying. It ``waits`` for mongod to come up. Raises StartupError."""
+        hello = await self._first_hello(waits)
+        self.replica_set = hello.get("setName")
+        if hello.get("msg") == "isdbgrid":
+            self.unfit = "the upstream is a mongos, and a sharded cluster can only be relayed"
+        elif hello["maxWireVersion"] < _OLDEST_CACHED_WIRE_VERSION:
+            self.unfit = "the upstream is older than MongoDB 6.0. Upgrade it"
+        if not self._tasks:
+            self._tasks.add(asyncio.create_task(self._watch()))
 
     async def check(self) -> None:
         """Log in, and learn whether caches can be kept here. Raises PyMongoError."""
@@ -163,7 +155,7 @@ class Deployment:
             await self._renew(uri, must_work=True)
             self._uri, self._tls = uri, tls_context
 
-    async def close(self) -> None:
+    async def _close(self) -> None:
         for task in self._tasks:
             cancel(task)
         await asyncio.gather(*self._tasks, return_exceptions=True)

@@ -43,6 +43,18 @@ def test_it_relays_while_the_kernels_compile(standalone, monkeypatch):
             pair.discard()
 
 
+def test_a_source_that_is_down_holds_up_nothing_else(mongod, direct, monkeypatch, caplog):
+    monkeypatch.setattr(deployment, "_CONNECT_SECONDS", 1)
+    with (
+        ThreadedProxy(mongod.uri, sources={"eu": f"mongodb://127.0.0.1:{free_port()}"}) as proxy,
+        proxy.client() as client,
+    ):
+        pair = Pair(direct, client).load([X], "s")
+        assert pair.ids(X) == [0]
+        assert "Cannot use --source eu" in caplog.text
+        pair.discard()
+
+
 def test_it_waits_for_a_mongod_that_starts_later(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(deployment, "_CONNECT_SECONDS", 1)
     with Mongod(tmp_path) as server, ThreadPoolExecutor() as pool:

@@ -14,7 +14,7 @@ from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
 from hotfield.proxy.catalog import catalog
-from hotfield.proxy.mirror.definitions import StoredDefinitions
+from hotfield.proxy.mirror.stored import StoredDefinitions
 
 
 @pytest.fixture(scope="module")

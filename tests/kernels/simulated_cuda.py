@@ -212,8 +212,9 @@ def test_advogato_through_the_proxy(gpu_client, new_graph, large_frontiers):
     analyses.check_advogato(new_graph(advogato(), client=gpu_client), iterations=2, sources=70)
 
 
-@pytest.mark.parametrize("capacities", [[10**9], [10**9, 1000]], ids=["compared there", "and on the host"])
+@pytest.mark.parametrize("capacities", [[10**9], [10**9, 560]], ids=["compared there", "and on the host"])
 def test_keys_under_random_writes(two_gpus, capacities, monkeypatch):
+    """The small device gets a random half of some 60 keys, and has room for their tree but not for their bytes."""
     keys.make_everything_large(monkeypatch)
     placement = Placement([CudaDevice(n, block_threads=2) for n in range(len(capacities))])
     for device, capacity in zip(placement.devices, capacities, strict=True):

@@ -8,7 +8,8 @@ Answers are compared as bytes, and errors by code. Only these may differ:
 - the order of an unsorted result, of $group's output, and of ties;
 - which ties fall inside a window, if mongod sorts in memory. Any other window holds the same documents;
 - the spelling of a group's key or a distinct value, such as 1 or 1.0;
-- what a covering index does to a document (missing becomes null), since mongod itself does not when it fetches.
+- what a covering index does to a document (missing becomes null), since mongod itself does not when it fetches;
+- a count of groups after an $or of indexes, which MongoDB 6.0.5 gets wrong. It must then be that of its plain plan.
 
 mongod says what the sort keys are and which values are equal, so none of its rules is written again here.
 """
@@ -105,6 +106,11 @@ class Oracle:
         yield answer(self._database, self._command)
         self._database.command("planCacheClear", _first(self._command.values()))
         yield answer(self._database, self._command)
+        plan = self._plan() if "aggregate" in self._command and not answer(self._database, self._command).code else []
+        if plan[:3] == ["GROUP", "GROUP", "OR"]:
+            first, *rest = self._command["pipeline"]
+            apart = [first, {"$_internalInhibitOptimization": {}}, *rest]
+            yield answer(self._database, self._command | {"pipeline": apart})
         if "distinct" not in self._command and "PROJECTION_COVERED" in self._plan():
             self._command = _fetching(self._command)
             yield answer(self._database, self._command)

@@ -210,3 +210,11 @@ def test_a_sparse_index_sorts_arrays_in_its_own_way(pair):
     pair.direct.create_index("items.sku", sparse=True)
     pair.load([{"_id": n, "name": "red", "items": one} for n, one in enumerate(items)], "name").await_exact(RED)
     same_find(pair, {"items.sku": {"$exists": True}, **RED}, sort=[("items.sku", 1)])
+
+
+def test_a_count_of_groups_after_an_or_is_the_number_of_groups(pair):
+    loaded(pair, "name", collation={"locale": "cs"})
+    either = {"$match": {"$or": [{"a": {"$mod": [2, 1]}, **RED}, {"name": Regex("blue")}]}}
+    groups = [either, {"$group": {"_id": "$b", "count": {"$sum": 1}}}]
+    listed = pair.direct.aggregate(groups).to_list()
+    assert pair.proxied.aggregate([*groups, {"$count": "n"}]).to_list() == [{"n": len(listed)}] == [{"n": 4}]

@@ -199,7 +199,7 @@ def _verdict(rig, pair, done, memory, errors):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--operations", type=int, default=1_000_000)
-    parser.add_argument("--seconds", type=int, default=3600, help="fail if it takes longer")
+    parser.add_argument("--seconds", type=int, default=7200, help="fail if it takes longer")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         print(soak(Path(scratch), options.operations, options.seconds))

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...cache.queries import costs
 from ...cache.queries.candidates import Candidates
+from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import array_of, elements_of
 from ...cache.rawbson.typed import TypedValues
 from ..commands.batches import Batches, Held, first_batch, with_batch
@@ -29,6 +30,7 @@ from .query import Counts, Query
 from .ranking import MAX_PAGE, Window, id_order, page_of, ranking_cost
 
 _OVERHEAD = 100
+_GROUPING = (b"$group", b"$sortByCount")
 _MOST_VALUE_BYTES = 1 << 20
 
 
@@ -70,6 +72,8 @@ class Page(DocumentPlan):
             return None  # mongod allows no $expr beside it.
         if pipeline.sorts_in_memory and not query.can_skip_shaping(pipeline):
             return None
+        if any(stage.name in _GROUPING for stage in pipeline.rest) and _holds_undefined(query):
+            return None  # After the $facet that fetches a page, mongod groups undefined in another way.
         has_help = (
             query.is_narrowed or pipeline.skip or (pipeline.sort and pipeline.sort[0].field in query.snapshot.columns)
         )
@@ -104,6 +108,10 @@ class Page(DocumentPlan):
         if len(reply.frame) > self.query.room:
             raise declined("the proxy's cursors have no room for the page")
         return Held(TypedValues.of([documents[place].typed_value() for place in places]), request.is_single_batch)
+
+
+def _holds_undefined(query: Query) -> bool:
+    return any(kinds.UNDEFINED in column.value_kinds for column in query.snapshot.columns.values())
 
 
 def _still_in_place(page: ranking.Page) -> dict[str, Any]:

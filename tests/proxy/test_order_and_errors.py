@@ -8,6 +8,7 @@ from pymongo import WriteConcern
 from pymongo.errors import OperationFailure
 
 from harness.mongod import major_version, stalled_stream
+from harness.oracle import UNDEFINED, raw
 
 RED = {"name": Regex("red")}
 MATCH, FIVE, IDS = {"$match": RED}, {"$limit": 5}, {"$project": {"_id": 1}}
@@ -218,3 +219,14 @@ def test_a_count_of_groups_after_an_or_is_the_number_of_groups(pair):
     groups = [either, {"$group": {"_id": "$b", "count": {"$sum": 1}}}]
     listed = pair.direct.aggregate(groups).to_list()
     assert pair.proxied.aggregate([*groups, {"$count": "n"}]).to_list() == [{"n": len(listed)}] == [{"n": 4}]
+
+
+def test_groups_of_a_page_that_holds_undefined(pair):
+    values = [None, UNDEFINED, 1]
+    pair.load(
+        [raw(("_id", n), ("name", "red"), ("a", values[n % 3]), ("b", True)) for n in range(90)], "name", "a", "b"
+    )
+    pair.await_exact(RED)
+    group = {"$group": {"_id": {"a": "$a", "b": "$b"}, "n": {"$sum": 1}}}
+    counts = [{"$project": {"_id": 0}}, {"$sort": {"n": 1}}]
+    same_pipeline(pair, MATCH, {"$sort": {"name": 1, "_id": 1}}, {"$limit": 10}, group, *counts)

@@ -11,6 +11,7 @@ import bson
 from ...cache.rawbson.elements import document_of, elements_of, fields
 from ..mirror.definitions import Namespace
 from ..relay.link import Link
+from ..upstream.deployment import NEEDS_ONLY_A_LOGIN
 from ..wire.messages import Message
 
 UNAUTHORIZED = 13
@@ -36,8 +37,7 @@ class Denied(Exception):
 
 async def require_login(request: Message, link: Link) -> Message:
     """Each of these raises Denied, or returns mongod's reply."""
-    probe = {"listDatabases": 1, "filter": {"name": ""}, "nameOnly": True, "authorizedDatabases": True}
-    return await _probe(request, link, {**probe, "$db": "admin"}, "authentication. Log in first")
+    return await _probe(request, link, {**NEEDS_ONLY_A_LOGIN, "$db": "admin"}, "authentication. Log in first")
 
 
 async def require_find(request: Message, link: Link, namespace: Namespace) -> Message:

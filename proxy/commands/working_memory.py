@@ -43,14 +43,10 @@ class WorkingMemory:
     @contextlib.asynccontextmanager
     async def share(self, expected: int, patience: float | None = None) -> AsyncIterator["Share"]:
         """A query that expects more than there is runs alone. Raises OverBudget when its ``patience`` ends."""
-        try:
-            async with asyncio.timeout(patience if expected > _SMALL_BYTES else None):
-                while expected > _SMALL_BYTES and self._running and expected > self.free:
-                    await self._freed.wait()
-        except TimeoutError:
-            raise OverBudget from None
+        if is_large := expected > _SMALL_BYTES:
+            await self._wait_for_room(expected, patience)
         share = Share(self)
-        self._running += expected > _SMALL_BYTES
+        self._running += is_large
         self.add(expected)
         try:
             yield share
@@ -58,7 +54,7 @@ class WorkingMemory:
             traceback.clear_frames(error.__traceback__)  # They hold the arrays, until a full collection.
             raise
         finally:
-            self._running -= expected > _SMALL_BYTES
+            self._running -= is_large
             with self._lock:
                 share.is_open = False
             self.add(-expected - share.grown)
@@ -69,6 +65,14 @@ class WorkingMemory:
                 if nbytes > _SMALL_BYTES and nbytes - share.grown > self.free:
                     raise OverBudget
                 self.used, share.grown = self.used + nbytes - share.grown, nbytes
+
+    async def _wait_for_room(self, expected: int, patience: float | None) -> None:
+        try:
+            async with asyncio.timeout(patience):
+                while self._running and expected > self.free:
+                    await self._freed.wait()
+        except TimeoutError:
+            raise OverBudget from None
 
     def _trim(self) -> None:
         self._trimming = None

@@ -4,8 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
-from bson import Timestamp
-
+from ..mirror.mirror import cluster_time
 from ..upstream.deployment import Deployment
 from .feed import Unfollowable
 
@@ -20,7 +19,7 @@ class Position(NamedTuple):
     def of(cls, hello: Mapping[str, Any], majority: bool = False) -> Self:
         """The member's latest write, or the latest that it knows a majority to have."""
         last = hello.get("lastWrite", {}).get("majorityOpTime" if majority else "opTime")
-        return cls(_number(last["ts"]), last["t"]) if last else cls(0, -1)
+        return cls(cluster_time(last["ts"]), last["t"]) if last else cls(0, -1)
 
 
 class Heartbeat(NamedTuple):
@@ -39,9 +38,5 @@ class Heartbeat(NamedTuple):
         if not (hello["isWritablePrimary"] or deployment.is_direct):
             raise Unfollowable("the primary has stepped down")
         latest = Position.of(hello)
-        latest = latest._replace(time=max(latest.time, _number(hello["operationTime"])))
+        latest = latest._replace(time=max(latest.time, cluster_time(hello["operationTime"])))
         return cls(sent, latest, Position.of(hello, majority=True), hello["topologyVersion"]["processId"])
-
-
-def _number(stamp: Timestamp) -> int:
-    return stamp.time << 32 | stamp.inc

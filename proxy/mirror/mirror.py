@@ -35,6 +35,10 @@ log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 
 
+def cluster_time(stamp: Timestamp) -> int:
+    return stamp.time << 32 | stamp.inc
+
+
 class State(StrEnum):
     LOADING = "loading"
     READY = "ready"
@@ -267,7 +271,7 @@ class Mirror:
     async def _apply_backlog(self, store: Store) -> None:
         changes, self._backlog = self._backlog, Changes()
         if changes.time:
-            self._changed_at = max(self._changed_at, changes.time.time << 32 | changes.time.inc)
+            self._changed_at = max(self._changed_at, cluster_time(changes.time))
         try:
             if changes.altered:
                 await self._describe()

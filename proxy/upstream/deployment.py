@@ -21,9 +21,10 @@ from ..waiting import cancel
 from . import uris
 from .topology import Address, Topology
 
+NEEDS_ONLY_A_LOGIN = {"listDatabases": 1, "filter": {"name": ""}, "nameOnly": True, "authorizedDatabases": True}
+
 _AUTHENTICATION_FAILED = 18
 _FORBIDDEN = (13, 8000)  # Unauthorized, and what Atlas gives for that.
-_NEEDS_ONLY_A_LOGIN = {"listDatabases": 1, "filter": {"name": ""}, "nameOnly": True, "authorizedDatabases": True}
 _CONNECT_SECONDS = 5
 _OLDEST_CACHED_WIRE_VERSION = 17  # MongoDB 6.0, the first whose change streams report DDL.
 _RETRY_SECONDS = 0.5
@@ -85,7 +86,7 @@ class Driver:
     async def log_in(self) -> None:
         """Raises PyMongoError."""
         try:
-            await self.client.admin.command(_NEEDS_ONLY_A_LOGIN)
+            await self.client.admin.command(NEEDS_ONLY_A_LOGIN)
         except ValueError as error:
             raise LoginRefused("the password has a character that SCRAM does not allow") from error
 

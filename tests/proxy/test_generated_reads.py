@@ -2,7 +2,8 @@
 
 import pytest
 
-from harness.differential import Oracle, Run, answer
+from harness.answers import Oracle, answer
+from harness.differential import Run
 
 PLANS = {"forward", "fetch", "count", "page", "covered", "groups", "facets", "lookup"}
 

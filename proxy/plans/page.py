@@ -4,6 +4,7 @@ A write may come between the two. So the fetch takes a document only if it still
 the sort, and a page that comes back short is not used.
 """
 
+import itertools
 import math
 from typing import Any, Self
 
@@ -12,7 +13,6 @@ import numpy as np
 
 from ...cache.queries import costs
 from ...cache.queries.candidates import Candidates
-from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import array_of, elements_of
 from ...cache.rawbson.typed import TypedValues
 from ..commands.batches import Batches, Held, first_batch, with_batch
@@ -72,8 +72,8 @@ class Page(DocumentPlan):
             return None  # mongod allows no $expr beside it.
         if pipeline.sorts_in_memory and not query.can_skip_shaping(pipeline):
             return None
-        if any(stage.name in _GROUPING for stage in pipeline.rest) and _holds_undefined(query):
-            return None  # After the $facet that fetches a page, mongod groups undefined in another way.
+        if _is_grouped_as_read(pipeline):
+            return None
         has_help = (
             query.is_narrowed or pipeline.skip or (pipeline.sort and pipeline.sort[0].field in query.snapshot.columns)
         )
@@ -110,8 +110,12 @@ class Page(DocumentPlan):
         return Held(TypedValues.of([documents[place].typed_value() for place in places]), request.is_single_batch)
 
 
-def _holds_undefined(query: Query) -> bool:
-    return any(kinds.UNDEFINED in column.value_kinds for column in query.snapshot.columns.values())
+def _is_grouped_as_read(pipeline: Pipeline) -> bool:
+    """mongod has two engines for a ``$group``, which differ over undefined. One can run as the documents are read,
+    but not after an ``$unwind``, nor after the ``$facet`` that fetches a page.
+    """
+    names = itertools.takewhile(lambda name: name != b"$unwind", (stage.name for stage in pipeline.rest))
+    return any(name in _GROUPING for name in names)
 
 
 def _still_in_place(page: ranking.Page) -> dict[str, Any]:

@@ -221,11 +221,10 @@ def test_a_count_of_groups_after_an_or_is_the_number_of_groups(pair):
     assert pair.proxied.aggregate([*groups, {"$count": "n"}]).to_list() == [{"n": len(listed)}] == [{"n": 4}]
 
 
-def test_groups_of_a_page_that_holds_undefined(pair):
+@pytest.mark.parametrize("cached", [("name", "a", "b"), ("name",)])
+def test_groups_of_a_page_that_holds_undefined(pair, cached):
     values = [None, UNDEFINED, 1]
-    pair.load(
-        [raw(("_id", n), ("name", "red"), ("a", values[n % 3]), ("b", True)) for n in range(90)], "name", "a", "b"
-    )
+    pair.load([raw(("_id", n), ("name", "red"), ("a", values[n % 3]), ("b", True)) for n in range(90)], *cached)
     pair.await_exact(RED)
     group = {"$group": {"_id": {"a": "$a", "b": "$b"}, "n": {"$sum": 1}}}
     counts = [{"$project": {"_id": 0}}, {"$sort": {"n": 1}}]

@@ -1,6 +1,7 @@
 """What the proxy costs those around it: a greedy client under a memory cap, an idle proxy, and a cold start."""
 
 import contextlib
+import functools
 import os
 import statistics
 import subprocess
@@ -30,18 +31,31 @@ def greedy_clients(bench):
         yield from _endless_paths(capped)
 
 
+_LONG_COMMANDS = {
+    "find": lambda collection, filter_: collection.find(filter_).to_list(),
+    "aggregate": lambda collection, filter_: collection.count_documents(filter_),
+    "update": lambda collection, filter_: collection.update_many(filter_, {"$inc": {"visits": 1}}),
+    "delete": lambda collection, filter_: collection.delete_many(filter_),
+}
+
+
 def _long_lists(bench, documents):
     pair = bench.pair().load(({"n": n} for n in range(documents)), "n")
-    for operator, count in (("$in", 1_000_000), ("$nin", 1_000_000), ("$in", 100_000)):
-        values = range(-count, 0) if operator == "$in" else range(count)
-        filter_ = RawBSONDocument(bson.encode({"n": {operator: [n + 10 for n in values]}}))
-        name = f"{operator} of {count:,} numbers on {documents:,} documents"
-        sides = [(pair.direct, []), (pair.proxied, [])]
+    lists = [
+        ("find", "$nin", 1_000_000),
+        ("find", "$in", 100_000),
+        *((one, "$in", 1_000_000) for one in _LONG_COMMANDS),
+    ]
+    for command, operator, count in lists:
+        values = range(-count - 10, -10) if operator == "$in" else range(10, count + 10)
+        filter_ = RawBSONDocument(bson.encode({"n": {operator: list(values)}}))
+        name = f"{command} with {operator} of {count:,} numbers on {documents:,} documents"
+        sides, send = [(pair.direct, []), (pair.proxied, [])], _LONG_COMMANDS[command]
 
-        def run(sides=sides, filter_=filter_):
+        def run(sides=sides, send=send, filter_=filter_):
             for _ in range(bench.options.runs):
                 for side, spent in sides:
-                    spent.append(timed(lambda side=side: side.find(filter_).to_list())[0])
+                    spent.append(timed(functools.partial(send, side, filter_))[0])
 
         with _memory_watched(bench, name) as memory:
             pings = pings_during(bench, run)

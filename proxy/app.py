@@ -17,7 +17,6 @@ from ..kernels.memory import Budget
 from . import machine, tls
 from .cache_start import starting_caches
 from .catalog.catalog import Catalog
-from .commands.former_links import FormerLinks
 from .documents import kind as documents
 from .graphs import kind as graphs
 from .keys import kind as keys
@@ -134,9 +133,9 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         document_caches = documents.register(catalog, executor)
         graphs.register(catalog, executor)
         keys.register(catalog)
-        former_links = FormerLinks()
+        former_links = executor.cursors.former_links
         stack.callback(former_links.close)
-        router = Router(executor, Dispatcher(catalog, executor, settings.ray_address), catalog.writes, former_links)
+        router = Router(executor, Dispatcher(catalog, executor, settings.ray_address), catalog.writes)
         listener = Listener(deployment, Clients(router.route, former_links), settings.listening)
         if http_socket:
             metrics = metrics_of(catalog, executor, listener)

@@ -2,7 +2,6 @@
 
 from .commands.cursors import COMMANDS as CURSOR_COMMANDS
 from .commands.former_links import COMMANDS as FORMER_LINK_COMMANDS
-from .commands.former_links import FormerLinks
 from .feeds.writes import Writes
 from .operation.dispatch import Dispatcher
 from .reads.executor import Executor
@@ -16,11 +15,11 @@ from .wire.messages import EXHAUST_ALLOWED, Message
 
 
 class Router:
-    def __init__(self, executor: Executor, dispatcher: Dispatcher, writes: Writes, former_links: FormerLinks) -> None:
+    def __init__(self, executor: Executor, dispatcher: Dispatcher, writes: Writes) -> None:
         self._executor = executor
         self._dispatcher = dispatcher
         self._writes = writes
-        self._former_links = former_links
+        self._former_links = executor.cursors.former_links
 
     def route(self, request: Message, link: Link) -> Handler | bool:
         name, collection = request.command()

@@ -13,6 +13,9 @@ _INT32 = struct.Struct("<i")
 _NUMBERS = {kinds.INT32: _INT32, kinds.INT64: struct.Struct("<q"), kinds.DOUBLE: struct.Struct("<d")}
 _new = tuple.__new__  # A named tuple's own constructor would be a third of the time to read an element.
 
+Span = tuple[bytes, int, int, int]
+"""An element's name, where it starts, and where its value starts and ends."""
+
 
 class Element(NamedTuple):
     kind: int
@@ -57,27 +60,25 @@ def elements(document: bytes) -> Iterator[Element]:
         at = end
 
 
-def spans(document: bytes) -> list[tuple[bytes, int, int, int]]:
-    """Each element's name, where it starts, and where its value starts and ends. Raises MalformedBson."""
-    found, at, last = [], 4, _last_of(document)
-    while at < last:
-        start = document.index(0, at + 1) + 1
-        end = _end_of(document, document[at], start)
-        found.append((document[at + 1 : start - 1], at, start, end))
-        at = end
-    return found
+def spans(document: bytes) -> list[Span]:
+    """Raises MalformedBson, as do the next two."""
+    return list(spans_within(document, 0, _last_of(document) + 1))
 
 
-def element_within(data: bytes, start: int, end: int, name: bytes) -> Element | None:
-    """From the document that lies there, with no copy of the rest. Raises MalformedBson."""
+def spans_within(data: bytes, start: int, end: int) -> Iterator[Span]:
+    """Of the document that lies there, with no copy of its values."""
     at = start + 4
     while at < end - 1:
         value = data.index(0, at + 1) + 1
-        after = _end_of(data, data[at], value)
-        if data[at + 1 : value - 1] == name and after < end:
-            return Element(data[at], name, data[value:after])
+        if (after := _end_of(data, data[at], value)) >= end:
+            raise MalformedBson("a value that runs past the end of its document")
+        yield data[at + 1 : value - 1], at, value, after
         at = after
-    return None
+
+
+def element_within(data: bytes, start: int, end: int, name: bytes) -> Element | None:
+    found = (span for span in spans_within(data, start, end) if span[0] == name)
+    return next((Element(data[at], name, data[value:after]) for _, at, value, after in found), None)
 
 
 def _last_of(document: bytes) -> int:

@@ -105,11 +105,11 @@ class Registry(ABC, Generic[_Definition, _Cache]):
                     await self._sync(namespace)
         return self.caches.get(namespace)
 
-    def warning(self, namespace: Namespace) -> dict[str, str]:
+    def warning(self, namespace: Namespace, *others: str) -> dict[str, str]:
         """For the reply to a command that creates a cache."""
-        if self._stored.is_stored(namespace):
-            return {}
-        return {"warning": f"The cache ends with this proxy, whose user may not write to {STORED_IN}"}
+        unstored = f"The cache ends with this proxy, whose user may not write to {STORED_IN}"
+        warnings = others if self._stored.is_stored(namespace) else (unstored, *others)
+        return {"warning": ". ".join(warnings)} if warnings else {}
 
     async def _sync(self, only: Namespace | None) -> None:
         if self._upstream.deployment.uncacheable:

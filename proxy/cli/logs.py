@@ -1,5 +1,6 @@
 """The log, on standard error: a line of text or a JSON object for each record."""
 
+import contextlib
 import datetime
 import json
 import logging
@@ -28,6 +29,11 @@ class _Lines(logging.Handler):
         self._show_values = show_values
 
     def emit(self, record: logging.LogRecord) -> None:
+        """A log that cannot be written must not stop the proxy. On a broken pipe, rich would exit."""
+        with contextlib.suppress(OSError, SystemExit):
+            self._write(record)
+
+    def _write(self, record: logging.LogRecord) -> None:
         time = datetime.datetime.fromtimestamp(record.created, datetime.UTC)
         level, trace = record.levelname.lower(), self._trace(record)
         if self._format is Format.JSON:

@@ -21,6 +21,7 @@ from ..wire.errors import CommandError
 from ..wire.messages import Message
 from .batches import Batches, with_batch
 from .call import Call, Failed
+from .former_links import FormerLinks
 from .rights import Denied, require_find, users_of
 from .working_memory import WorkingMemory
 
@@ -58,6 +59,7 @@ class _Cursor:
 
 class Cursors:
     def __init__(self, memory: WorkingMemory) -> None:
+        self.former_links = FormerLinks()  # For those of mongod's cursors that an election has left behind.
         self._memory = memory
         self._open: dict[int, _Cursor] = {}
         self._bytes = 0

@@ -66,12 +66,16 @@ class FormerLinks:
         self._expiry = None
 
     async def handle(self, request: Message, link: Link) -> None:
-        """One of COMMANDS."""
+        """One of COMMANDS, as for the next."""
+        link.answer((await self.call(request, link)).wire)
+
+    async def call(self, request: Message, link: Link) -> Message:
+        """The reply of the member that has the cursor."""
         reply = await link.call(request)
-        if _found_no_cursor(reply):
+        if self.are_needed and _found_no_cursor(reply):
             with contextlib.suppress(Denied):
                 reply = await self._elsewhere(request, link) or reply
-        link.answer(reply.wire)
+        return reply
 
     async def _keep(self, link: Link) -> None:
         with contextlib.ExitStack() as unless_kept, contextlib.suppress(OSError, Denied, ProtocolError, MalformedBson):

@@ -37,20 +37,20 @@ async def create(request: Message, link: Link, caches: DocumentCaches, catalog: 
             raise CommandError(Code.ExceededMemoryLimit, failure)
     described = _described(subscription, catalog)
     if await may_find(request, link, namespace):
-        return described | caches.warning(namespace) | _hint(subscription)
+        return described | caches.warning(namespace, *_hints(subscription))
     return {name: described[name] for name in ("ns", "fields", "consistency", "state")}  # Not how much it holds.
 
 
-def _hint(subscription: Subscription) -> Reply:
+def _hints(subscription: Subscription) -> list[str]:
     """In case of a misspelt name."""
     mirror = subscription.mirror
     if not mirror.store:
-        return {}
+        return []
     if not mirror.info:
-        return {"warning": f"{mirror.name!r} does not exist yet"}
+        return [f"{mirror.name!r} does not exist yet"]
     columns, fields = mirror.store.snapshot.columns, subscription.definition.fields
     absent = [name for name in fields if name.encode() in columns and columns[name.encode()].row_kinds == {MISSING}]
-    return {"warning": f"No document has {' or '.join(map(repr, absent))} yet"} if absent else {}
+    return [f"No document has {' or '.join(map(repr, absent))} yet"] if absent else []
 
 
 async def _settled(caches: DocumentCaches, namespace: Namespace, seconds: float | None) -> Subscription:

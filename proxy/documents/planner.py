@@ -93,7 +93,7 @@ class DocumentRead(Read):
         if not (plans := [plan for kind in PLANS if (plan := kind.of(query))]):
             raise Forward(Reason.NO_CACHED_CLAUSE, _NO_CACHED_CLAUSE)
         query.check()
-        query.budget, query.room = chooser.allowance(forward), self._executor.cursors.room
+        query.budget, query.cursors = chooser.allowance(forward), self._executor.cursors
         if not query.is_searched:
             self.search_cost = costs.scan_cost(query.clause, query.snapshot, query.estimator)
             fetches_all = all(isinstance(plan, Fetch) for plan in plans)

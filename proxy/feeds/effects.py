@@ -6,7 +6,7 @@ from enum import IntEnum, auto
 from typing import NamedTuple
 
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, document_of, elements, elements_of, fields
+from ...cache.rawbson.elements import Element, document_of, element_within, elements, elements_of, fields
 from ..wire.messages import MORE_TO_COME, Message
 
 # Commands that change no user collection. Any other may, whether or not it is known here.
@@ -37,7 +37,8 @@ Target = tuple[bytes | None, bytes | None]
 
 def may_write(request: Message, name: bytes) -> bool:
     if name == b"aggregate":
-        return (b"$out\0" in request.frame or b"$merge\0" in request.frame) and bool(_output_stages(request))
+        is_named = request.sequences or request.may_hold(b"$out\0") or request.may_hold(b"$merge\0")
+        return bool(is_named and _output_stages(request))
     return name not in _READ_ONLY
 
 
@@ -80,7 +81,8 @@ def _split(namespace: bytes | None) -> Target:
 
 
 def _output_stages(request: Message) -> list[Element]:
-    return [stage for document in request.documents(b"pipeline") for stage in _named(document, b"$out", b"$merge")]
+    stages = itertools.product(request.places(b"pipeline"), (b"$out", b"$merge"))
+    return [stage for place, name in stages if (stage := element_within(request.frame, *place, name))]
 
 
 def _output_target(output: Element, database: bytes | None) -> Target:

@@ -22,7 +22,7 @@ from .feed import Affected, Feed, Unfollowable
 from .heartbeats import Heartbeat
 from .stream import ChangeStream
 
-_MAX_STATEMENTS = 256  # Reading more would hold up the event loop.
+_MAX_STATEMENTS, _MAX_WRITE_BYTES = 256, 4 << 20  # Reading more would hold up the event loop.
 _TIME_TAG = b"\x11operationTime\0"
 _UNREPORTED = frozenset({b"applyOps"})
 _STALL_SECONDS = 10
@@ -144,7 +144,7 @@ class ReplicaSetFeed(Feed):
 def _awaits_commit(request: Message) -> bool:
     """A transaction's writes count when it commits, so that a read has all of them or none."""
     try:
-        inside = b"\x08autocommit\0" in request.frame and b"autocommit" in request.fields
+        inside = request.may_hold(b"\x08autocommit\0") and b"autocommit" in request.fields
     except MalformedBson:
         return False
     return inside and request.command()[0] in (*effects.DOCUMENT_WRITES, effects.BULK_WRITE)
@@ -160,4 +160,6 @@ def _has_numeric_w(request: Message) -> bool:
 
 def _changed_ids(request: Message, mirror: Mirror) -> list[bytes] | None:
     """None unless the write names them all."""
-    return effects.named_ids(request, mirror.name, mirror.source.fields, _MAX_STATEMENTS) if mirror.info else None
+    if not mirror.info or len(request.frame) > _MAX_WRITE_BYTES:
+        return None
+    return effects.named_ids(request, mirror.name, mirror.source.fields, _MAX_STATEMENTS)

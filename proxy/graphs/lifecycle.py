@@ -38,7 +38,8 @@ async def create(request: Message, link: Link, graphs: Graphs) -> dict[str, Any]
             if is_new:
                 await asyncio.shield(graphs.drop(definition))
             raise
-    return await described(cache) if readable else {"ns": cache.name, "state": cache.state.value}
+    reply = await described(cache) if readable else {"ns": cache.name, "state": cache.state.value}
+    return reply | graphs.warning(definition.namespace)
 
 
 async def drop(request: Message, link: Link, graphs: Graphs) -> dict[str, Any]:

@@ -37,7 +37,8 @@ async def create(request: Message, link: Link, caches: KeyCaches) -> dict[str, A
             if is_new:
                 await asyncio.shield(caches.drop(definition.namespace, only=cache))
             raise refusal
-    return described(cache) if readable else {"ns": cache.name, "state": cache.state.value}
+    reply = described(cache) if readable else {"ns": cache.name, "state": cache.state.value}
+    return reply | caches.warning(definition.namespace)
 
 
 async def _refusal(cache: KeyCache, readable: bool) -> CommandError | None:

@@ -53,7 +53,7 @@ class Covered(DocumentPlan):
         query, request, listing = self.query, self.query.request, listing_of(self.query)
         window = Window.of(query.order, query.pipeline)
         rows = rows_in(query.search, query.found.sure, window, query.view.has_records)
-        if not listing or (documents := listing.documents(query.snapshot, rows, query.room)) is None:
+        if not listing or (documents := listing.documents(query.snapshot, rows, query.cursors.room)) is None:
             raise declined("the cache cannot give all the documents, or has no room for them")
 
         def finish(reply: Message) -> Batches:

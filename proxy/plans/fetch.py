@@ -50,8 +50,10 @@ class Fetch(DocumentPlan):
         return is_plain and not is_strict and not any(name in request.options for name in _NEED_ONE_COMMAND)
 
     def _streamed(self, ids: TypedValues) -> Last:
-        batches = fetched.Fetched(self.query.request, ids, self.query.info.collection_id)
-        if batches.nbytes > self.query.room:
+        batches = fetched.Fetched(
+            self.query.request, ids, self.query.info.collection_id, self.query.cursors.former_links
+        )
+        if batches.nbytes > self.query.cursors.room:
             raise declined("the proxy's cursors have no room for the candidates' _ids")
 
         def finish(reply: Message) -> Batches:

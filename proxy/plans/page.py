@@ -105,7 +105,7 @@ class Page(DocumentPlan):
             raise declined("the page changed while it was read, or does not fit in one reply")
         if len(places) <= request.first_batch:
             return with_batch(reply, b"firstBatch", array_of(documents[place] for place in places), 0)
-        if len(reply.frame) > self.query.room:
+        if len(reply.frame) > self.query.cursors.room:
             raise declined("the proxy's cursors have no room for the page")
         return Held(TypedValues.of([documents[place].typed_value() for place in places]), request.is_single_batch)
 

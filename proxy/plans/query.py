@@ -29,6 +29,7 @@ from ...cache.rawbson.elements import Element, array_of, document_of, elements_o
 from ...cache.rawbson.typed import TypedValues
 from ...kernels.rowsets import NONE, RowSet
 from ..commands.call import Call
+from ..commands.cursors import Cursors
 from ..feeds.freshness import View
 from ..reads.fetched import for_one_command
 from ..reads.pipeline import Pipeline
@@ -64,6 +65,7 @@ class Query:
     view: View  # These three are set by ``find``.
     search: Search
     found: Candidates  # Without the pending documents.
+    cursors: Cursors  # It is set before any plan runs.
 
     def __init__(
         self, call: Call, request: Request, snapshot: Snapshot, info: CollectionInfo, tries_patterns: bool
@@ -73,7 +75,6 @@ class Query:
         self.collation: Collation | None = request.collation if b"collation" in request.options else info.collation
         self.is_searched = False
         self.budget = 0.0  # What forwarding would cost.
-        self.room = 0  # How many bytes a cursor may hold.
         self._tries_patterns = tries_patterns
 
     @lazy

@@ -7,6 +7,8 @@ from bson import Int64
 from ...cache.rawbson.elements import Element, elements_of, fields
 from ...cache.rawbson.typed import TypedValues
 from ..commands.call import Call, Failed, succeeded
+from ..commands.former_links import FormerLinks
+from ..relay.link import in_place_of
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
 from .plan import declined
@@ -40,9 +42,11 @@ def next_ids(ids: TypedValues) -> tuple[bytes, TypedValues | None]:
 class Fetched:
     """Each fetch names the collection's UUID, so that a drop or a rename ends in an error, not a short result."""
 
-    def __init__(self, request: Request, ids: TypedValues, collection_id: bytes | None) -> None:
-        """The ``ids`` are in order."""
-        self._request = request
+    def __init__(
+        self, request: Request, ids: TypedValues, collection_id: bytes | None, former_links: FormerLinks | None = None
+    ) -> None:
+        """The ``ids`` are in order. It needs ``former_links`` if it outlasts the request."""
+        self._request, self._former_links = request, former_links
         self._ids: TypedValues | None = ids
         self._pinned = elements_of({"collectionUUID": collection_id} if collection_id else {})
         self._cursor_id = 0  # mongod's, for the present fetch.
@@ -83,8 +87,9 @@ class Fetched:
             await self._as_client(call, [collection, *elements_of({"cursors": [Int64(self._cursor_id)]})])
 
     async def _as_client(self, call: Call, command: Sequence[Element]) -> Message:
-        context = call.request.picked(_GET_MORE_CONTEXT)
-        return await call.link.probe([*command, *context, self._request.options[b"$db"]], call.request)
+        context = [*call.request.picked(_GET_MORE_CONTEXT), self._request.options[b"$db"]]
+        request = await in_place_of(call.request, [*command, *context])
+        return await (self._former_links.call(request, call.link) if self._former_links else call.link.call(request))
 
     def _batch_of(self, reply: Message) -> bytes:
         if not succeeded(reply):

@@ -109,9 +109,7 @@ class Link(asyncio.Protocol):
 
     async def probe(self, command: Sequence[Element], request: Message) -> Message:
         """Run a command of the proxy's own, as the client, in the request's database unless it names one."""
-        named = {element.name for element in command}
-        context = [request.fields[name] for name in _CONTEXT if name in request.fields and name not in named]
-        return await self.ask(document_of([*command, *context]), request)
+        return await self.call(await in_place_of(request, command))
 
     async def replies(self, frame: bytes) -> AsyncIterator[Message]:
         """The replies to a request that mongod may answer with a series."""
@@ -200,6 +198,13 @@ class Link(asyncio.Protocol):
     def _wake(self) -> None:
         if self._arrival and not self._arrival.done():
             self._arrival.set_result(None)
+
+
+async def in_place_of(request: Message, command: Sequence[Element]) -> Message:
+    named = {element.name for element in command}
+    context = [request.fields[name] for name in _CONTEXT if name in request.fields and name not in named]
+    frame = message_frame(document_of([*command, *context]), request.request_id)
+    return Message(frame, await _compressed_like(request, frame))
 
 
 async def _compressed_like(request: Message, frame: bytes) -> bytes:

@@ -1,5 +1,6 @@
 """OP_MSG, and the OP_REPLY that ends a legacy handshake."""
 
+import itertools
 import re
 import struct
 from collections.abc import Iterable, Iterator
@@ -8,7 +9,7 @@ from typing import Self
 import google_crc32c
 
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, element_within, fields
+from ...cache.rawbson.elements import Element, element_within, fields, spans_within
 from .frames import HEADER, INT32, MAX_FRAME_BYTES, ProtocolError
 
 OP_REPLY = 1
@@ -126,15 +127,28 @@ class Message:
 
     def documents(self, name: bytes) -> Iterator[bytes]:
         """The documents of an argument, sent either as a sequence or as an array in the body."""
-        if name not in self.sequences and (element := self.fields.get(name)):  # mongod refuses both at once.
-            yield from (child.value for child in element.children() if child.kind == kinds.DOCUMENT)
+        return (self.frame[start:end] for start, end in self.places(name))
+
+    def places(self, name: bytes) -> Iterator[tuple[int, int]]:
+        """Where they start and end in the frame."""
+        frame = self.frame
+        if name not in self.sequences:  # mongod refuses both at once.
+            named = (span for span in spans_within(frame, self._body_start, self._body_end) if span[0] == name)
+            for _, at, *bounds in itertools.islice(named, 1):
+                children = spans_within(frame, *bounds) if frame[at] in (kinds.DOCUMENT, kinds.ARRAY) else ()
+                yield from ((start, end) for _, at, start, end in children if frame[at] == kinds.DOCUMENT)
         at, end = self.sequences.get(name, (0, 0))
         while at < end:
-            size = INT32.unpack_from(self.frame, at)[0] if at + 4 <= end else 0
-            if size < 5 or at + size > end:
+            size = INT32.unpack_from(frame, at)[0] if at + 4 <= end else 0
+            if size < 5 or at + size > end or frame[at + size - 1]:
                 raise kinds.MalformedBson("a document that runs past the end of its sequence")
-            yield self.frame[at : at + size]
+            yield at, at + size
             at += size
+
+    def may_hold(self, text: bytes) -> bool:
+        """False only if the body surely does not. A long one is not searched."""
+        start, end = self._body_start, self._body_end
+        return end - start > _SEARCHED_BYTES or self.frame.find(text, start, end) >= 0
 
     def verified(self) -> Self:
         """The checksum matters only before acting on a message or changing it. mongod checks those that are relayed."""

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import socket
 import subprocess
 import sys
@@ -156,6 +157,39 @@ def test_a_long_load_shows_a_bar_on_a_terminal(mongod, direct):
             direct.hotfield.definitions.delete_many({"ns": f"test.{name}"})
     assert f"Loading test.{name}".encode() in screen
     assert b"/3000" in screen
+
+
+def test_a_closed_terminal_stops_it(mongod):
+    ours, theirs = pty.openpty()
+    command = ["serve", "--upstream", mongod.uri, "--listen", "127.0.0.1:0", "--devices", "cpu", "--fixed-ports"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "hotfield", *command], preexec_fn=lambda: os.login_tty(theirs)
+    ) as process:
+        os.close(theirs)
+        try:
+            screen = b""
+            while not re.search(rb"Serving at .*\n", screen):
+                screen += os.read(ours, 65536)
+            os.close(ours)
+            assert process.wait(60) == 0
+        finally:
+            process.kill()
+
+
+def test_it_outlives_the_reader_of_its_log(mongod, direct):
+    command = ["serve", "--upstream", mongod.uri, "--listen", "127.0.0.1:0", "--devices", "cpu", "--log-level", "debug"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-m", "hotfield", *command], text=True, **pipes) as process:
+        try:
+            uri = re.search(r"mongodb://\S+", process.stdout.readline())[0]
+            process.stderr.close()
+            with MongoClient(uri, retryReads=False) as client:
+                pair = Pair(direct, client).load([{"s": "x"}], "s")
+                assert pair.ids({"s": "x"}, served=False) == [0]
+                pair.discard()
+            assert process.poll() is None
+        finally:
+            process.kill()
 
 
 def test_names_cannot_drive_the_terminal():

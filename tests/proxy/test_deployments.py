@@ -55,6 +55,13 @@ def test_a_user_with_read_on_some_databases_caches_those(guarded, monkeypatch):
         posts = Pair(root, client, "blog")
         posts.direct.insert_many({"_id": n, **one} for n, one in enumerate(old_documents()))
         assert "ends with this proxy" in posts.cache("s")["warning"]
+        for create, drop in (
+            ({"kvCreate": "none", "key": "k"}, {"kvDrop": "none"}),
+            ({"graphCreate": "g", "edges": "none", "from": "a", "to": "b"}, {"graphDrop": "g"}),
+            ({"cacheCreate": "none", "fields": ["s"]}, {"cacheDrop": "none"}),
+        ):
+            assert "ends with this proxy" in client.blog.command(create)["warning"]
+            client.blog.command(drop)
         with pytest.raises(OperationFailure, match="the role read on each cached database"):
             client.private.command("cacheCreate", "notes", fields=["s"])
 

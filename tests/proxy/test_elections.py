@@ -14,6 +14,7 @@ from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
 from hotfield.proxy.commands import former_links
+from hotfield.proxy.reads import fetched
 from hotfield.proxy.relay.listener import ListenOptions
 
 X = {"s": "x"}
@@ -101,6 +102,21 @@ def test_a_cursor_outlives_a_step_down_for_its_own_user_only(cluster, monkeypatc
         abandoned.close()
         with old, changes:
             assert old.admin.command("serverStatus")["metrics"]["cursor"]["open"]["noTimeout"] == 0
+
+
+def test_a_result_that_is_fetched_in_parts_outlives_a_step_down(cluster, monkeypatch):
+    root, proxy = cluster
+    monkeypatch.setattr(fetched, "MAX_IDS", 100)
+    with MongoClient(login(proxy.port, "root")) as client:
+        pair = Pair(root, client).load([{"_id": n, **X} for n in range(150)], "s")
+        pair.await_serving(X)
+        served, cursor = pair.status()["served"], pair.proxied.find(X, batch_size=2)
+        assert next(cursor)["_id"] == 0
+        assert pair.status()["served"] == served + 1
+        elect(root)
+        eventually(lambda: client.admin.command("hello").get("electionId") == root.admin.command("hello")["electionId"])
+        assert [document["_id"] for document in cursor] == list(range(1, 150))
+        pair.discard()
 
 
 def test_with_fixed_ports_no_connection_is_replaced(guarded):

@@ -92,3 +92,14 @@ def test_a_read_that_is_passed_on_as_it_arrives_keeps_its_place_among_requests(p
         client.send(long[5000:] + insert + long)
         assert [client.receive().document["n"] for _ in range(3)] == [1, 1, 2]
     assert len(pair.ids({"n": 2})) == 1
+
+
+def test_a_long_pipeline_is_seen_to_write_only_if_it_does(pair):
+    pair.load([{"n": 1}], "n")
+    source = pair.proxied.database[pair.name + "_source"]
+    source.insert_one({"_id": 5, "n": 2})
+    long = {"$match": {"n": {"$in": [*range(300_000), "$out"]}}}
+    assert source.aggregate([long]).to_list() == [{"_id": 5, "n": 2}]
+    source.aggregate([long, {"$merge": pair.name}])
+    assert pair.ids({"n": 2}, served=None) == [5]
+    source.drop()

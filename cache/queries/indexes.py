@@ -35,6 +35,7 @@ from .ordering import SortKey
 from .ranks import TEXT
 
 _MOST_BRANCHES = 16
+_ONE_VALUE_KINDS = frozenset({kinds.NULL, kinds.UNDEFINED, kinds.MIN_KEY, kinds.MAX_KEY})
 # The patterns from which mongod may take index bounds: an anchor, then a literal.
 _PREFIX = re.compile(rb"(?:\^|\\A)(?:[^.\[(\\]|\\[^A-PR-Za-z0-9])")
 # And those whose bounds are surely right. For /^ab{0,1}/, an index changes mongod's answer.
@@ -167,7 +168,8 @@ def _predicates(clause: Clause, is_certain: bool = True) -> Iterator[Predicate]:
         case Matches(field):
             yield Predicate(field, clause, Span.RANGE if has_prefix(clause) else Span.ALL, False, is_certain)
         case HasKind(field, sure):
-            yield Predicate(field, clause, Span.POINTS if MISSING in sure else Span.ALL, False, is_certain)
+            span = Span.POINTS if MISSING in sure else Span.ALL
+            yield Predicate(field, clause, span, False, is_certain, may_be_point=sure <= _ONE_VALUE_KINDS)
         case Doubted(inner):
             yield from _predicates(inner, is_certain)
         case Computed(_, indexable) if indexable:
@@ -202,7 +204,9 @@ def _on_one_field(clause: AnyOf | Not, is_certain: bool) -> Iterator[Predicate]:
             else Span.POINTS
         )
         is_certain &= all(part.is_certain for part in parts) and not isinstance(clause, Not)
-        yield Predicate(parts[0].field, clause, span, any(part.compares_text for part in parts), is_certain)
+        may_be_point = all(part.may_be_point for part in parts) if isinstance(clause, AnyOf) else span is Span.ALL
+        compares_text = any(part.compares_text for part in parts)
+        yield Predicate(parts[0].field, clause, span, compares_text, is_certain, may_be_point)
 
 
 def _through(
@@ -250,7 +254,9 @@ def _order_of(
     varying, merged, tops, is_unsure = list[SortKey](), 0, list[bytes](), False
     for (field, direction), some in zip(index.keys, usable, strict=True):
         spans, top = {one.span for one in some}, field.partition(b".")[0]
-        if Span.POINT in spans or any(one.may_be_point for one in some):
+        # Several points may be one to mongod, or be cut down to one. It then scans forward for either direction.
+        may_lose_direction = Span.POINTS in spans and any(key.field == field for key in sort)
+        if Span.POINT in spans or may_lose_direction or any(one.may_be_point for one in some):
             is_unsure |= Span.POINT not in spans or top in tops  # Two fields within one array cannot both be bounded.
         else:
             is_merged = Span.POINTS in spans and merged == len(varying) and bool(sort) and sort[0].field != field

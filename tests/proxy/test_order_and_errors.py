@@ -7,6 +7,7 @@ from bson import Regex
 from pymongo import WriteConcern
 from pymongo.errors import OperationFailure
 
+from harness.answers import Oracle, answer
 from harness.mongod import major_version, stalled_stream
 from harness.oracle import UNDEFINED, raw
 
@@ -78,6 +79,29 @@ def test_ties_of_an_index_on_two_fields_of_one_subdocument(pair):
 
 def test_ties_of_an_index_after_a_range_of_one_value(pair):
     same_find(loaded(pair, "a", "b"), {**RED, "a": {"$gte": 1, "$lte": 1}}, sort=[("b", 1)], limit=5)
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        {"z": {"$exists": False}},
+        {"z": {"$not": {"$exists": True}}},
+        {"z": None},
+        {"z": {"$type": "null"}},
+        {"z": {"$in": [1, 1.0]}},
+        {"z": {"$in": [1, 2], "$lt": 2}},
+        {"$or": [{"z": 1}, {"z": 1}]},
+    ],
+    ids=repr,
+)
+def test_ties_of_an_index_whose_bounds_come_down_to_one_value(pair, test):
+    pair.direct.create_index(["z", "b"])
+    some = [{}, {"z": None}, {"z": 1}, {"z": 2}]
+    pair.load([one | some[n % 4] for n, one in enumerate(documents())], "name", "z", "b").await_exact(RED)
+    for sort in ([("z", -1)], [("z", -1), ("b", 1)], [("z", 1), ("b", -1)], [("b", -1)]):
+        page = {"find": pair.name, "filter": RED | test, "sort": dict(sort), "limit": 3}
+        found, expected = (answer(side.database, page) for side in (pair.proxied, pair.direct))
+        assert not Oracle(pair.direct.database, page).objection(found, expected), sort
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from ..mirror.mirror import Mirror, State
 from ..upstream.cursor import RawCursor, raw_cursor
 from ..upstream.deployment import Deployment, is_forbidden, is_refused_login, summary
 from ..waiting import Backoff, Signal
+from ..wire.errors import Code
 from . import events
 from .feed import GATHER_SECONDS
 from .heartbeats import Heartbeat
@@ -57,6 +58,7 @@ class ChangeStream:
         self._heartbeats: deque[Heartbeat] = deque(maxlen=64)  # Those that it has not caught up with.
         self.fresh_at = 0.0  # When the last that it has caught up with was sent.
         self._refusals = 0  # Since progress was last made.
+        self._batch_events = _BATCH_EVENTS
         self.processes: set[Any] = set()  # The members that ran while it followed the replica set.
 
     def hurry(self) -> None:
@@ -98,6 +100,10 @@ class ChangeStream:
                 await backoff.wait()
 
     def _fail(self, error: Exception) -> None:
+        if isinstance(error, OperationFailure) and error.code == Code.BSONObjectTooLarge and self._batch_events > 1:
+            # mongod fills a batch with no thought for the resume token that follows it, which spells out an _id.
+            self._batch_events, self.watched = max(self._batch_events // 64, 1), frozenset()
+            return
         if self.failure is None and not (self.database is None and is_forbidden(error)):
             expected = isinstance(error, PyMongoError | TimeoutError)
             log.warning("The change stream broke: %s", summary(error), exc_info=None if expected else error)
@@ -148,9 +154,9 @@ class ChangeStream:
     async def _round(self, cursor: RawCursor, held: list[events.Event]) -> list[events.Event]:
         """Read a batch and apply the events whose time is whole. Returns the rest."""
         wait = self._urgent_wait_ms if held or self._is_urgent else _LONGEST_WAIT_MS
-        self._is_urgent, processes = False, self._deployment.processes()
+        self._is_urgent, processes, asked = False, self._deployment.processes(), self._batch_events
         async with asyncio.timeout(_SILENCE_SECONDS):
-            batch = await cursor.more(batchSize=_BATCH_EVENTS, maxTimeMS=wait)
+            batch = await cursor.more(batchSize=asked, maxTimeMS=wait)
         small = len(batch) <= _INLINE_BATCH_BYTES
         arrived = events.parse(batch) if small else await asyncio.to_thread(events.parse, batch)
         reached = events.token_time(cursor.state[b"postBatchResumeToken"])
@@ -166,9 +172,10 @@ class ChangeStream:
                     await mirror.apply(changes)
         if whole > self.progress:
             self.progress, self._refusals, self._urgent_wait_ms = whole, 0, _URGENT_WAIT_MS
+            self._batch_events = min(asked + asked // 8 + 1, _BATCH_EVENTS)
         elif wait < _LONGEST_WAIT_MS:
             self._urgent_wait_ms = min(2 * wait, _LONGEST_WAIT_MS // 5)
         self._report()
-        if 0 < len(arrived) < _BATCH_EVENTS and not self._is_urgent:
+        if 0 < len(arrived) < asked and not self._is_urgent:
             await self._hurried.wait(GATHER_SECONDS)
         return held

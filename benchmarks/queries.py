@@ -29,8 +29,8 @@ def random_strings(bench):
         for work, make_filter in patterns.items():
             name = f"{size}: {work}{'' if ngrams else ', no n-gram filter'}"
             yield Result(name, *compare_finds(pair, make_filter, runs), at_least=75, charted=ngrams)
-    page = compare_reads(pair, lambda: _count_and_page(datasets.regex(datasets.random_word(5))), runs)
-    yield Result(f"{size}: count and a sorted page of ten", *page, at_least=100, charted=True)
+    page = compare_reads(pair, lambda: _count_and_page(datasets.regex(datasets.random_word(4))), runs)
+    yield Result(f"{size}: count and a sorted page of ten, for four letters", *page, at_least=200, charted=True)
     common = compare_reads(pair, lambda: _count(datasets.regex(datasets.random_word(2))), runs)
     yield Result(f"{size}: count of two letters, which a sixth match", *common)
     stored = datasets.random_letters(count, LETTERS)
@@ -97,7 +97,7 @@ def large(bench):
                 costs["time" + suffix, size] = times[1] * 1e6 / size
                 if size == count:
                     name = f"{_millions(count)} x {LETTERS}: {work}{suffix}"
-                    yield Result(name, *times, at_least=1000 if ngrams else 200, charted=ngrams)
+                    yield Result(name, *times, at_least=2000 if ngrams else 200, charted=ngrams)
         pair.proxied.database.command("cacheDrop", pair.name)
     for what in dict.fromkeys(what for what, _ in costs):
         work, unit = (

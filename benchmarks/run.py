@@ -17,15 +17,17 @@ import clusters
 import graphs
 import key_values
 import neighbours
+import postgres
 import psutil
 import queries
+import searches
 import under_load
 from pymongo import MongoClient
 from rich.console import Console
 from rich.table import Table
 from scan_alone import scan_alone
 
-from harness.mongod import Mongod, replica_set
+from harness.mongod import Mongod, guarded_replica_set, login, replica_set
 from harness.oracle import Pair
 from harness.proxy import ProxyProcess
 from hotfield.proxy.machine import allow_connections
@@ -41,6 +43,7 @@ SUITES = {
         *(analytics.analyses, analytics.reordering, analytics.path_queries),
         *(key_values.keys_in_process, key_values.keys_end_to_end, clusters.on_ray, clusters.on_spark),
         *(close_races.indexed, close_races.worst, applications.applications),
+        *(searches.searches, postgres.against_postgres),
         *(queries.real_text, queries.random_strings, queries.large),
     )
 }
@@ -49,8 +52,8 @@ SUITES = {
 class Bench:
     """A proxy in front of a mongod, and a client of each."""
 
-    def __init__(self, options, proxy, direct, proxied):
-        self.options, self.proxy, self.direct, self.proxied = options, proxy, direct, proxied
+    def __init__(self, options, proxy, uri, direct, proxied):
+        self.options, self.proxy, self.uri, self.direct, self.proxied = options, proxy, uri, direct, proxied
         self.process = psutil.Process(proxy.process.pid)
 
     def pair(self):
@@ -58,16 +61,20 @@ class Bench:
 
     @classmethod
     @contextlib.contextmanager
-    def started(cls, options, *flags, standalone=False):
+    def started(cls, options, *flags, standalone=False, logins=False):
         with contextlib.ExitStack() as stack:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             if standalone:
                 mongod = stack.enter_context(Mongod(scratch))
+            elif logins:
+                (mongod,), _ = stack.enter_context(guarded_replica_set(scratch, cache_gigabytes=8))
             else:
                 (mongod,) = stack.enter_context(replica_set(scratch, cache_gigabytes=8))
-            serve = ["serve", "--upstream", mongod.uri, "--devices", options.devices, "--min-scan", MIN_SCAN, *flags]
+            upstream = login(mongod.port, "root") if logins else mongod.uri
+            serve = ["serve", "--upstream", upstream, "--devices", options.devices, "--min-scan", MIN_SCAN, *flags]
             proxy = stack.enter_context(ProxyProcess(scratch / "proxy.log", *serve, launcher=("-m", "hotfield")))
-            yield cls(options, proxy, *(stack.enter_context(MongoClient(side.uri)) for side in (mongod, proxy)))
+            uri = login(proxy.port, "root") if logins else proxy.uri
+            yield cls(options, proxy, uri, *(stack.enter_context(MongoClient(side)) for side in (upstream, uri)))
 
 
 def show(results):

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..kernels.buckets import Bucket, Lineage
+from ..kernels.cpu.device import CpuDevice
 from ..kernels.devices.interface import Device, Search
 from ..kernels.devices.select import host_device
 from ..kernels.jit import Flags, Int64s, UInt32s
@@ -63,6 +64,12 @@ class Placement:
     @property
     def devices(self) -> list[Device]:
         return self._among(self._pins)
+
+    @property
+    def sole_cpu(self) -> CpuDevice | None:
+        """If that is the only device."""
+        devices = self.devices
+        return devices[0] if len(devices) == 1 and isinstance(devices[0], CpuDevice) else None
 
     def pinned(self, names: Iterable[str]) -> Self:
         """The same placement, for a cache that uses only these devices, or with no names any."""
@@ -189,6 +196,10 @@ class Placement:
         """
         parts = self._run(buckets, lambda device, share: device.scan(share, search, limit), stop)
         return np.concatenate([np.zeros(0, np.uint32), *(rows for _, rows in parts)])
+
+    def scan_within(self, buckets: Sequence[Bucket], search: Search, limit: int, seconds: float) -> UInt32s | None:
+        """The same on the calling thread, or None if it would take longer or need another."""
+        return cpu.scan_within(buckets, search, limit, seconds) if (cpu := self.sole_cpu) else None
 
     def tally(
         self, buckets: Sequence[Bucket], members: Flags, limit: int, stop: threading.Event | None = None

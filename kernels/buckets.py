@@ -8,6 +8,7 @@ over the same arrays, so a scan of the shorter one needs no lock.
 """
 
 import functools
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -22,11 +23,12 @@ from .memory import resized
 from .signatures import UNSIGNED, Signatures
 
 SEPARATOR = 0xFF
+_ENDING = bytes([SEPARATOR])
 # Readable bytes after the last value: one SIMD load, made at the far end of a literal window.
 PADDING = 128
 
-ADDRESS_COLUMNS = 9
-DATA, OFFSETS, ROWS, HISTOGRAM, WORDS, COUNT, SIZE, WIDTH, TILES = range(ADDRESS_COLUMNS)
+ADDRESS_COLUMNS = 10
+DATA, OFFSETS, ROWS, HISTOGRAM, WORDS, COUNT, SIZE, WIDTH, ROW_WORDS, TILES = range(ADDRESS_COLUMNS)
 
 
 class Values(NamedTuple):
@@ -39,8 +41,8 @@ class Values(NamedTuple):
     @classmethod
     def pack(cls, values: Iterable[bytes]) -> Self:
         """Pack ``values`` as rows 0, 1, 2 and so on."""
-        ended = [value + bytes([SEPARATOR]) for value in values]
-        offsets = np.cumsum([0, *map(len, ended)], dtype=np.uint32)
+        ended = [value + _ENDING for value in values]
+        offsets = np.array([0, *itertools.accumulate(map(len, ended))], np.uint32)
         data = np.frombuffer(bytearray().join(ended), np.uint8)
         return cls(data, offsets, np.arange(len(ended), dtype=np.uint32))
 
@@ -75,9 +77,9 @@ class Bucket:
     @functools.cached_property
     def addresses(self) -> Int64s:
         """The bucket as a kernel reads it among others."""
-        words, width, tiles = self.signatures
+        words, tiles = self.signatures
         arrays: list[NDArray[Any]] = [self.values.data, self.values.offsets, self.values.rows, self.histogram, words]
-        return np.array([*map(address_of, arrays), self.count, self.size, width, tiles], np.int64)
+        return np.array([*map(address_of, arrays), self.count, self.size, *words.shape, tiles], np.int64)
 
     def appended(self, source: Values, chosen: Int64s, spare: float) -> "Bucket":
         """Add the ``chosen`` values of ``source``. Arrays that must grow get the fraction ``spare`` extra.

@@ -1,20 +1,20 @@
 """The n-gram filter: a small Bloom filter of each value's trigrams, stored so that a search reads little of it.
 
-Values are signed a *tile* at a time. A tile holds, for each bit of the signature, that bit of all its values:
-one cache line. A literal of six letters has four trigrams and so eight bits, and testing 512 values for it
-reads eight lines, where their text may fill a thousand. Only whole tiles are signed, so signatures never
-change and only grow. The values after the last tile are scanned as if there were no filter.
+Each bit of the signature has a row of its own, with that bit of every value. A literal of six letters has four
+trigrams and so eight bits, and a search for it reads eight rows from end to end: one byte for each value.
+
+Values are signed a *tile* at a time, which adds one cache line to each row. Only whole tiles are signed, so
+signatures never change and only grow. The values after the last tile pass the filter.
 
 Bytes are hashed with their case bit set, so one filter serves patterns with and without the i option.
 """
 
-from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .jit import Bytes, Int64s, UInt32s, kernel, leaf, signed, unsigned
-from .memory import resized
+from .memory import allocate
 
 TILE_WORDS = 8
 TILE_VALUES = 64 * TILE_WORDS
@@ -33,13 +33,18 @@ _KELVIN_SIGN = 0xE284AA | 0x202020
 
 
 class Signatures(NamedTuple):
-    words: Int64s  # By tile, bit of the signature and word. Longer than ``tiles`` needs.
-    width: int  # Bits for each value.
+    words: Int64s  # By bit of the signature and word. The rows are longer than ``tiles`` needs.
     tiles: int
 
     @property
-    def used(self) -> int:
-        return self.tiles * self.width * TILE_WORDS
+    def width(self) -> int:
+        """Bits for each value."""
+        return len(self.words)
+
+    def by_tile(self, first: int) -> Int64s:
+        """A copy of the tiles from ``first`` on, in the order of tile, bit and word."""
+        rows = self.words[:, first * TILE_WORDS : self.tiles * TILE_WORDS]
+        return rows.reshape(self.width, self.tiles - first, TILE_WORDS).swapaxes(0, 1).flatten()
 
     def extended(self, data: Bytes, offsets: UInt32s, count: int, capacity: int) -> "Signatures":
         """Covering the whole tiles among ``count`` values, with room for those among ``capacity``."""
@@ -47,15 +52,16 @@ class Signatures(NamedTuple):
         if tiles == self.tiles:
             return self
         ideal = min(max(_BITS_PER_BYTE * int(offsets[count]) // count, _MIN_WIDTH), _MAX_WIDTH)
-        old = self if 0.6 * ideal <= self.width <= 1.15 * ideal else Signatures(UNSIGNED.words, ideal, 0)
-        words = old.words
-        if len(words) < tiles * old.width * TILE_WORDS:
-            words = resized(words, old.used, capacity // TILE_VALUES * old.width * TILE_WORDS, bulk=True)
-        _sign(data, offsets, words, old.width, old.tiles, tiles)
-        return Signatures(words, old.width, tiles)
+        words, done = self if 0.6 * ideal <= self.width <= 1.15 * ideal else (np.zeros((ideal, 0), np.int64), 0)
+        if words.shape[1] < tiles * TILE_WORDS:
+            roomy = allocate(len(words) * (capacity // TILE_VALUES) * TILE_WORDS, np.int64, bulk=True)
+            kept, words = words[:, : done * TILE_WORDS], roomy.reshape(len(words), -1)
+            words[:, : done * TILE_WORDS] = kept
+        _sign(data, offsets, words, done, tiles)
+        return Signatures(words, tiles)
 
 
-UNSIGNED = Signatures(np.zeros(0, np.int64), 0, 0)
+UNSIGNED = Signatures(np.zeros((0, 0), np.int64), 0)
 
 
 def hashes(gram: int) -> tuple[int, int]:
@@ -74,44 +80,66 @@ _hashes, _bit_of = leaf(hashes), leaf(bit_of)
 
 
 @kernel
-def _sign(data: Bytes, offsets: UInt32s, words: Int64s, width: int, first_tile: int, end_tile: int) -> None:
-    column = np.empty(width, np.int64)  # One word of each bit, gathered where the first-level cache holds it.
-    for word in range(first_tile * TILE_WORDS, end_tile * TILE_WORDS):
+def _sign(data: Bytes, offsets: UInt32s, words: Int64s, first_tile: int, end_tile: int) -> None:
+    width = len(words)
+    lines = np.empty((TILE_WORDS, width), np.int64)  # One tile, gathered where the core's own caches hold it.
+    for tile in range(first_tile, end_tile):
+        for word in range(TILE_WORDS):
+            _sign_word(data, offsets[64 * (tile * TILE_WORDS + word) :], lines[word])
         for bit in range(width):
-            column[bit] = 0
-        for place in range(64):
-            start, end = signed(offsets[64 * word + place]), signed(offsets[64 * word + place + 1])
-            gram, mask = 0, 1 << place
-            for position in range(start, end):  # The separator too, for a long s at the end.
-                gram = (gram << 8 | signed(data[unsigned(position)]) | CASE_BIT) & 0xFFFFFF
-                first, second = _hashes(gram)
-                column[unsigned(_bit_of(first, width))] |= mask if position >= start + 2 else 0
-                column[unsigned(_bit_of(second, width))] |= mask if position >= start + 2 else 0
-        base = word // TILE_WORDS * width * TILE_WORDS + word % TILE_WORDS
-        for bit in range(width):
-            words[base + bit * TILE_WORDS] = column[bit]
+            for word in range(TILE_WORDS):
+                words[bit, tile * TILE_WORDS + word] = lines[word, bit]
 
 
-def probes_for(requirements: Iterable[Sequence[Sequence[int]]]) -> Int64s:
-    """From requirements of windows of byte sets. One with a window that has no trigram is left out."""
-    probes: list[int] = []
-    for requirement in requirements:
-        each = [_grams(window) for window in requirement]
-        if all(each):
-            for grams in each:
-                probes += [*(hash_ for gram in grams for hash_ in hashes(gram)), END_OF_WINDOW]
-            probes.append(END_OF_REQUIREMENT)
-    return np.array(probes, np.int64)
+@leaf
+def _sign_word(data: Bytes, offsets: UInt32s, column: Int64s) -> None:
+    """Fill ``column`` with a word for each bit, from the first 64 values."""
+    width = len(column)
+    for bit in range(width):
+        column[bit] = 0
+    for place in range(64):
+        start, end = signed(offsets[place]), signed(offsets[place + 1])
+        gram, mask = 0, 1 << place
+        for position in range(start, end):  # The separator too, for a long s at the end.
+            gram = (gram << 8 | signed(data[unsigned(position)]) | CASE_BIT) & 0xFFFFFF
+            first, second = _hashes(gram)
+            column[unsigned(_bit_of(first, width))] |= mask if position >= start + 2 else 0
+            column[unsigned(_bit_of(second, width))] |= mask if position >= start + 2 else 0
 
 
-def _grams(window: Sequence[int]) -> list[int]:
-    """Of the positions where one byte, but for its case bit, is all that may stand."""
-    known = []
-    for byte_set in window:
-        byte = (byte_set.bit_length() - 1) | CASE_BIT
-        known.append(byte if byte_set & ~(1 << byte | 1 << (byte ^ CASE_BIT)) == 0 else 0)
-    if known == [_LONG_S >> 8, _LONG_S & 0xFF]:
-        return [_LONG_S << 8]
-    triples = zip(known, known[1:], known[2:], strict=False)
-    grams = list(dict.fromkeys(a << 16 | b << 8 | c for a, b, c in triples if a and b and c))
-    return grams[:: -(-len(grams) // _GRAMS_PER_WINDOW) or 1]
+@kernel
+def probes_for(groups: Int64s, lengths: Int64s, tests: Bytes) -> Int64s:
+    """From the arrays of ``Windows``. A requirement with a window that has no trigram is left out."""
+    probes = np.empty(len(lengths) * (2 * _GRAMS_PER_WINDOW + 1) + len(groups), np.int64)
+    grams, count = np.empty(tests.shape[1], np.int64), 0
+    for group in range(len(groups) - 1):
+        start, has_grams = count, True
+        for window in range(groups[group], groups[group + 1]):
+            found = _list_grams(tests[window], lengths[window], grams)
+            has_grams &= found > 0
+            for index in range(0, found, max(-(-found // _GRAMS_PER_WINDOW), 1)):
+                probes[count], probes[count + 1] = _hashes(grams[index])
+                count += 2
+            probes[count] = END_OF_WINDOW
+            count += 1
+        probes[count] = END_OF_REQUIREMENT
+        count = count + 1 if has_grams else start
+    return probes[:count]
+
+
+@leaf
+def _list_grams(tests: Bytes, length: int, grams: Int64s) -> int:
+    """The distinct ones of the positions where one byte, but for its case bit, is all that may stand."""
+    count = gram = known = 0
+    for position in range(length):
+        known = known + 1 if tests[position, 2] == 0 else 0
+        gram = (gram << 8 | signed(tests[position, 1]) | CASE_BIT) & 0xFFFFFF
+        is_new = known >= 3
+        for earlier in range(count):
+            is_new &= grams[earlier] != gram
+        if is_new:
+            grams[count] = gram
+            count += 1
+    if length == known == 2 and gram == _LONG_S:
+        grams[0], count = _LONG_S << 8, 1
+    return count

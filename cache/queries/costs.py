@@ -21,7 +21,8 @@ COMMAND_BYTE = 0.6  # Of a long filter, to parse it and look up its values.
 FOUND_ROW = 0.02
 GATHERED_ROW = 0.1
 TALLIED_ROW = 0.004
-_GATHERED_BYTE = 1 / 1500
+PLAIN_PATTERN = 100  # To compile it.
+GATHERED_BYTE = 1 / 1500
 _GATHERING = 60.0
 _BYTE = 1 / 10_000
 _FILTERED_BYTE = 1 / 50_000  # Where the n-gram filter skips most of the text.
@@ -45,7 +46,7 @@ def text_cost(column: Column | None, matches: float, pattern: bytes = b"") -> fl
 
 
 def gather_cost(column: Column, snapshot: Snapshot, rows: int) -> float:
-    return _GATHERING + rows * (GATHERED_ROW + _GATHERED_BYTE * column.text_bytes / max(snapshot.documents, 1))
+    return _GATHERING + rows * (GATHERED_ROW + GATHERED_BYTE * column.text_bytes / max(snapshot.documents, 1))
 
 
 def scan_cost(clause: Clause, snapshot: Snapshot, estimator: Estimator) -> float:

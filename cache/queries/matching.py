@@ -1,7 +1,12 @@
 """The rows that match a pattern, and those of them for which PCRE surely says so too."""
 
+import math
+from collections.abc import Sequence
+
+from ...kernels.buckets import Values
+from ...kernels.cpu.dfa import matches_any
 from ...kernels.regex.charset import Ranges
-from ...kernels.regex.compiler import Compiled, compile_chars, compile_pattern
+from ...kernels.regex.compiler import Compiled, compile_chars, compile_pattern, is_plain
 from ...kernels.regex.determinize import MATCH, START
 from ...kernels.regex.folding import Case
 from ...kernels.regex.tree import UnsupportedPattern
@@ -10,9 +15,11 @@ from ...kernels.rowsets import NONE, RowSet
 from ..documents import encoding
 from ..documents.forms import ALL_KINDS, KEPT
 from ..forward import Forward, Reason
+from . import costs
 from .candidates import Candidates
 from .clauses import Matches, MayExhaust
-from .values import EVERY_ROW, FieldValues
+from .scanner import EVERY_ROW, Scanner
+from .values import FieldValues
 
 _NEWLINE: Ranges = ((0x0A, 0x0A),)
 _LONGEST_ID = encoding.MAX_VALUE_BYTES
@@ -20,7 +27,7 @@ _LONGEST_ID = encoding.MAX_VALUE_BYTES
 
 def matching(values: FieldValues, clause: Matches, wants_sure: bool) -> Candidates:
     """Raises Forward if nothing can be said of the pattern."""
-    compiled = _compiled(clause.pattern, clause.options, clause.case)
+    compiled = _compiled(values.scanner, clause.pattern, clause.options, clause.case)
     if not compiled.programs and not compiled.is_faithful:
         raise Forward(Reason.PATTERN, "the cache can rule out no text for this pattern")
     first, *others = compiled.programs or (None,)
@@ -38,7 +45,7 @@ def matching(values: FieldValues, clause: Matches, wants_sure: bool) -> Candidat
 
 def exhausting(values: FieldValues, clause: MayExhaust) -> RowSet:
     """Raises Forward if any value could."""
-    effort = _compiled(clause.pattern, clause.options, Case.KEPT).effort
+    effort = _compiled(values.scanner, clause.pattern, clause.options, Case.KEPT).effort
     if effort is None:
         raise Forward(
             Reason.PATTERN, "$regexMatch fails where PCRE gives up, which cannot be foreseen for this pattern"
@@ -47,10 +54,18 @@ def exhausting(values: FieldValues, clause: MayExhaust) -> RowSet:
 
 
 def with_chars(values: FieldValues, chars: Ranges) -> RowSet:
+    values.scanner.expect()
     return values.matching(compile_chars(chars)) if values.has_any_byte(first_bytes(chars)) else NONE
 
 
-def _compiled(pattern: bytes, options: bytes, case: Case) -> Compiled:
+def may_match(scanner: Scanner, clause: Matches, texts: Sequence[bytes]) -> bool:
+    """Whether any of these strings may, which are valid UTF-8. Raises Forward."""
+    programs = _compiled(scanner, clause.pattern, clause.options, clause.case).programs
+    return all(matches_any(*program.dfa, Values.pack(texts).data) for program in programs)
+
+
+def _compiled(scanner: Scanner, pattern: bytes, options: bytes, case: Case) -> Compiled:
+    scanner.expect(costs.PLAIN_PATTERN if is_plain(pattern) else math.inf)
     try:
         return compile_pattern(pattern.decode(), options.decode(), case)
     except UnicodeDecodeError as error:

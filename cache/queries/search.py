@@ -38,7 +38,8 @@ from .collated import equal_under
 from .estimate import Estimator
 from .matching import exhausting, matching, with_chars
 from .ranks import NUMBERS, TEXT
-from .values import EVERY_ROW, FieldValues, Scanner
+from .scanner import EVERY_ROW, Scanner
+from .values import FieldValues
 
 
 class Search:
@@ -50,26 +51,26 @@ class Search:
         placement: Placement,
         collation: Collation | None = None,
         stop: threading.Event | None = None,
+        deadline: float | None = None,
     ) -> None:
         self.snapshot, self.collation = snapshot, collation
-        self.scanner = Scanner(snapshot, placement, stop)
+        self.scanner = Scanner(snapshot, placement, stop, deadline)
         self.refusal: Forward | None = None  # Of the first pattern that could not be searched.
         self._estimator = Estimator(snapshot.samples.spread)
 
-    def candidates(self, clause: Clause, within: RowSet | None = None, limit: int = EVERY_ROW) -> Candidates:
-        """Raises Forward if a device fails. It may if there are far more than ``limit``."""
+    def candidates(
+        self, clause: Clause, within: RowSet | None = None, limit: int = EVERY_ROW, wants_sure: bool = True
+    ) -> Candidates:
+        """Raises Forward if a device fails. It may if there are far more than ``limit``. Raises Overtime."""
         is_one_scan = isinstance(clause, Matches | EqualsAny | InRange) and within is None and not self.collation
         self.scanner.limit = limit if is_one_scan else EVERY_ROW
         try:
-            return self._find(clause, within, self.collation, wants_sure=True)
+            return self._find(clause, within, self.collation, wants_sure)
         finally:
             self.scanner.limit = EVERY_ROW
 
     def values(self, field: bytes, within: RowSet | None, scan_cost: float = 0) -> FieldValues:
         return FieldValues(self.scanner, field, within, scan_cost)
-
-    def _all(self, within: RowSet | None) -> RowSet:
-        return self.snapshot.living if within is None else within
 
     def _find(self, clause: Clause, within: RowSet | None, collation: Collation | None, wants_sure: bool) -> Candidates:
         if within is not None and not within:
@@ -80,21 +81,21 @@ class Search:
                 for part in sorted(clauses, key=self._cost) if len(clauses) > 1 else clauses:
                     step = self._find(part, within if found is None else found.possible, collation, wants_sure)
                     found = step if found is None else found.narrowed_to(step)
-                return Candidates.exactly(self._all(within)) if found is None else found
+                return Candidates.exactly(self.scanner.rows(within)) if found is None else found
             case AnyOf(clauses):
                 found = Candidates()
                 for part in clauses:
                     found = found.either(self._find(part, within, collation, wants_sure))
                 return found
             case Not(inner):
-                (possible, sure), rows = self._find(inner, within, collation, True), self._all(within)
+                (possible, sure), rows = self._find(inner, within, collation, True), self.scanner.rows(within)
                 return Candidates.exactly(rows - sure) if sure is possible else Candidates(rows - sure, rows - possible)
             case Doubted(inner):
                 return Candidates(self._find(inner, within, collation, False).possible)
             case Computed(inner):
                 return self._find(inner, within, collation, wants_sure)
         if isinstance(clause, Unknown) or not self.snapshot.has(clause.field):
-            return Candidates(self._all(within))
+            return Candidates(self.scanner.rows(within))
         if collation and (under := self._collated(clause, within, collation)) is not None:
             return under
         return self._leaf(clause, within, wants_sure)
@@ -110,6 +111,7 @@ class Search:
             return self._find(Doubted(Matches(clause.field, b"")), within, None, False)
         if not isinstance(clause, EqualsAny) or not (strings := [one for one in clause.values if one.kind in TEXT]):
             return None
+        self.scanner.expect()
         others = EqualsAny(clause.field, tuple(one for one in clause.values if one.kind not in TEXT))
         found = self._find(AnyOf((others, equal_under(collation, clause.field, strings))), within, None, True)
         column = self.snapshot.columns.get(clause.field)

@@ -5,9 +5,7 @@ instead of the column.
 """
 
 import functools
-import threading
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,27 +19,15 @@ from ..documents import encoding
 from ..documents.column import LENGTH
 from ..documents.forms import ALL_KINDS, KIND_MASK, UNKNOWN
 from ..documents.partition import Partition
-from ..documents.store import Snapshot
 from ..lazy import lazy
 from ..placement import Placement
 from . import costs
 from .candidates import Candidates, too_many
 from .cells import cells_of, gathered
+from .scanner import Scanner
 
-EVERY_ROW = 1 << 28  # As a limit.
 _HITS_PER_CANDIDATE = 4  # A scan also reports dead rows, and a row for each matching element of an array.
 _MOST_GATHERED_BYTES = 1 << 30
-
-
-@dataclass
-class Scanner:
-    """What the scans of one read share."""
-
-    snapshot: Snapshot
-    placement: Placement
-    stop: threading.Event | None = None
-    limit: int = EVERY_ROW  # A scan that finds far more rows raises Forward.
-    buckets_read: int = 0
 
 
 class FieldValues:
@@ -55,7 +41,7 @@ class FieldValues:
 
     @property
     def rows(self) -> RowSet:
-        return self._snapshot.living if self.within is None else self.within
+        return self.scanner.rows(self.within)
 
     def among(self, rows: RowSet) -> "FieldValues":
         """For a further search of the text."""
@@ -69,11 +55,13 @@ class FieldValues:
             self.within is None or costs.gather_cost(column, self._snapshot, len(self.within)) > self._scan_cost
         ):
             return None
+        self.scanner.expect(len(self.rows) * costs.GATHERED_ROW)
         rows = self.rows.rows
         cells = cells_of(self._snapshot, self.field, rows)
-        unknown = rows[cells.kinds == UNKNOWN]
-        if column and (len(unknown) or cells.table[:, LENGTH].sum() > _MOST_GATHERED_BYTES):
+        unknown, size = rows[cells.kinds == UNKNOWN], int(cells.table[:, LENGTH].sum())
+        if column and (len(unknown) or size > _MOST_GATHERED_BYTES):
             return None
+        self.scanner.expect(size * costs.GATHERED_BYTE)
         buckets = gathered(cells, rows, column.histogram) if column else gathered(cells, rows)
         return Partition(buckets=buckets[:1]), Partition(buckets=buckets[1:]), RowSet(unknown)
 
@@ -141,6 +129,7 @@ class FieldValues:
             return NONE
         hits = [NO_ROWS]
         for bucket in self.partition(is_text=True).buckets:
+            self.scanner.expect(bucket.count * costs.TALLIED_ROW)
             _, offsets, rows = bucket.values
             hits.append(rows[: bucket.count][np.diff(offsets[: bucket.count + 1]) > length + 1])
         return self._rows_of(np.concatenate(hits))
@@ -164,10 +153,11 @@ class FieldValues:
         scanner, most_hits = self.scanner, self.scanner.limit * _HITS_PER_CANDIDATE
         hits = [bucket.values.rows[: bucket.count] for bucket in whole]
         if buckets and search is not None:
-            hits.append(self.placement.scan(buckets, search, most_hits, scanner.stop))
+            hits.append(scanner.scan(buckets, search, most_hits, bool(self._gathered)))
         scanner.buckets_read += len(buckets) + len(whole)
-        if sum(map(len, hits)) > most_hits:
+        if (count := sum(map(len, hits))) > most_hits:
             raise too_many(scanner.limit)
+        scanner.expect(count * costs.FOUND_ROW)
         return self._rows_of(hits[0] if len(hits) == 1 else np.concatenate([NO_ROWS, *hits]))
 
     def _rows_of(self, hits: UInt32s) -> RowSet:

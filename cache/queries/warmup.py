@@ -11,7 +11,9 @@ from ..documents.rows import ID
 from ..documents.store import DocumentStore
 from ..placement import Placement
 from ..rawbson.elements import elements_of
+from .assignments import Assignment, may_add_matches
 from .cells import RECORD_ID, cells_of
+from .clauses import Matches
 from .filters import parse_filter
 from .groups import Spread, count_by
 from .listing import Listing
@@ -45,6 +47,7 @@ def _query(search: Search, collated: Search) -> None:
         clause = parse_filter(bson.encode({"$or": [{"a": condition}, {"_id": condition}]})).clause
         for within in (None, RowSet(rows.rows[:2])):
             search.candidates(clause, within)
+    may_add_matches(search, Matches(b"a", b"1"), [Assignment(b"a", b"2")])
     keys = [SortKey(b"a", 1), SortKey(ID, -1), SortKey(RECORD_ID, 1)]
     for one in (search, collated):
         leading(one, rows, keys, 1, has_records=False)

@@ -117,11 +117,11 @@ def framed(content: bytes) -> bytes:
 
 
 def document_of(parts: Iterable[Element]) -> bytes:
-    return framed(b"".join([part.encoded() for part in parts]))
+    return framed(b"".join([b"%c%b\0%b" % part for part in parts]))
 
 
 def array_of(parts: Iterable[Element]) -> bytes:
-    return document_of(Element(part.kind, b"%d" % index, part.value) for index, part in enumerate(parts))
+    return framed(b"".join([b"%c%d\0%b" % (part.kind, index, part.value) for index, part in enumerate(parts)]))
 
 
 def elements_of(values: Mapping[str, Any]) -> list[Element]:

@@ -1,11 +1,12 @@
 """Lists of BSON values, each kept as its type byte and its value, which tells its own length."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...kernels.buckets import Values, copy_bytes
+from ...kernels.buckets import copy_bytes
 from ...kernels.jit import Bytes, Int64s, kernel, leaf, signed
 from .elements import framed
 from .walk import value_end
@@ -19,8 +20,8 @@ class TypedValues(NamedTuple):
 
     @classmethod
     def of(cls, values: Sequence[bytes]) -> Self:
-        packed = Values.pack(values)
-        return cls(packed.data, packed.offsets[:-1].astype(np.int64))
+        starts = np.array([0, *itertools.accumulate(map(len, values))][:-1], np.int64)
+        return cls(np.frombuffer(bytearray().join([*values, b"\0"]), np.uint8), starts)
 
     def size(self) -> int:
         return _size(self.data, self.starts)
@@ -35,6 +36,10 @@ class TypedValues(NamedTuple):
 
     def taken(self, order: Int64s) -> "TypedValues":
         return TypedValues(self.data, self.starts[order])
+
+    def copied(self) -> "TypedValues":
+        """It holds nothing else."""
+        return self.joined(TypedValues.of([]))
 
     def joined(self, more: "TypedValues") -> "TypedValues":
         """A copy of both lists that holds nothing else."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ from ..devices.interface import Search
 from ..jit import Flags, Int64s, UInt32s
 from ..needles import Needles
 from ..regex.program import Program
+from .dfa import by_byte
 from .lookup import scan_equal, scan_range
 from .sharing import Passes, SharedScan
 from .signed_scan import scan_signed
@@ -28,8 +30,9 @@ _SMALLEST_SLICE = 512 * 1024
 _LARGEST_SLICE = 8 << 20
 _SLICES_PER_THREAD = 8
 _TURN_SECONDS = 0.003  # Then a scan goes to the back of the queue, so that a heavy one starves no other.
-_SIGNED_SAVING = 64  # About how much less a scan reads with the n-gram filter.
-_SIGNED_PER_SLICE = 16  # Buckets.
+_SIGNED_SAVING = 128  # About how much less a scan reads with the n-gram filter.
+_SIGNED_PER_SLICE = 64  # Buckets.
+_LEAST_BYTES_PER_SECOND = 1e9  # Of a scan that reads them all.
 
 
 class CpuDevice:
@@ -56,6 +59,18 @@ class CpuDevice:
             else:
                 self._pool.submit(job.take_turn, part, [])
         return parts
+
+    def scan_within(self, buckets: Sequence[Bucket], search: Search, limit: int, seconds: float) -> UInt32s | None:
+        """The same on the calling thread, or None if that would take much longer than ``seconds``."""
+        if isinstance(search, Needles):
+            size = sum(bucket.size if search.ranged else bucket.prints.nbytes for bucket in buckets)
+        elif len(search.grams):
+            scanned, rows = _scan_signed(buckets, search, by_byte(search.dfa), seconds)
+            return rows if all(scanned.tolist()) else None
+        else:
+            size = sum(bucket.size for bucket in buckets)
+        is_brief = size <= min(seconds * _LEAST_BYTES_PER_SECOND, _SMALLEST_SLICE)
+        return self.scan(buckets, search, limit)[0].result() if is_brief else None
 
     def tally(self, buckets: Sequence[Bucket], members: Flags, limit: int) -> list[Future[Int64s]]:
         def count(number: int, bucket: Bucket) -> Int64s:
@@ -110,7 +125,7 @@ class _Job:
             else:
                 self._add_slices(bucket)
                 self.work += bucket.size
-        step = min(len(signed) // (2 * threads) + 1, _SIGNED_PER_SLICE)
+        step = min(len(signed) // threads + 1, _SIGNED_PER_SLICE)
         self._slices += [partial(self._scan_signed, signed[at : at + step]) for at in range(0, len(signed), step)]
 
     @property
@@ -158,10 +173,13 @@ class _Job:
         return scan_equal(*bucket.values, bucket.prints, first, last, search.data, search.offsets, self._limit)
 
     def _scan_signed(self, buckets: list[Bucket]) -> UInt32s:
-        search, addresses = cast(Program, self._search), np.array([bucket.addresses for bucket in buckets])
-        useful, rows = scan_signed(
-            addresses, search.grams, cast(SharedScan, self._shared).pattern.table, search.windows
-        )
-        for bucket in itertools.compress(buckets, ~useful):
+        table = cast(SharedScan, self._shared).pattern.table
+        scanned, rows = _scan_signed(buckets, cast(Program, self._search), table, math.inf)
+        for bucket in itertools.compress(buckets, ~scanned):
             self._add_slices(bucket)
         return rows
+
+
+def _scan_signed(buckets: Sequence[Bucket], program: Program, table: UInt32s, seconds: float) -> tuple[Flags, UInt32s]:
+    addresses = np.array([bucket.addresses for bucket in buckets])
+    return scan_signed(addresses, program.grams, table, program.windows, seconds * 1e9)

@@ -7,7 +7,7 @@ units busy instead. Both scans append the rows of matching values to ``out`` and
 import numpy as np
 
 from ..buckets import Values, value_at
-from ..jit import Int64s, UInt32s, leaf, signed, unsigned
+from ..jit import Bytes, Int64s, UInt16s, UInt32s, kernel, leaf, signed, unsigned
 from ..regex.determinize import DEAD, MATCH, START
 from ..regex.program import Dfa
 from .simd import four_bytes
@@ -19,7 +19,25 @@ _MATCH, _DEAD, _START = MATCH << 8, DEAD << 8, START << 8
 
 def by_byte(dfa: Dfa) -> UInt32s:
     """The table that these kernels run: the next state is ``table[state + byte]``, one load for each step."""
-    return (dfa.table * np.uint32(256)).take(dfa.classes, axis=1).ravel()
+    return _spread(dfa.table, dfa.classes)
+
+
+@kernel
+def _spread(by_class: UInt16s, classes: Bytes) -> UInt32s:
+    table = np.empty(256 * len(by_class), np.uint32)
+    for state in range(len(by_class)):
+        for byte in range(256):
+            table[unsigned(256 * state + byte)] = signed(by_class[state, classes[byte]]) << 8
+    return table
+
+
+@kernel
+def matches_any(by_class: UInt16s, classes: Bytes, data: Bytes) -> bool:
+    """Of a few packed values, for which it is not worth making a table by byte."""
+    state = START
+    for byte in data:
+        state = signed(by_class[state, classes[byte]])
+    return state == MATCH
 
 
 @leaf

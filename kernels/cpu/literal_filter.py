@@ -10,12 +10,12 @@ of a byte tell which groups could start at each position. The idea is from Hyper
 import numpy as np
 
 from ..buckets import SEPARATOR, Values, value_at
-from ..jit import Bytes, Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from ..jit import Bytes, Flags, Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from ..regex.literals import MAX_WINDOW
 from ..regex.program import Windows
 from ..signatures import CASE_BIT
 from .dfa import walk
-from .simd import PLACES, WIDTH, Probe, can_shuffle, equalling, in_groups, lowest_bit, passing
+from .simd import PLACES, WIDTH, Probe, can_shuffle, equalling, in_groups, lowest_bit, passing, prefetch
 
 PROBES = 4
 GAVE_UP = -1
@@ -26,6 +26,7 @@ SINGLE_STEP_COST = 25
 _HIT_COST = 150
 _SHARED_PASS_COST = 2.2
 _GROUPS = 8
+_BYTES_AHEAD, _VALUES_AHEAD = 1024, 12
 
 
 @kernel
@@ -103,17 +104,25 @@ def _probe(probes: Bytes, position: int) -> Probe:
 
 
 @leaf
+def _probes(windows: Windows, pick: Int64s) -> tuple[Probe, ...]:
+    tests = windows.probes[pick[0]]
+    return _probe(tests, pick[1]), _probe(tests, pick[2]), _probe(tests, pick[3]), _probe(tests, pick[4])
+
+
+@leaf
 def _next_hits(data: Bytes, position: int, end: int, probes: tuple[Probe, ...]) -> tuple[int, int]:
     """The hot loop, on its own so that the probes stay in registers. There are enough for three."""
     rarest, last = probes[:3], probes[3:]
     if probes[0][3] | probes[1][3] | probes[2][3] | probes[3][3] == 0:
         ignored = probes[0][1] | probes[1][1] | probes[2][1] | probes[3][1]
         while position < end:
+            prefetch(data, position + _BYTES_AHEAD)
             hits = equalling(data, position, rarest, ignored)
             if hits and (hits := hits & equalling(data, position, last, ignored)):
                 return position, hits
             position += WIDTH
     while position < end:
+        prefetch(data, position + _BYTES_AHEAD)
         hits = passing(data, position, rarest)
         if hits and (hits := hits & passing(data, position, last)):
             return position, hits
@@ -124,6 +133,7 @@ def _next_hits(data: Bytes, position: int, end: int, probes: tuple[Probe, ...]) 
 @leaf
 def _next_shared_hits(data: Bytes, position: int, end: int, tables: Bytes) -> tuple[int, int]:
     while position < end:
+        prefetch(data, position + _BYTES_AHEAD)
         hits = in_groups(data, position, tables)
         if hits:
             return position, hits
@@ -172,8 +182,7 @@ def scan_windows(
     Returns GAVE_UP when hits are so dense that the interleaved DFA would be faster.
     """
     data, offsets = values.data, values.offsets
-    pick, tests = picks[0], windows.probes[picks[0, 0]]
-    probes = (_probe(tests, pick[1]), _probe(tests, pick[2]), _probe(tests, pick[3]), _probe(tests, pick[4]))
+    probes = _probes(windows, picks[0])
     position, end = signed(offsets[first]), signed(offsets[last])
     budget = INTERLEAVED_STEP_COST * max(end - position, 4096)
     while budget > 0:
@@ -200,3 +209,23 @@ def scan_windows(
                 break
         position = following
     return GAVE_UP
+
+
+@leaf
+def flag_hits(values: Values, chosen: UInt32s, windows: Windows, picks: Int64s, tables: Bytes, flags: Flags) -> None:
+    """In one pass, set the flags of those ``chosen`` values that may hold a picked window. They lie far apart."""
+    data, offsets, probes = values.data, values.offsets, _probes(windows, picks[0])
+    for place in range(-_VALUES_AHEAD, len(chosen)):
+        if place + _VALUES_AHEAD < len(chosen):
+            ahead = signed(chosen[unsigned(place + _VALUES_AHEAD)])
+            first, last = signed(offsets[unsigned(ahead)]), signed(offsets[unsigned(ahead + 1)])
+            for position in range(first, min(last, first + 2 * WIDTH) + WIDTH, WIDTH):
+                prefetch(data, position)
+        if place >= 0:
+            index = signed(chosen[unsigned(place)])
+            position, end, hits = signed(offsets[unsigned(index)]), signed(offsets[unsigned(index + 1)]), 0
+            while position < end and not hits:
+                hits = passing(data, position, probes) if len(picks) == 1 else in_groups(data, position, tables)
+                hits = hits if end - position >= WIDTH else hits & (1 << end - position) - 1
+                position += WIDTH
+            flags[unsigned(place)] |= hits != 0

@@ -1,4 +1,4 @@
-"""The scan of signed buckets: the n-gram filter first, and the DFA on the values that pass it."""
+"""The scan of signed buckets: the n-gram filter, then the literal filter on the values that pass, then the DFA."""
 
 import numpy as np
 
@@ -9,83 +9,120 @@ from ..jit import Flags, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from ..regex.program import Windows
 from ..signatures import END_OF_WINDOW, TILE_VALUES, TILE_WORDS, bit_of
 from .dfa import walk
-from .scan import scan_regex
+from .literal_filter import choose, flag_hits, group_tables
 from .simd import lowest_bit, prefetch
 
-_LEAST_SAVING = 24  # If more than one value in this many passes, reading all the text in order is faster.
-_TILES_AHEAD = 4
-_VALUES_AHEAD = 8
+_LEAST_SAVING = 8  # If more than one value in this many passes, reading all the text in order is faster.
+_STEP_WORDS = 8 * TILE_WORDS  # Of each row at a time.
+
+# In nanoseconds.
+_WORD_COST, _VALUE_COST, _BYTE_COST, _STEP_COST = 0.5, 40, 0.08, 1.5
 
 _bit_of = leaf(bit_of)
 
 
 @kernel
-def scan_signed(addresses: Int64s, probes: Int64s, table: UInt32s, windows: Windows) -> tuple[Flags, UInt32s]:
-    """For each bucket whether the filter was worth using, and the matching rows of those for which it was.
+def scan_signed(
+    addresses: Int64s, probes: Int64s, table: UInt32s, windows: Windows, nanoseconds: float
+) -> tuple[Flags, UInt32s]:
+    """For each bucket whether it was scanned, and the matching rows of those that were.
 
-    It takes several, because one takes only microseconds and each call costs a turn at the GIL.
+    One is left if the filter is not worth using on it, or if the scan would take longer than ``nanoseconds``. It takes
+    several, because one takes only microseconds and each call costs a turn at the GIL.
     """
-    room = 0
+    histogram, room, most = np.zeros(256, np.int64), 0, 0
     for bucket in addresses:
-        room += bucket[buckets.COUNT] // _LEAST_SAVING + TILE_VALUES * (1 + len(windows.lengths))
-    out, useful = np.empty(room, np.uint32), np.empty(len(addresses), np.bool_)
-    places, scratch = np.empty(len(probes), np.int64), np.empty((3, TILE_WORDS), np.int64)
-    found = 0
+        histogram += int64s_at(bucket[buckets.HISTOGRAM], 256)
+        room, most = room + _most_passing(bucket), max(most, _most_passing(bucket))
+        nanoseconds -= _WORD_COST * len(probes) * bucket[buckets.TILES] * TILE_WORDS
+    _, picks, shared = choose(windows, histogram)
+    step, tables = max(len(picks), 1) if shared else 1, group_tables(windows, picks if shared else picks[:0])
+    passes = len(picks) / step
+    out, scanned, found = np.empty(room, np.uint32), np.zeros(len(addresses), np.bool_), 0
+    passed, flags = np.empty(most, np.uint32), np.empty(most, np.bool_)
+    places, scratch = np.empty(len(probes), np.int64), np.empty((3, _STEP_WORDS), np.int64)
+    # A scan that would overrun should end early, so most of its time is given out bucket by bucket.
+    nanoseconds, for_each = nanoseconds / 8, 7 / 8 * max(nanoseconds, 0) / max(room, 1)
     for number in range(len(addresses)):
         bucket = addresses[number]
-        last, width, tiles = bucket[buckets.COUNT], bucket[buckets.WIDTH], bucket[buckets.TILES]
-        data, offsets = (
-            bytes_at(bucket[buckets.DATA], bucket[buckets.SIZE] + PADDING),
-            uint32s_at(bucket[buckets.OFFSETS], last + 1),
-        )
-        values = Values(data, offsets, uint32s_at(bucket[buckets.ROWS], last))
-        words = int64s_at(bucket[buckets.WORDS], tiles * width * TILE_WORDS)
-        for index in range(len(probes)):
-            places[index] = _bit_of(probes[index], width) * TILE_WORDS if probes[index] >= 0 else probes[index]
-        passed = out[found : found + last // _LEAST_SAVING + TILE_VALUES]
-        count = _passing(words, width * TILE_WORDS, tiles, places, scratch, passed)
-        useful[number] = count >= 0 and last - tiles * TILE_VALUES <= TILE_VALUES
-        if not useful[number]:
+        nanoseconds += for_each * _most_passing(bucket) if nanoseconds > 0 else 0
+        values, last = _values_of(bucket), bucket[buckets.COUNT]
+        count = _list_passing(bucket, probes, places, scratch, passed) if nanoseconds > 0 else -1
+        nanoseconds -= max(count, 0) * (_VALUE_COST + _BYTE_COST * passes * bucket[buckets.SIZE] / max(last, 1))
+        if count < 0 or nanoseconds < 0:
             continue
-        for index in range(count):
-            prefetch(data, signed(offsets[passed[min(index + _VALUES_AHEAD, count - 1)]]))
-            prefetch(offsets, signed(passed[min(index + 2 * _VALUES_AHEAD, count - 1)]))
-            if walk(values, signed(passed[index]), table)[0]:
-                out[found] = values.rows[passed[index]]
-                found += 1
-        histogram = int64s_at(bucket[buckets.HISTOGRAM], 256)
-        for row in scan_regex(values, tiles * TILE_VALUES, last, histogram, table, windows, room):
-            out[found] = row
-            found += 1
-    return useful, out[:found].copy()
+        flags[:count] = False
+        for pick in range(0, len(picks), step):
+            flag_hits(values, passed[:count], windows, picks[pick : pick + step], tables, flags)
+        before = found
+        for place in range(count):
+            if flags[place] and nanoseconds > 0:
+                matches, steps = walk(values, signed(passed[place]), table)
+                nanoseconds -= _STEP_COST * steps
+                if matches:
+                    out[found] = values.rows[passed[place]]
+                    found += 1
+        scanned[number] = nanoseconds > 0
+        found = found if scanned[number] else before
+    return scanned, out[:found].copy()
 
 
 @leaf
-def _passing(words: Int64s, tile_size: int, tiles: int, places: Int64s, room: Int64s, passed: UInt32s) -> int:
-    """List the values whose signatures have the bits at ``places``. Returns how many, or -1 for too many."""
-    every, some, window = room[0], room[1], room[2]
-    count = 0
-    for tile in range(tiles):
-        for word in range(TILE_WORDS):
-            every[word], some[word], window[word] = -1, 0, -1
-        for place in places:
-            if place >= 0:
-                at = tile * tile_size + place
-                prefetch(words, at + _TILES_AHEAD * tile_size)
-                for word in range(TILE_WORDS):
-                    window[word] &= words[unsigned(at + word)]
-            elif place == END_OF_WINDOW:
-                for word in range(TILE_WORDS):
-                    some[word], window[word] = some[word] | window[word], -1
-            else:
-                for word in range(TILE_WORDS):
-                    every[word], some[word] = every[word] & some[word], 0
-        for word in range(TILE_WORDS):
-            bits = every[word]
+def _most_passing(bucket: Int64s) -> int:
+    return signed(bucket[buckets.COUNT]) // _LEAST_SAVING + TILE_VALUES
+
+
+@leaf
+def _values_of(bucket: Int64s) -> Values:
+    count, data = bucket[buckets.COUNT], bytes_at(bucket[buckets.DATA], bucket[buckets.SIZE] + PADDING)
+    return Values(data, uint32s_at(bucket[buckets.OFFSETS], count + 1), uint32s_at(bucket[buckets.ROWS], count))
+
+
+@leaf
+def _list_passing(bucket: Int64s, probes: Int64s, places: Int64s, room: Int64s, passed: UInt32s) -> int:
+    """List the values whose signatures have the bits of ``probes``, and those with none. Returns how many, or -1."""
+    width, row_words, used = bucket[buckets.WIDTH], bucket[buckets.ROW_WORDS], bucket[buckets.TILES] * TILE_WORDS
+    words, offsets = int64s_at(bucket[buckets.WORDS], width * row_words), _values_of(bucket).offsets
+    count, most = 0, _most_passing(bucket) - (bucket[buckets.COUNT] - 64 * used)
+    if most < 0:
+        return -1
+    for index in range(len(probes)):
+        places[index] = _bit_of(probes[index], width) * row_words if probes[index] >= 0 else probes[index]
+        for word in range(0, _STEP_WORDS if probes[index] >= 0 else 0, TILE_WORDS):
+            prefetch(words, places[index] + word)
+    for first in range(0, used, _STEP_WORDS):
+        size = min(_STEP_WORDS, used - first)
+        _combine(words[first:], size, places, room)
+        for word in range(size):
+            bits = room[0, unsigned(word)]
             while bits:
-                passed[count] = tile * TILE_VALUES + 64 * word + lowest_bit(bits)
+                if count == most:
+                    return -1
+                passed[count] = index = 64 * (first + word) + lowest_bit(bits)
+                prefetch(offsets, index)
                 count += 1
                 bits &= bits - 1
-        if count > len(passed) - TILE_VALUES:
-            return -1
+    for index in range(64 * used, bucket[buckets.COUNT]):
+        passed[count] = index
+        count += 1
     return count
+
+
+@leaf
+def _combine(words: Int64s, size: int, places: Int64s, room: Int64s) -> None:
+    """Put in ``room[0]`` what the rows at ``places`` say of so many words."""
+    every, some, window = room[0], room[1], room[2]
+    for word in range(size):
+        every[word], some[word], window[word] = -1, 0, -1
+    for place in places:
+        if place >= 0:
+            for word in range(0, _STEP_WORDS, TILE_WORDS):
+                prefetch(words, place + _STEP_WORDS + word)
+            for word in range(size):
+                window[word] &= words[unsigned(place + word)]
+        elif place == END_OF_WINDOW:
+            for word in range(size):
+                some[word], window[word] = some[word] | window[word], -1
+        else:
+            for word in range(size):
+                every[word], some[word] = every[word] & some[word], 0

@@ -18,7 +18,6 @@ Probe = tuple[int, int, int, int]
 _BYTE, _INT, _WORD = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_BYTE, WIDTH)
 _LINE = ir.VectorType(_WORD, 8)
-_PREFETCH_DISTANCE = 1024
 
 
 def _splat(builder: Any, word: Any) -> Any:
@@ -30,15 +29,12 @@ def _address(context: Any, builder: Any, array_type: Any, arguments: Any) -> Any
     return builder.gep(context.make_array(array_type)(context, builder, arguments[0]).data, [arguments[1]])
 
 
-def _emit_prefetch(builder: Any, address: Any) -> None:
-    pointer = builder.bitcast(address, _BYTE.as_pointer())
-    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
-    builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [pointer, _INT(0), _INT(3), _INT(1)])
-
-
 def _prefetch(_typing: Any, array: Any, _index: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        _emit_prefetch(builder, _address(context, builder, array, arguments))
+        pointer = builder.bitcast(_address(context, builder, array, arguments), _BYTE.as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(fetch, [pointer, _INT(0), _INT(3), _INT(1)])
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
@@ -47,7 +43,6 @@ def _prefetch(_typing: Any, array: Any, _index: Any) -> Any:
 def _passing(_typing: Any, data: Any, _position: Any, probes: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         base = _address(context, builder, data, arguments)
-        _emit_prefetch(builder, builder.gep(base, [_WORD(_PREFETCH_DISTANCE)]))
         excess = None  # Zero in the lanes that have passed every probe so far.
         for index in range(len(probes)):
             offset, *test = (builder.extract_value(arguments[2], [index, field]) for field in range(4))
@@ -65,7 +60,6 @@ def _passing(_typing: Any, data: Any, _position: Any, probes: Any) -> Any:
 def _equalling(_typing: Any, data: Any, _position: Any, probes: Any, _ignored: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         base = _address(context, builder, data, arguments)
-        _emit_prefetch(builder, builder.gep(base, [_WORD(_PREFETCH_DISTANCE)]))
         differing = ir.Constant(_VECTOR, None)
         for index in range(len(probes)):
             offset, byte = (builder.extract_value(arguments[2], [index, field]) for field in (0, 2))
@@ -96,7 +90,6 @@ def _in_groups(_typing: Any, data: Any, _position: Any, nibbles: Any) -> Any:
         shuffle = builder.module.declare_intrinsic("llvm.x86.avx2.pshuf.b", fnty=ir.FunctionType(half, [half, half]))
         base = _address(context, builder, data, arguments)
         tables = context.make_array(nibbles)(context, builder, arguments[2]).data
-        _emit_prefetch(builder, builder.gep(base, [_WORD(_PREFETCH_DISTANCE)]))
 
         def load(address: Any, offset: int) -> Any:
             return builder.load(builder.bitcast(builder.gep(address, [_WORD(offset)]), half.as_pointer()), align=1)

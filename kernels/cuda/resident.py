@@ -37,27 +37,25 @@ class ResidentBuckets:
     def updated(self, bucket: Bucket) -> Copy:
         """The copy of ``bucket``, or of a longer one of its lineage. Wait for ``arrived`` before reading."""
         signatures = bucket.signatures
-        hosts: list[NDArray[Any]] = [bucket.values.data, bucket.values.offsets, bucket.values.rows, signatures.words]
+        hosts: list[NDArray[Any]] = [*bucket.values, signatures.words]
         copy = self._copies.get(bucket.lineage)
         if copy is None:
-            arrays = [cuda.device_array(max(len(host), 1), host.dtype) for host in hosts]
+            arrays = [cuda.device_array(max(host.size, 1), host.dtype) for host in hosts]
             copy = self._copies[bucket.lineage] = Copy(arrays, [0, 0, 0, 0], cuda.event())
         if bucket.count > copy.used[2] or signatures.tiles > copy.tiles:
-            if signatures.tiles > copy.tiles and signatures.width != copy.width:  # They were made afresh.
-                copy.width, copy.tiles, copy.used[3] = signatures.width, 0, 0
-            needed = [
-                bucket.size,
-                bucket.count + 1,
-                bucket.count,
-                signatures.used if signatures.tiles > copy.tiles else 0,
-            ]
-            for index, (host, used) in enumerate(zip(hosts, list(copy.used), strict=True)):
-                if needed[index] > used:
-                    if len(copy.arrays[index]) < len(host):
+            ends = [bucket.size, bucket.count + 1, bucket.count]
+            additions = [host[used:end] for host, used, end in zip(hosts, copy.used, ends, strict=False)]
+            if signatures.tiles > copy.tiles:
+                if signatures.width != copy.width:  # They were made afresh.
+                    copy.width, copy.tiles, copy.used[3] = signatures.width, 0, 0
+                additions.append(signatures.by_tile(copy.tiles))  # So that they too only grow at the end.
+                copy.tiles = signatures.tiles
+            for index, (host, used, added) in enumerate(zip(hosts, list(copy.used), additions, strict=False)):
+                if len(added):
+                    if len(copy.arrays[index]) < host.size:
                         copy.arrays[index] = self._grown(copy.arrays[index], used, host)
-                    self._send(host[used : needed[index]], copy.arrays[index], used)
-                    copy.used[index] = needed[index]
-            copy.tiles = max(copy.tiles, signatures.tiles)
+                    self._send(added, copy.arrays[index], used)
+                    copy.used[index] += len(added)
             copy.arrived.record(self._stream)
         return copy
 
@@ -66,7 +64,7 @@ class ResidentBuckets:
         self._copies.pop(lineage, None)
 
     def _grown(self, old: Any, used: int, host: NDArray[Any]) -> Any:
-        new = cuda.device_array(len(host), host.dtype)
+        new = cuda.device_array(host.size, host.dtype)
         if used:
             new[:used].copy_to_device(old[:used], stream=self._stream)
             self._stream.synchronize()  # The old array is freed on return.

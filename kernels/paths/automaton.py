@@ -31,8 +31,8 @@ class Automaton(NamedTuple):
 
 
 class _SymbolBuilder(Builder):
-    def _consumers_of(self, ranges: Ranges, then: int) -> list[int]:
-        return [self._consume(ranges[0][0], then)]
+    def _one_of(self, ranges: Ranges, then: int) -> int:
+        return self._consume(ranges[0][0], then)
 
 
 def automaton_of(tree: Node, meanings: Sequence[Sequence[int]]) -> Automaton:

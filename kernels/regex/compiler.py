@@ -5,8 +5,10 @@ work, not by a clock, so a pattern always compiles to the same thing.
 """
 
 import functools
+import re
 from dataclasses import dataclass
 
+from ..buckets import SEPARATOR
 from ..signatures import probes_for
 from . import literals, nfa, widen
 from .charset import Ranges
@@ -21,6 +23,9 @@ from .tree import Chars, Node, UnsupportedPattern, with_chars
 MAX_PATTERN_CHARS = 32_768  # mongod refuses a literal of this length.
 _MAX_PROGRAMS = 8
 _CACHED_PATTERNS = 128  # At worst 1 MiB for each program; usually a few kilobytes.
+_PLAIN = re.compile(rb"(?:[^\\({]|\\[\WAbdswzQE]|\((?![?*])|\(\?(?:i\)|:)){0,64}")
+_MULTIPLYING = re.compile(rb"(\\[dsw]|[.\[|])|\\.", re.DOTALL)  # The group has what can multiply a DFA's states.
+_MOST_MULTIPLYING = 5
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,11 @@ class Compiled:
             return [(_program(widen.trimmed(part)), wanted) for part, wanted in parts]
         except nfa.TooLarge:
             return None
+
+
+def is_plain(pattern: bytes) -> bool:
+    """Whether it surely compiles in about a millisecond or less: it is short, and has few sets and branches."""
+    return bool(_PLAIN.fullmatch(pattern)) and sum(map(bool, _MULTIPLYING.findall(pattern))) <= _MOST_MULTIPLYING
 
 
 @functools.lru_cache(maxsize=_CACHED_PATTERNS)
@@ -83,7 +93,11 @@ def compile_chars(chars: Ranges) -> Program | None:
 def _program(tree: Node) -> Program | None:
     automaton = nfa.build(tree)
     table = determinize(automaton)
-    if (table[START, automaton.kinds != nfa.INSIDE_CHAR] == MATCH).all():
+    if (
+        table[START, automaton.classes[SEPARATOR]] == MATCH
+        and (table[START, automaton.kinds != nfa.INSIDE_CHAR] == MATCH).all()
+    ):
         return None
-    required = literals.requirements(tree)
-    return Program(Dfa(table, automaton.classes), Windows.of(required), literals.prefixes(tree), probes_for(required))
+    windows = Windows.of(literals.requirements(tree))
+    grams = probes_for(windows.groups, windows.lengths, windows.probes)
+    return Program(Dfa(table, automaton.classes), windows, literals.prefixes(tree), grams)

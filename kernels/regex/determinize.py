@@ -22,7 +22,7 @@ MAX_STATES = 16_000
 MAX_CELLS = 1 << 19  # 1 MiB of table.
 MAX_WORK = 10_000_000  # Thread steps: some tens of milliseconds.
 _MAX_THREADS = 1 << 20
-_SLOTS = 1 << 15
+_FIRST_TRY = 255, 1 << 13  # States and threads. Most need no more, and room for the limits is slow to come by.
 
 _START, _LINE_START, _END, _END_OR_FINAL_NEWLINE, _LINE_END, _WORD_BOUNDARY, _ = map(int, Anchor)
 
@@ -30,11 +30,10 @@ _START, _LINE_START, _END, _END_OR_FINAL_NEWLINE, _LINE_END, _WORD_BOUNDARY, _ =
 def determinize(nfa: Nfa) -> UInt16s:
     """The next state, by state and byte class."""
     max_states = min(MAX_STATES, MAX_CELLS // len(nfa.kinds))
-    table = _construct(nfa.nodes, nfa.entry, nfa.holds, nfa.kinds, max_states)
-    if len(table) == 0:
-        raise TooLarge
-    _merge_dead_states(table, int(nfa.classes[-1]))
-    return table
+    for states, threads in (_FIRST_TRY, (max_states, _MAX_THREADS)):
+        if len(table := _construct(nfa.nodes, nfa.entry, nfa.holds, nfa.kinds, states, threads)):
+            return table
+    raise TooLarge
 
 
 @leaf
@@ -84,13 +83,13 @@ def _advance(
 
 
 @kernel
-def _construct(nodes: Int32s, entry: int, holds: Flags, kinds: Bytes, max_states: int) -> UInt16s:
+def _construct(nodes: Int32s, entry: int, holds: Flags, kinds: Bytes, max_states: int, max_threads: int) -> UInt16s:
     """Returns no rows if a limit is passed."""
     table = np.empty((max_states, len(kinds)), np.uint16)
-    threads = np.empty(_MAX_THREADS + 2 * len(nodes), np.int32)  # Of state s: bounds[s] to bounds[s + 1].
+    threads = np.empty(max_threads + 2 * len(nodes), np.int32)  # Of state s: bounds[s] to bounds[s + 1].
     bounds = np.zeros(max_states + 1, np.int32)
     behinds = np.zeros(max_states, np.uint8)
-    slots = np.zeros(_SLOTS, np.int32)  # A hash table of states. START is reached only by the separator.
+    slots = np.zeros(2 * max_states + 1, np.int32)  # A hash table of states. Only the separator leads to START.
     seen = np.zeros(2 * len(nodes), np.int64)
     stack = np.empty(6 * len(nodes) + 2, np.int32)
     ready = np.empty(2 * len(nodes), np.int32)
@@ -134,7 +133,7 @@ def _construct(nodes: Int32s, entry: int, holds: Flags, kinds: Bytes, max_states
                         end += 1
                         mixed = (thread + 1) * 0x9E3779B97F4A7C1
                         digest += (mixed ^ (mixed >> 29)) * 0x2545F4914F6CDD1D >> 32
-                slot = digest & (_SLOTS - 1)
+                slot = digest % len(slots)
                 while slots[slot]:
                     known = slots[slot]
                     same = behinds[known] == behind and bounds[known + 1] - bounds[known] == end - first
@@ -144,10 +143,10 @@ def _construct(nodes: Int32s, entry: int, holds: Flags, kinds: Bytes, max_states
                         index += 1
                     if same:
                         break
-                    slot = (slot + 1) & (_SLOTS - 1)
+                    slot = (slot + 1) % len(slots)
                     work += 1
                 work += count + 1
-                if work > MAX_WORK or (not slots[slot] and (states == max_states or end > _MAX_THREADS)):
+                if work > MAX_WORK or (not slots[slot] and (states == max_states or end > max_threads)):
                     return table[:0].copy()
                 if not slots[slot]:
                     slots[slot] = states
@@ -156,11 +155,12 @@ def _construct(nodes: Int32s, entry: int, holds: Flags, kinds: Bytes, max_states
                     bounds[states] = end
                 table[state, byte_class] = slots[slot]
         state += 1
+    _merge_dead_states(table[:states], kinds)
     return table[:states].copy()
 
 
 @kernel
-def _merge_dead_states(table: UInt16s, separator_class: int) -> None:
+def _merge_dead_states(table: UInt16s, kinds: Bytes) -> None:
     """Send every move into a state that cannot match to DEAD, where a scan of one value can stop."""
     states, classes = table.shape
     alive = np.zeros(states, np.bool_)
@@ -179,5 +179,5 @@ def _merge_dead_states(table: UInt16s, separator_class: int) -> None:
             return
     for state in range(START, states):
         for byte_class in range(classes):
-            if byte_class != separator_class and not alive[table[state, byte_class]]:
+            if kinds[byte_class] != EDGE and not alive[table[state, byte_class]]:
                 table[state, byte_class] = DEAD

@@ -44,6 +44,8 @@ class Effort(NamedTuple):
             case Sequence():
                 total, items = _Effort(), items_of(node)
                 for index, item in enumerate(items):
+                    if isinstance(item, Chars):  # It adds nothing, and most items are such.
+                        continue
                     ways, steps, depth = self._of(item, length, is_last and index == len(items) - 1)
                     total = _Effort(_capped(total.ways * ways), total.steps + total.ways * steps, total.depth + depth)
                 return total

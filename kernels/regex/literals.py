@@ -31,7 +31,8 @@ _WIDE_LETTERS = charset.points([KELVIN_SIGN, LONG_S])
 def requirements(tree: Node) -> list[Requirement]:
     """The most selective requirements, best first."""
     finder = _Finder()
-    best = sorted(finder.required(tree), key=_selectivity, reverse=True)[:_MAX_REQUIREMENTS]
+    found = list(finder.required(tree))
+    best = sorted(found, key=_selectivity, reverse=True)[:_MAX_REQUIREMENTS] if len(found) > 1 else found
     return [[*requirement, *sorted(finder.wide_letters)] for requirement in best]
 
 
@@ -41,9 +42,15 @@ def _selectivity(requirement: Requirement) -> float:
     return min(bits, 30) - 3 * math.log2(len(requirement))
 
 
+def _best(found: list[Requirement]) -> Requirement:
+    return found[0] if len(found) == 1 else max(found, key=_selectivity, default=[])
+
+
 def _joined(starts: list[Window], ends: list[Window] | None) -> list[Window] | None:
     if ends is None or len(starts) * len(ends) > _MAX_SPELLINGS:
         return None
+    if len(starts) == len(ends) == 1:
+        return [starts[0] + ends[0]] if len(starts[0]) + len(ends[0]) <= MAX_WINDOW else None
     windows = list(dict.fromkeys(start + end for start in starts for end in ends))
     return windows if max(map(len, windows)) <= MAX_WINDOW else None
 
@@ -71,7 +78,7 @@ class _Finder:
         if isinstance(node, Repeat) and node.least:
             yield from self.required(node.item)
         elif isinstance(node, Choice) and len(node.branches) <= _MAX_ALTERNATIVES:
-            each = [max(self.required(branch), key=_selectivity, default=[]) for branch in node.branches]
+            each = [_best(list(self.required(branch))) for branch in node.branches]
             windows = list(dict.fromkeys(window for requirement in each for window in requirement))
             if all(each) and len(windows) <= _MAX_ALTERNATIVES:
                 yield windows

@@ -1,19 +1,23 @@
 """A tree to a nondeterministic automaton over classes of bytes, as arrays."""
 
+import functools
+import itertools
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
 from ..buckets import SEPARATOR
-from ..jit import Bytes, Flags, Int32s
+from ..jit import Bytes, Flags, Int32s, kernel, signed
 from . import utf8
 from .charset import Ranges
 from .named_sets import WORD
 from .tree import Anchor, Chars, Choice, Lookaround, Node, Repeat, Sequence, items_of, sequence
+from .utf8 import has_byte
 
 MAX_NODES = 30_000
 _MAX_FACTORING_DEPTH = 8
+_WORD_ANCHORS = (Anchor.WORD_BOUNDARY, Anchor.NOT_WORD_BOUNDARY)
 
 # A node is (operation, argument, next node).
 CONSUME = 0  # The argument numbers a byte set.
@@ -40,20 +44,42 @@ class Nfa(NamedTuple):
 def build(tree: Node) -> Nfa:
     builder = _ByteBuilder()
     entry = builder.add(tree, then=0)
+    nodes = np.fromiter(itertools.chain.from_iterable(builder.nodes), np.int32).reshape(-1, 3)
+    kinds = _byte_kinds(bool(builder.anchors), not builder.anchors.isdisjoint(_WORD_ANCHORS))
+    return Nfa(nodes, entry, *_classes(utf8.packed(builder.byte_sets), kinds))
+
+
+@functools.cache
+def _byte_kinds(sees_lines: bool, sees_words: bool) -> Bytes:
     kinds = np.full(256, OTHER, np.uint8)
-    if builder.anchors & {Anchor.WORD_BOUNDARY, Anchor.NOT_WORD_BOUNDARY}:
-        for low, high in WORD:
-            kinds[low : high + 1] = WORD_BYTE
-    if builder.anchors:
+    for low, high in WORD if sees_words else ():
+        kinds[low : high + 1] = WORD_BYTE
+    if sees_lines:
         kinds[ord("\n")] = NEWLINE
     kinds[0x80:0xC0] = INSIDE_CHAR
     kinds[SEPARATOR] = EDGE
+    return kinds
 
-    holds = np.ascontiguousarray(utf8.as_flags(list(builder.byte_sets)).T)
-    traits = np.ascontiguousarray(np.column_stack([np.packbits(holds, axis=1), kinds]))
-    _, examples, classes = np.unique(traits.view(f"V{traits.shape[1]}").ravel(), return_index=True, return_inverse=True)
-    nodes = np.array(builder.nodes, np.int32)
-    return Nfa(nodes, entry, classes.astype(np.uint8), holds[examples], kinds[examples])
+
+@kernel
+def _classes(byte_sets: Bytes, kinds: Bytes) -> tuple[Bytes, Flags, Bytes]:
+    """The last three parts of an Nfa. The bytes start in classes by kind, and each set splits those that it cuts."""
+    sets, classes, count = len(byte_sets) // 32, kinds.copy(), 0
+    numbers, examples = np.empty(512, np.int64), np.empty(256, np.int64)
+    for number in range(sets):  # There is always the empty set.
+        numbers[: 2 * max(count, OTHER + 1)], count = -1, 0
+        for byte in range(256):
+            half = 2 * signed(classes[byte]) + has_byte(byte_sets, number, byte)
+            if numbers[half] < 0:
+                numbers[half], examples[count] = count, byte
+                count += 1
+            classes[byte] = numbers[half]
+    holds, class_kinds = np.empty((count, sets), np.bool_), np.empty(count, np.uint8)
+    for byte_class in range(count):
+        class_kinds[byte_class] = kinds[examples[byte_class]]
+        for number in range(sets):
+            holds[byte_class, number] = has_byte(byte_sets, number, examples[byte_class])
+    return classes, holds, class_kinds
 
 
 class Builder(ABC):
@@ -62,16 +88,16 @@ class Builder(ABC):
     def __init__(self) -> None:
         self.nodes = [(ACCEPT, 0, 0)]
         self.anchors: set[Anchor] = set()
-        self._consumers: dict[tuple[int, int], int] = {}
+        self._consumers: dict[tuple[int, int, int], int] = {}
         self._steps = 0
 
     def add(self, node: Node, then: int) -> int:
         self._steps += 1  # Repeats of nothing make no nodes, but take time.
-        if max(self._steps // 4, len(self.nodes)) > MAX_NODES:
+        if self._steps > 4 * MAX_NODES or len(self.nodes) > MAX_NODES:
             raise TooLarge
+        if isinstance(node, Chars):
+            return self._one_of(node.ranges, then)
         match node:
-            case Chars(ranges):
-                return self._any_of(self._consumers_of(ranges, then))
             case Sequence(items):
                 for item in reversed(items):
                     then = self.add(item, then)
@@ -114,13 +140,14 @@ class Builder(ABC):
         return entry
 
     @abstractmethod
-    def _consumers_of(self, ranges: Ranges, then: int) -> list[int]:
-        """The ways to read one symbol of a set."""
+    def _one_of(self, ranges: Ranges, then: int) -> int:
+        """Like ``add``, for one symbol of a set."""
 
     def _consume(self, argument: int, then: int) -> int:
-        if (argument, then) not in self._consumers:
-            self._consumers[argument, then] = self._node(CONSUME, argument, then)
-        return self._consumers[argument, then]
+        number = self._consumers.setdefault(node := (CONSUME, argument, then), len(self.nodes))
+        if number == len(self.nodes):
+            self.nodes.append(node)
+        return number
 
     def _any_of(self, entries: list[int]) -> int:
         entry = entries.pop() if entries else self._consume(0, 0)
@@ -140,10 +167,11 @@ class _ByteBuilder(Builder):
         super().__init__()
         self.byte_sets = {0: 0}
 
-    def _consumers_of(self, ranges: Ranges, then: int) -> list[int]:
-        return [self._bytes(sets, then) for sets in utf8.encodings(ranges)]
-
-    def _bytes(self, sets: utf8.ByteSets, then: int) -> int:
-        for byte_set in reversed(sets):
-            then = self._consume(self.byte_sets.setdefault(byte_set, len(self.byte_sets)), then)
-        return then
+    def _one_of(self, ranges: Ranges, then: int) -> int:
+        entries, numbers = [], self.byte_sets
+        for sets in utf8.encodings(ranges):
+            entry = then
+            for byte_set in sets[::-1]:
+                entry = self._consume(numbers.setdefault(byte_set, len(numbers)), entry)
+            entries.append(entry)
+        return entries[0] if len(entries) == 1 else self._any_of(entries)

@@ -7,6 +7,8 @@ The parser need not find every invalid pattern, since mongod compiles the patter
 It must never misread a valid one, so it gives up on syntax that PCRE 8 and PCRE2 read differently.
 """
 
+import functools
+import re
 from typing import NamedTuple
 
 from . import named_sets
@@ -36,6 +38,7 @@ _NOT_NEWLINE = Chars(NOT_NEWLINE)
 _LINE_BREAK = choice([sequence([Chars(((0x0D, 0x0D),)), Chars(((0x0A, 0x0A),))]), Chars(named_sets.VERTICAL_SPACE)])
 _ANCHORS = {"A": Anchor.START, "G": Anchor.START, "z": Anchor.END, "Z": Anchor.END_OR_FINAL_NEWLINE}
 _QUANTIFIERS = {"*": (0, None), "+": (1, None), "?": (0, 1)}
+_PLAIN_RUN = re.compile(r"[^\\^$.|?*+()\[{]+")
 _SPACE_ONLY_IN_PCRE2 = "\x85\u200e\u200f\u2028\u2029"
 
 
@@ -51,7 +54,7 @@ def parse(pattern: str, options: str) -> Parsed:
     if not set(options) <= set("imsxu"):
         raise UnsupportedPattern("an unknown option")
     parser = _Parser(pattern, options)
-    while found := parser.match(r"\(\*(UCP|UTF8?|LF|NO_START_OPT|NO_AUTO_POSSESS)\)"):
+    while found := parser.sees("(*") and parser.match(r"\(\*(UCP|UTF8?|LF|NO_START_OPT|NO_AUTO_POSSESS)\)"):
         parser.unicode |= found[1] == "UCP"
     tree = choice(parser.branches(depth=0))
     if not parser.at_end():
@@ -60,6 +63,12 @@ def parse(pattern: str, options: str) -> Parsed:
     effort = Effort(tree, parser.groups, parser.repeats_a_group) if is_whole else None
     is_faithful = is_whole and not (parser.has_wide_set and parser.repeats)
     return Parsed(tree, effort, is_faithful, parser.uncertain, parser.looks_around)
+
+
+@functools.lru_cache(maxsize=4096)
+def _sure_literal(point: int, is_caseless: bool) -> Chars:
+    """Of a character that every server matches alike."""
+    return Chars(folded(((point, point),)).possibly if is_caseless else ((point, point),))
 
 
 class _Parser(Reader):
@@ -84,7 +93,10 @@ class _Parser(Reader):
             self._skip_space()
             if self.at_end() or self.sees(("|", ")")):
                 return sequence(items)
-            if counts := self._quantifier():
+            if run := "x" not in self.options and _PLAIN_RUN.match(self.pattern, self.position):
+                items += [self._literal(ord(char)) for char in run[0]]
+                self.position, repeatable, groups = run.end(), True, self.groups
+            elif counts := self._quantifier():
                 if not repeatable:
                     raise UnsupportedPattern("a quantifier with nothing to repeat")
                 self.repeats = True
@@ -227,8 +239,9 @@ class _Parser(Reader):
         return self._wider(EMPTY) if self.unicode else anchor
 
     def _literal(self, point: int) -> Node:
-        ranges = ((point, point),)
-        return self._chars(folded(ranges)) if self.caseless else Chars(ranges)
+        if point < 0x80 or not self.caseless:
+            return _sure_literal(point, self.caseless)
+        return self._chars(folded(((point, point),)))
 
     def _chars(self, bounds: Bounds) -> Node:
         if bounds.surely != bounds.possibly:

@@ -1,14 +1,14 @@
 """A compiled search, in the arrays that kernels read."""
 
-import functools
+import itertools
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..jit import Bytes, Int64s, UInt16s, UInt32s
+from ..jit import Bytes, Int64s, UInt16s, UInt32s, kernel
 from ..signatures import CASE_BIT
 from .literals import MAX_WINDOW, Requirement
-from .utf8 import as_flags
+from .utf8 import has_byte, packed
 
 
 class Dfa(NamedTuple):
@@ -29,13 +29,9 @@ class Windows(NamedTuple):
     @classmethod
     def of(cls, requirements: list[Requirement]) -> Self:
         windows = [window for requirement in requirements for window in requirement]
-        allowed = np.zeros((len(windows), 256), np.uint32)
-        probes = np.zeros((len(windows), MAX_WINDOW, 3), np.uint8)
-        for index, window in enumerate(windows):
-            allowed[index] = (1 << np.arange(len(window))) @ as_flags(window)
-            probes[index, : len(window)] = [_probe(byte_set) for byte_set in window]
-        groups = np.cumsum([0, *map(len, requirements)], dtype=np.int64)
-        return cls(groups, np.array([len(window) for window in windows], np.int64), allowed, probes)
+        groups = np.array([0, *itertools.accumulate(map(len, requirements))], np.int64)
+        lengths = np.array([len(window) for window in windows], np.int64)
+        return cls(groups, lengths, *_tables(packed(itertools.chain(*windows)), lengths))
 
 
 class Program(NamedTuple):
@@ -47,10 +43,21 @@ class Program(NamedTuple):
     grams: Int64s  # Probes of the n-gram filter. None at all if it cannot help.
 
 
-@functools.lru_cache(maxsize=1024)
-def _probe(byte_set: int) -> tuple[int, int, int]:
-    """The tightest range test that every byte of the set passes, with or without the case bit."""
-    members = [byte for byte in range(256) if byte_set >> byte & 1]
-    folded = [byte | CASE_BIT for byte in members]
-    span, folded_span = max(members) - min(members), max(folded) - min(folded)
-    return (CASE_BIT, min(folded), folded_span) if 2 * folded_span + 1 < span else (0, min(members), span)
+@kernel
+def _tables(byte_sets: Bytes, lengths: Int64s) -> tuple[UInt32s, Bytes]:
+    """A probe is the tightest range test that every byte of its set passes, with or without the case bit."""
+    allowed, probes = np.zeros((len(lengths), 256), np.uint32), np.zeros((len(lengths), MAX_WINDOW, 3), np.uint8)
+    number = 0
+    for window in range(len(lengths)):
+        for position in range(lengths[window]):
+            low, high, folded_low, folded_high = 255, 0, 255, 0
+            for byte in range(256):
+                if has_byte(byte_sets, number, byte):
+                    allowed[window, byte] |= 1 << position
+                    low, high = min(low, byte), byte
+                    folded_low, folded_high = min(folded_low, byte | CASE_BIT), max(folded_high, byte | CASE_BIT)
+            is_folded, probe = 2 * (folded_high - folded_low) + 1 < high - low, probes[window, position]
+            probe[0], probe[1] = (CASE_BIT, folded_low) if is_folded else (0, low)
+            probe[2] = folded_high - folded_low if is_folded else high - low
+            number += 1
+    return allowed, probes

@@ -66,8 +66,10 @@ def items_of(node: Node) -> tuple[Node, ...]:
 
 
 def sequence(nodes: Iterable[Node]) -> Node:
-    items = tuple(item for node in nodes for item in items_of(node))
-    return items[0] if len(items) == 1 else Sequence(items)
+    items: list[Node] = []
+    for node in nodes:
+        items += node.items if isinstance(node, Sequence) else (node,)
+    return items[0] if len(items) == 1 else Sequence(tuple(items))
 
 
 def choice(nodes: Iterable[Node]) -> Node:

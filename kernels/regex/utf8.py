@@ -5,11 +5,11 @@ buckets never hold.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..jit import Bytes, Flags
+from ..jit import Bytes, leaf, unsigned
 from .charset import Ranges
 
 ByteSets = tuple[int, ...]
@@ -22,16 +22,20 @@ def byte_range(low: int, high: int) -> int:
     return (1 << (high + 1)) - (1 << low)
 
 
-def as_flags(byte_sets: Sequence[int]) -> Flags:
-    """A row of 256 flags for each byte set."""
-    packed = np.frombuffer(b"".join(bits.to_bytes(32, "little") for bits in byte_sets), np.uint8)
-    return np.unpackbits(packed, bitorder="little").view(np.bool_).reshape(len(byte_sets), 256)
+def packed(byte_sets: Iterable[int]) -> Bytes:
+    """For ``has_byte``."""
+    return np.frombuffer(b"".join([bits.to_bytes(32, "little") for bits in byte_sets]), np.uint8)
+
+
+@leaf
+def has_byte(byte_sets: Bytes, number: int, byte: int) -> bool:
+    return bool(byte_sets[unsigned(32 * number + (byte >> 3))] >> (byte & 7) & 1)
 
 
 @functools.lru_cache(maxsize=256)
 def first_bytes(ranges: Ranges) -> Bytes:
     """Those that start the encoding of some member."""
-    return np.flatnonzero(as_flags([sets[0] for sets in encodings(ranges)]).any(axis=0)).astype(np.uint8)
+    return np.array([byte for byte in range(256) if any(sets[0] >> byte & 1 for sets in encodings(ranges))], np.uint8)
 
 
 @functools.lru_cache(maxsize=4096)

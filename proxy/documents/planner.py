@@ -3,12 +3,14 @@
 import asyncio
 import re
 import threading
+import time
 from collections.abc import Sequence
 
 from ...cache.documents.store import Snapshot
 from ...cache.forward import Forward, Reason
 from ...cache.queries import costs
-from ...cache.queries.values import EVERY_ROW
+from ...cache.queries.clauses import NOTHING, leaves
+from ...cache.queries.scanner import EVERY_ROW, Overtime
 from ..catalog.catalog import Catalog
 from ..commands.call import Call
 from ..feeds.freshness import View
@@ -30,11 +32,13 @@ from ..reads.request import SHORT_BYTES, parse
 from .registry import DocumentCaches
 from .verify import is_contradicted
 
+BRIEF_SECONDS = 0.0015  # For a search on the event loop, which spares it two changes of thread.
 PLANS: Sequence[type[DocumentPlan]] = (Count, Covered, Distinct, Fetch, Page, Groups, Facets)
 """Of two that cost the same, the earlier runs."""
 
 _NO_CACHED_CLAUSE = "no cached field narrows the filter, or gives the read its order or its groups"
 _LEAST_LIMIT = 1000
+_FEW_CLAUSES, _FEW_CANDIDATES, _FEW_BYTES = 12, 500, 1 << 20
 _LONG_LIST_BYTES = 64 << 10
 _BYTES_PER_CANDIDATE, _BYTES_PER_COMMAND_BYTE = 32, 30
 _FILTERS_ONLY = (b"find\0", b"count")  # How those commands start.
@@ -52,6 +56,7 @@ class DocumentFinder:
 class DocumentRead(Read):
     mirror: DocumentMirror
     needs_primary = False
+    is_authorized_by_plans = True
     _query: Query | None = None
     _view: View
     _limit = EVERY_ROW
@@ -104,6 +109,8 @@ class DocumentRead(Read):
 
     def working_bytes(self) -> int:
         """A long command has not been planned yet, so any row may be a candidate."""
+        if self.is_searched:
+            return self.candidates * _BYTES_PER_CANDIDATE
         documents = self.mirror.ready_store().snapshot.documents
         candidates = self._query.counts.likely if self._query and self.costs else documents
         return int(candidates * _BYTES_PER_CANDIDATE + documents + len(self.command) * _BYTES_PER_COMMAND_BYTE)
@@ -113,16 +120,19 @@ class DocumentRead(Read):
         async with self.time_limit():
             self._view = await freshness.view(self.mirror, link.address, request.after_cluster_time, patient)
         await freshness.check_secondary(message, link, self._view, request.may_read_majority)
-        self.is_searched = False
+        self.is_searched = self.is_brief = False
 
     async def catch_up_further(self) -> bool:
-        """For deletions too, which until then leave every candidate in doubt."""
+        """For assignments too, and for deletions, which until then leave every candidate in doubt."""
+        if self._view.assigned:
+            await self.catch_up(patient=True)
+            return True
         if self._view.is_exact or not self.is_searched or (len(self.costs) < 3 and Fetch.name in self.costs):
             return False
         await self.catch_up(patient=True)
         return self._view.is_exact
 
-    def search(self, stop: threading.Event) -> Asking[None]:
+    def search(self, stop: threading.Event | None) -> Asking[None]:
         view = self._view
         if not self._query or self._query.is_searched or self._query.info is not view.info:
             self._query = self._new_query(view)
@@ -130,13 +140,44 @@ class DocumentRead(Read):
         query = self._query
         query.find(view, self._catalog.placement, stop, self._limit)
         yield from query.check_errors()
+        self._note_found(query)
+
+    def search_briefly(self) -> bool:
+        view, query, catalog = self._view, self._query, self._catalog
+        if len(self.command) > SHORT_BYTES or not catalog.placement.sole_cpu or catalog.budget.spill_dir:
+            return False
+        if not query or query.info is not view.info:
+            query = self._new_query(view)
+        if query.filter.raises != NOTHING or sum(1 for _ in leaves(query.clause)) > _FEW_CLAUSES:
+            return False
+        try:
+            query.find(view, catalog.placement, deadline=time.perf_counter() + BRIEF_SECONDS)
+        except (Overtime, Forward):
+            return False
+        self._query = query
+        self._note_found(query)
+        return True
+
+    @property
+    def has_brief_steps(self) -> bool:
+        """If it was searched briefly, and what a plan may read of its candidates is little."""
+        query, request = self._query, self.request
+        if not query or not self.is_brief or query.collation or request.facets or self.candidates > _FEW_CANDIDATES:
+            return False
+        if request.grouping and request.grouping.fields:  # An array's groups are counted over its whole column.
+            return False
+        reads_values = query.is_order_needed or b"projection" in request.options
+        columns = query.snapshot.columns.values() if reads_values else ()
+        return self.candidates * sum(column.longest for column in columns) <= _FEW_BYTES
+
+    def _note_found(self, query: Query) -> None:
         self.candidates, self.buckets = int(query.counts.possible), query.search.scanner.buckets_read
 
     async def is_contradicted(self) -> bool:
         async def searched() -> Query:
-            view = await self._catalog.freshness.view(self.mirror, None, 0, patient=False)
+            view = await self._catalog.freshness.view(self.mirror, None, 0, patient=True)
             query = self._new_query(view)
-            await asyncio.to_thread(query.find, view, self._catalog.placement, None, EVERY_ROW)
+            await asyncio.to_thread(query.find, view, self._catalog.placement)
             return query
 
         return await is_contradicted(self.mirror.source, searched)

@@ -1,10 +1,12 @@
 """What a client's command may do to a cache, told from the request alone. All may raise MalformedBson."""
 
 import itertools
+import re
 from collections.abc import Iterator, Set
 from enum import IntEnum, auto
 from typing import NamedTuple
 
+from ...cache.queries.assignments import Assignment, touching
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, document_of, element_within, elements, elements_of, fields
 from ..wire.messages import MORE_TO_COME, Message
@@ -30,6 +32,12 @@ _ONE_COLLECTION = DOCUMENT_WRITES | ALTERING | {b"drop", b"convertToCapped"}
 _NOT_AN_ID = frozenset({kinds.ARRAY, kinds.REGEX, kinds.UNDEFINED})
 _LEADING_OBJECT_ID = bytes([kinds.OBJECT_ID]) + b"_id\0"
 _REFUSALS = (13, 22, 59)  # Unauthorized, InvalidBSON, CommandNotFound.
+_OPERATORS = frozenset(
+    b"""$addToSet $bit $currentDate $inc $max $min $mul $pop $pull $pullAll $push $rename $set $setOnInsert
+    $unset""".split()
+)
+_POSITION = re.compile(rb"\.[\d$]")
+_MOST_ASSIGNING_BYTES = 16 * 1024
 
 Target = tuple[bytes | None, bytes | None]
 """A database and a collection. None stands for any."""
@@ -204,13 +212,42 @@ def _statement(parts: dict[bytes, Element], query: bytes, update: bytes, cached:
 
 def _spares(update: Element, cached: Set[bytes]) -> bool:
     """Whether an update is only operators, on top-level fields that hold nothing cached. With none, all are."""
+    assigned = _assigned_by(update) if cached else None
+    return assigned is not None and not touching(assigned, cached)
+
+
+def assignments(request: Message) -> list[Assignment] | None:
+    """All that a write may do to the documents that it selects. None unless it is a short update by operators."""
+    name, found = request.command()[0], []
+    if name not in (b"update", *FIND_AND_MODIFY) or len(request.frame) > _MOST_ASSIGNING_BYTES:
+        return None
+    try:
+        for parts in map(fields, request.documents(b"updates")) if name == b"update" else [request.fields]:
+            update = parts.get(b"u" if name == b"update" else b"update")
+            if not update or _is_set(parts, b"upsert") or (assigned := _assigned_by(update)) is None:
+                return None
+            found += assigned
+    except kinds.MalformedBson:
+        return None
+    return found
+
+
+def _assigned_by(update: Element) -> list[Assignment] | None:
     operators = update.children() if update.kind == kinds.DOCUMENT else []
-    if not cached or not operators or not all(operator.name.startswith(b"$") for operator in operators):
-        return False
-    paths = [target.name for operator in operators for target in operator.children()]
-    paths += [new.string() or b"" for op in operators if op.name == b"$rename" for new in op.children()]
-    return {_top(path) for path in paths}.isdisjoint(map(_top, cached))
+    if not operators or not all(operator.name in _OPERATORS for operator in operators):
+        return None
+    found = []
+    for operator in operators:
+        for target in operator.children():
+            found.append(Assignment(target.name, _text_set_by(target) if operator.name == b"$set" else None))
+            if operator.name == b"$rename":
+                found.append(Assignment(target.string() or b""))
+    return found
 
 
-def _top(path: bytes) -> bytes:
-    return path.partition(b".")[0]
+def _text_set_by(target: Element) -> bytes | None:
+    """Not through an array, which keeps its other elements, nor a string that a cache holds only as a mark."""
+    text = target.string()
+    if text is None or _POSITION.search(target.name) or b"\0" in text:
+        return None
+    return text if text.decode(errors="ignore").encode() == text else None

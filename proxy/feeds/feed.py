@@ -12,6 +12,7 @@ from bson import ObjectId
 from pymongo.errors import PyMongoError
 
 from ...cache.forward import Forward, Reason
+from ...cache.queries.assignments import Assignment
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
 from ..upstream.deployment import Deployment
@@ -21,6 +22,7 @@ from ..wire.messages import Message
 MAX_LAG_SECONDS = 1.0
 GATHER_SECONDS = 0.15  # With no find waiting, changes are left to gather, which makes each far cheaper.
 MAX_PENDING = 1024  # Each costs every find a fetch.
+_MOST_ASSIGNED_BYTES, _ASSIGNMENT_BYTES = 64 << 10, 256  # Every search reads them all.
 _HEARTBEAT_SECONDS = 0.2
 _IDLE_HEARTBEAT_SECONDS = 0.6  # When no cache has been read for a while.
 _IDLE_AFTER_SECONDS = 1
@@ -48,6 +50,8 @@ class InFlight:
     untimed: int = 0  # Writes whose replies gave no time, so that a find must ask mongod for one.
     timed: int = 0  # Those of them that the barrier now covers.
     pending: dict[bytes, int] = field(default_factory=dict)
+    assigned: dict[Assignment, int] = field(default_factory=dict)  # To documents that are not known.
+    assigned_uncommitted: int = 0  # The latest of those that may not have waited for a majority.
 
     @property
     def has_untimed(self) -> bool:
@@ -65,10 +69,20 @@ class InFlight:
         for id_ in ids:
             self.pending[id_] = max(when, self.pending.get(id_, 0))
 
+    def note_assigned(self, assignments: Collection[Assignment], when: int) -> bool:
+        """In place of a barrier. False if there would be too many."""
+        size = sum(len(one.text or b"") + _ASSIGNMENT_BYTES for one in (*self.assigned, *assignments))
+        if size > _MOST_ASSIGNED_BYTES:
+            return False
+        for one in assignments if when > self.applied else ():
+            self.assigned[one] = max(when, self.assigned.get(one, 0))
+        return True
+
     def advance(self, applied: int) -> None:
         if applied != self.applied:
             self.applied = applied
             self.pending = {id_: when for id_, when in self.pending.items() if when > applied}
+            self.assigned = {one: when for one, when in self.assigned.items() if when > applied}
 
 
 class Feed(ABC):

@@ -1,14 +1,16 @@
 """Whether a read may use a cache now, and which documents are in flight. Nothing else decides that.
 
 A write through the proxy whose ``_id``s are known makes them *pending*: candidates for every read until the
-write is applied. Any other raises a *barrier* that reads wait for. Besides that, a cache answers only if it
-has caught up with a heartbeat that is less than a second old.
+write is applied. An update by a filter leaves its *assignments*, which a read waits for only if they could change
+its answer. Any other write raises a *barrier* that all reads wait for. Besides that, a cache answers only if it has
+caught up with a heartbeat that is less than a second old.
 
 A deleted document is only a false candidate, so a delete raises no barrier. It does keep the cache from being
 *exact*, which it must be to answer with no fetch.
 """
 
 import asyncio
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import bson
@@ -19,6 +21,7 @@ from ...cache.documents.collection import CollectionInfo
 from ...cache.documents.rows import any_odd
 from ...cache.documents.store import Snapshot
 from ...cache.forward import Forward, Reason
+from ...cache.queries.assignments import Assignment
 from ...cache.queries.ranks import TEXT
 from ...cache.rawbson.elements import elements_of
 from ...cache.rawbson.typed import TypedValues
@@ -40,11 +43,12 @@ _FEW_PENDING = 64
 
 
 class View(NamedTuple):
-    """What one read may use. With the ``pending`` documents, the snapshot has all that the read must see."""
+    """What one read may use. The snapshot has all that the read must see, but for the next two."""
 
     snapshot: Snapshot
     info: CollectionInfo
     pending: TypedValues  # Their _ids.
+    assigned: Sequence[Assignment]
     is_exact: bool  # It has nothing else either.
     has_comparable_ids: bool  # Two _ids are equal in mongod just when they are here.
     has_records: bool  # The rows' record ids are those of the member that the client has reached.
@@ -84,23 +88,28 @@ class Freshness:
     def is_current(self, mirror: DocumentMirror) -> bool:
         """Whether the cache is exact, with nothing pending and nothing to wait for."""
         in_flight = self._feed.in_flight.get(mirror)
-        if not in_flight or in_flight.pending or in_flight.barrier > in_flight.applied or in_flight.has_untimed:
+        if not in_flight or in_flight.pending or in_flight.assigned or in_flight.has_untimed:
             return False
         is_strict = mirror.definition.consistency is Consistency.STRICT
-        return self._feed.is_recent(mirror) and not is_strict and self._is_exact(mirror)
+        is_behind = in_flight.barrier > in_flight.applied or not self._feed.is_recent(mirror)
+        return not is_behind and not is_strict and self._is_exact(mirror)
 
     async def view(self, mirror: DocumentMirror, member: Address | None, after: int, patient: bool) -> View:
-        """``after`` is the read's ``afterClusterTime``. A ``patient`` one waits for deletions too. Raises Forward."""
-        pending = TypedValues.of(await self._pending_ids(mirror, after, patient))
+        """``after`` is the read's ``afterClusterTime``. Raises Forward.
+
+        A ``patient`` one waits for deletions and assignments too.
+        """
+        ids = await self._pending_ids(mirror, after, patient)
+        is_spared = patient or mirror.definition.consistency is Consistency.EVENTUAL
+        pending, assigned = TypedValues.of(ids), () if is_spared else tuple(self._feed.in_flight[mirror].assigned)
         snapshot, info = mirror.ready_store().snapshot, mirror.info
         if info is None:
             raise Forward(Reason.COLLECTION, "the collection does not exist")
-        has_odd_pending = any_odd(*pending) or bool(info.collation and TEXT.intersection(pending.data[pending.starts]))
+        has_odd_pending = bool(ids) and (any_odd(*pending) or bool(info.collation and TEXT & {id_[0] for id_ in ids}))
         comparable = _has_comparable_ids(snapshot, info) and not has_odd_pending
         is_exact = comparable and self._is_exact(mirror)
-        return View(
-            snapshot, info, pending, is_exact, comparable, mirror.source.has_records_of(member), mirror.changed_at
-        )
+        has_records = mirror.source.has_records_of(member)
+        return View(snapshot, info, pending, assigned, is_exact, comparable, has_records, mirror.changed_at)
 
     async def await_current(
         self, mirror: Mirror, consistency: Consistency, after: int, process: ObjectId | None
@@ -114,9 +123,8 @@ class Freshness:
             raise Forward(Reason.BEHIND, "the cache is more than a second behind mongod")
         needed = after if feed.sees_every_write else 0
         if consistency is not Consistency.EVENTUAL:
-            in_flight.barrier = max(
-                in_flight.barrier, in_flight.deletion, mirror.read_until, *in_flight.pending.values()
-            )
+            unapplied = (*in_flight.pending.values(), *in_flight.assigned.values())
+            in_flight.barrier = max(in_flight.barrier, in_flight.deletion, mirror.read_until, *unapplied)
             needed = max(needed, in_flight.barrier)
         await feed.catch_up(mirror, needed, self._must_ask(mirror, consistency))
 
@@ -153,10 +161,12 @@ class Freshness:
         if not feed.sees_every_write and (after or consistency is Consistency.STRICT):
             raise Forward(Reason.BEHIND, "a standalone mongod cannot say what was written straight to it")
         needed = after if consistency is Consistency.EVENTUAL else max(after, in_flight.barrier)
+        uncommitted, is_small = in_flight.uncommitted, documents < QUICK_SCAN_DOCUMENTS
         if patient:
-            needed = max(needed, in_flight.deletion, mirror.read_until)
-        is_small = documents < QUICK_SCAN_DOCUMENTS
-        if consistency is Consistency.SESSION and in_flight.uncommitted > in_flight.applied and is_small:
+            assigned = () if consistency is Consistency.EVENTUAL else in_flight.assigned.values()
+            needed = max(needed, in_flight.deletion, mirror.read_until, *assigned)
+            uncommitted = max(uncommitted, in_flight.assigned_uncommitted)
+        if consistency is Consistency.SESSION and uncommitted > in_flight.applied and is_small:
             raise Forward(Reason.BEHIND, "mongod can scan this collection sooner than it will report the last write")
         if (asks := self._must_ask(mirror, consistency)) or needed > in_flight.applied:
             try:

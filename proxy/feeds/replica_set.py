@@ -18,7 +18,7 @@ from ..waiting import cancel
 from ..wire.messages import Message
 from . import effects
 from .events import timestamp
-from .feed import Affected, Feed, Unfollowable
+from .feed import Affected, Feed, InFlight, Unfollowable
 from .heartbeats import Heartbeat
 from .stream import ChangeStream
 
@@ -88,10 +88,7 @@ class ReplicaSetFeed(Feed):
             if request.command()[0] in _UNREPORTED:
                 mirror.reload("change streams do not report applyOps")
             elif when:
-                in_flight = self.in_flight[mirror]
-                in_flight.note(_changed_ids(request, mirror), when, effects.only_deletes(request))
-                if in_flight.barrier == when and _has_numeric_w(request):
-                    in_flight.uncommitted = when
+                _note_in(self.in_flight[mirror], request, mirror, when)
                 self._stream_of(mirror).expect(when)
             else:
                 self.in_flight[mirror].untimed += 1
@@ -139,6 +136,18 @@ class ReplicaSetFeed(Feed):
         for mirror in itertools.chain(*mirrors.values()):
             self._stream_of(mirror).mirrors.setdefault(mirror.name, []).append(mirror)
             mirror.reload("the proxy may not follow the whole cluster, so it follows each database")
+
+
+def _note_in(in_flight: InFlight, request: Message, mirror: Mirror, when: int) -> None:
+    ids = _changed_ids(request, mirror)
+    assignments = effects.assignments(request) if ids is None and mirror.info else None
+    if assignments and in_flight.note_assigned(assignments, when):
+        if _has_numeric_w(request):
+            in_flight.assigned_uncommitted = when
+    else:
+        in_flight.note(ids, when, effects.only_deletes(request))
+        if in_flight.barrier == when and _has_numeric_w(request):
+            in_flight.uncommitted = when
 
 
 def _awaits_commit(request: Message) -> bool:

@@ -12,8 +12,7 @@ from pymongo.errors import OperationFailure
 
 from ...cache.documents.collection import CollectionInfo
 from ...cache.documents.paths import projection
-from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, array_of, document_of, elements
+from ...cache.rawbson.elements import Element, document_of, elements, framed
 from ...cache.rawbson.typed import TypedValues
 from ..upstream.cursor import raw_cursor
 from ..upstream.deployment import Deployment
@@ -37,11 +36,11 @@ def id_filter(ids: bytes) -> bytes:
     """``{_id: {$in: ids}}``, from a BSON array."""
     if len(ids) == len(_EMPTY):
         return _NO_ID
-    return document_of([Element(kinds.DOCUMENT, b"_id", document_of([Element(kinds.ARRAY, b"$in", ids)]))])
+    return framed(b"\x03_id\0" + framed(b"\x04$in\0" + ids))
 
 
 def all_of(filters: Iterable[bytes]) -> bytes:
-    return document_of([Element(kinds.ARRAY, b"$and", array_of(Element(kinds.DOCUMENT, b"", f) for f in filters))])
+    return framed(b"\x04$and\0" + framed(b"".join([b"\x03%d\0%b" % numbered for numbered in enumerate(filters)])))
 
 
 def restricted(filter_: bytes, ids: bytes) -> bytes:

@@ -1,13 +1,14 @@
 """A request as it bears on one document cache: its clauses, mongod's ways to run it, and what a search finds."""
 
 import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...cache.documents import encoding
 from ...cache.documents.collation import Collation
-from ...cache.documents.collection import CollectionInfo, Index
+from ...cache.documents.collection import WILDCARD, CollectionInfo, Index
 from ...cache.documents.forms import UNKNOWN
 from ...cache.documents.paths import MISSING
 from ...cache.documents.rows import ID
@@ -15,6 +16,7 @@ from ...cache.documents.store import Snapshot
 from ...cache.forward import Forward, Reason
 from ...cache.lazy import lazy
 from ...cache.placement import Placement
+from ...cache.queries.assignments import Assignment, may_add_matches, touching
 from ...cache.queries.candidates import Candidates
 from ...cache.queries.clauses import EVERYTHING, NOTHING, Clause, Unknown, leaves, rules_out
 from ...cache.queries.costs import FETCH_BY_ID
@@ -23,6 +25,7 @@ from ...cache.queries.filters import Filter, parse_filter
 from ...cache.queries.indexes import AccessPath, access_paths, index_dependent
 from ...cache.queries.order import Order, Ties, order_of, stable_order
 from ...cache.queries.ranks import ANY_ARRAY, NUMBERS, TEXT
+from ...cache.queries.scanner import EVERY_ROW
 from ...cache.queries.search import Search
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements_of
@@ -41,6 +44,8 @@ from ..reads.stages import sort_keys
 MAX_SEARCHES = 64  # Each is a scan.
 
 _WHOLE_SAMPLE, _SHARE_SAMPLE = 4096, 512  # How many documents a pattern is tried on.
+_WAIT_COST = 20_000  # About that of waiting for a write to reach the cache.
+_UNAPPLIED = "an update that has not reached the cache may change the answer"
 _COLLATED = TEXT | {kinds.DOCUMENT}
 _HAVE_TEXT_FORM = NUMBERS | {kinds.STRING, kinds.NULL, MISSING, kinds.OBJECT_ID, kinds.BOOLEAN}
 _FORWARD_SCAN = elements_of({"": {"$natural": 1}})[0].value
@@ -122,6 +127,12 @@ class Query:
         return self.pipeline.has_window or self.pipeline.rest_needs_order or b"hint" in self.request.options
 
     @property
+    def _wants_sure(self) -> bool:
+        """Otherwise mongod fetches every candidate anyway."""
+        request = self.request
+        return bool(request.grouping or request.facets or self.is_order_needed or b"projection" in request.options)
+
+    @property
     def only_scans(self) -> bool:
         """Whether mongod has no index to use."""
         return all(not path.index and not path.branches for path in self.paths)
@@ -149,7 +160,7 @@ class Query:
 
     def _counts_of(self, found: Candidates, share: Share) -> Counts:
         possible, sure = len(found.possible) + len(self.view.pending.starts), len(found.sure)
-        if not self.view.is_exact and share.possible <= share.sure:
+        if not (self.view.is_exact and self._wants_sure) and share.possible <= share.sure:
             return Counts(possible, possible, sure)
         odds = (share.likely - share.sure) / (share.possible - share.sure) if share.possible > share.sure else 0.5
         return Counts(possible, sure + (possible - sure) * odds, sure)
@@ -196,11 +207,22 @@ class Query:
         if info.leads_an_index_within(self.pipeline.later_fields):
             raise Forward(Reason.INDEXED, "mongod has an index for a later $match or $sort, which it may move forward")
 
-    def find(self, view: View, placement: Placement, stop: threading.Event | None, limit: int) -> None:
-        """Search the view. It may give up if there are far more than ``limit`` candidates."""
-        self.view, self.snapshot = view, view.snapshot
-        self.search = Search(view.snapshot, placement, self.collation, stop)
-        possible, sure = found = self.search.candidates(self.clause, limit=limit)
+    def find(
+        self,
+        view: View,
+        placement: Placement,
+        stop: threading.Event | None = None,
+        limit: int = EVERY_ROW,
+        deadline: float | None = None,
+    ) -> None:
+        """Search the view. It may give up if there are far more than ``limit`` candidates. Raises Overtime."""
+        self.snapshot, self.search = view.snapshot, Search(view.snapshot, placement, self.collation, stop, deadline)
+        is_touched = bool(view.assigned) and self._is_touched_by(view.assigned)
+        self.view = view = view._replace(is_exact=False) if is_touched else view
+        possible, sure = found = self.search.candidates(self.clause, limit=limit, wants_sure=self._wants_sure)
+        self.search.scanner.deadline = None
+        if is_touched and self.request.grouping and len(possible) * FETCH_BY_ID > _WAIT_COST:
+            raise declined(_UNAPPLIED)
         if self.search.refusal and len(possible) == view.snapshot.documents:
             raise self.search.refusal
         if (
@@ -216,6 +238,20 @@ class Query:
         self.found, self.is_searched = found if view.is_exact else Candidates(found.possible), True
         self.counts = self._counts_of(self.found, self.estimator.share(self.clause))
 
+    def _is_touched_by(self, assigned: Sequence[Assignment]) -> bool:
+        """Whether they leave its candidates in doubt. Raises Forward if they may do more, so that it must wait."""
+        request, pipeline = self.request, self.pipeline
+        orders_by = (field for index in self.info.indexes if self.is_order_needed for field, _ in index.keys)
+        relied_on = {*orders_by, *(key.field for key in pipeline.sort)}
+        relied_on |= {field for one in pipeline.shaping for field in one.converts}
+        relied_on |= {leaf.field for leaf in leaves(self.filter.raises)}
+        if request.facets or WILDCARD in relied_on or touching(assigned, relied_on):
+            raise declined(_UNAPPLIED)
+        if may_add_matches(self.search, self.clause, assigned):
+            raise declined(_UNAPPLIED)
+        read = [*(leaf.field for leaf in leaves(self.clause)), *(request.grouping.fields if request.grouping else ())]
+        return b"projection" in request.options or bool(touching(assigned, read))
+
     def check_errors(self) -> Asking[None]:
         """If an ``$expr`` fails on any document, the read is forwarded: only mongod knows whether it would run it."""
         if self.filter.raises == NOTHING:
@@ -229,8 +265,9 @@ class Query:
 
     def ids_of(self, *rows: RowSet) -> TypedValues:
         """With those of the pending documents."""
-        listed = np.concatenate([some.rows for some in (NONE, *rows)])
-        return self.snapshot.rows.ids_of(listed).joined(self.view.pending)
+        listed = rows[0].rows if len(rows) == 1 else np.concatenate([some.rows for some in (NONE, *rows)])
+        ids, pending = self.snapshot.rows.ids_of(listed), self.view.pending
+        return ids.joined(pending) if len(pending.starts) else ids
 
     def id_array(self, *rows: RowSet) -> bytes:
         """The same, for one command. Raises Forward."""

@@ -116,13 +116,20 @@ class Executor:
         if link.unguarded and self._freshness.is_primary(link) and (plan := read.instant_plan()):
             self._freshness.check_server(read.mirror, link, needs_primary=True)
             return plan
-        self.chooser.ranked(read)
+        if not (read.history and read.history.favours_search):
+            self.chooser.ranked(read)
         return None
+
+    async def begin(self, read: Read) -> None:
+        """Wait for its cache, and search it at once if that is brief."""
+        await read.catch_up()
+        read.is_searched = read.is_brief = read.search_briefly()
+        if not (read.is_searched or read.costs) and read.history:
+            read.history.note_long_search()
+            self.chooser.ranked(read)
 
     async def prepare(self, read: Read, tried: Sequence[str] = ()) -> tuple[Plan, Last]:
         """Run the best plan that has not been ``tried``, up to its last command."""
-        if not tried:
-            await read.catch_up()
         try:
             return await self._drive(read, tried)
         except Forward as forward:
@@ -170,7 +177,11 @@ class Executor:
     async def _serve(self, read: Read) -> None:
         request, link, _ = read.call
         try:
-            await self.authorize(read)
+            if read.is_authorized_by_plans and read.mirror.name in link.readable:
+                self._freshness.check_server(read.mirror, link, read.needs_primary)
+            else:
+                await self.authorize(read)
+            await self.begin(read)
             async with self._memory.share(read.working_bytes(), _MEMORY_WAIT_SECONDS):
                 plan = await self._answer(read)
         except (Denied, Failed, CommandError) as error:
@@ -212,19 +223,24 @@ class Executor:
         return with_batch(reply, b"firstBatch", batch, cursor_id)
 
     async def _drive(self, read: Read, tried: Sequence[str]) -> tuple[Plan, Last]:
-        stop, call, reply = threading.Event(), read.call, None
+        stop, call, reply = None if read.is_brief else threading.Event(), read.call, None
         steps = self._steps(read, tried, stop)
         try:
             while True:
-                async with read.time_limit():
-                    step: bytes | tuple[Plan, Last] = await self._on_thread(_advance, steps, reply)
+                step: bytes | tuple[Plan, Last]
+                if read.has_brief_steps:
+                    step = _advance(steps, reply)
+                else:
+                    async with read.time_limit():
+                        step = await self._on_thread(_advance, steps, reply)
                 if not isinstance(step, bytes):
                     return step
                 reply = await call.fetch(_with_database(step, read))
         finally:
-            stop.set()  # If the client has left or its time is up, the scan ends too.
+            if stop:
+                stop.set()  # If the client has left or its time is up, the scan ends too.
 
-    def _steps(self, read: Read, tried: Sequence[str], stop: threading.Event) -> Asking[tuple[Plan, Last]]:
+    def _steps(self, read: Read, tried: Sequence[str], stop: threading.Event | None) -> Asking[tuple[Plan, Last]]:
         if not read.is_searched:
             if not read.costs:
                 self.chooser.ranked(read)
@@ -250,7 +266,7 @@ class Executor:
         read.tally.served += 1
         self._served_seconds.observe(read.call.seconds)
         if read.history:
-            read.history.note_served()
+            read.history.note_served(read.is_brief, read.costs.get("forward", 0))
         self._verifier.sample(read)
 
     def _watch_forwarded(self, call: Call, read: Read | None, forward: Forward) -> None:

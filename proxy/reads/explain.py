@@ -50,6 +50,7 @@ async def _prepared(read: Read, executor: Executor) -> tuple[Plan, Last]:
     if (plan := executor.plan_at_once(read)) and isinstance(last := plan.steps(), Last):
         read.costs = {plan.name: plan.cost()}
         return plan, last
+    await executor.begin(read)
     return await executor.prepare(read)
 
 

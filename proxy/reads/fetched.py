@@ -17,19 +17,20 @@ from .rewrite import restricted
 
 MAX_IDS = 200_000  # In one command.
 MAX_ID_BYTES = 8 << 20
+TOO_MANY_IDS = "the candidates' _ids do not fit in one command"
 
 _COLLECTION_REPLACED = 361
 _GET_MORE_CONTEXT = (b"lsid", b"comment")
 
 
 def fit_one_command(ids: TypedValues) -> bool:
-    return not len(ids.cut(MAX_IDS, MAX_ID_BYTES)[1].starts)
+    return len(ids.starts) < 2 or not len(ids.cut(MAX_IDS, MAX_ID_BYTES)[1].starts)
 
 
 def for_one_command(ids: TypedValues) -> bytes:
     """As a BSON array. Raises Forward."""
     if not fit_one_command(ids):
-        raise declined("the candidates' _ids do not fit in one command")
+        raise declined(TOO_MANY_IDS)
     return ids.array()
 
 

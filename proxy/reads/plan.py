@@ -1,13 +1,14 @@
 """What the executor asks of a kind of cache, and of a kind of plan. Costs are in microseconds.
 
-A plan does no input or output. Its ``steps`` run on a search thread: they yield each command whose reply they need,
-and return the last one, whose reply answers the client.
+A plan does no input or output. Its ``steps`` yield each command whose reply they need, and return the last one, whose
+reply answers the client. They run on a search thread, unless they are brief.
 """
 
 import asyncio
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from ...cache.forward import Forward, Reason
@@ -58,7 +59,9 @@ class Read(ABC):
     request: Request
     needs_primary = True  # Or else its ``catch_up`` sees to a secondary.
     search_cost = 0.0
+    is_authorized_by_plans = False  # Each sends mongod a command that needs the same rights as the client's.
     is_searched = False
+    is_brief = False  # The search has run on the event loop.
     candidates = buckets = 0  # What the search found, and what it read.
     history: History | None = None  # Of the reads that have its shape.
     costs: Mapping[str, float] = {}  # By plan, as they were last compared.
@@ -91,18 +94,27 @@ class Read(ABC):
         """After no plan would do. Whether the read is now worth another search."""
         return False
 
-    def search(self, stop: threading.Event) -> Asking[None]:
+    def search(self, stop: threading.Event | None) -> Asking[None]:
         """On a search thread."""
         yield from ()
+
+    def search_briefly(self) -> bool:
+        """On the event loop, if it takes under a millisecond. It needs no plan. Whether it has searched."""
+        return False
+
+    @property
+    def has_brief_steps(self) -> bool:
+        """Whether its plans too may run on the event loop."""
+        return False
 
     @abstractmethod
     async def is_contradicted(self) -> bool:
         """Whether mongod disagrees with the cache about this read, in a way that no recent write explains."""
 
-    def time_limit(self) -> asyncio.Timeout:
+    def time_limit(self) -> AbstractAsyncContextManager[object]:
         """Not for a wait on mongod, whose reply would be taken for that of the next command."""
         seconds = self.request.time_limit
-        return asyncio.timeout(seconds and seconds - self.call.seconds)
+        return asyncio.timeout(seconds - self.call.seconds) if seconds else nullcontext()
 
 
 class Finder(Protocol):

@@ -3,7 +3,7 @@
 from collections.abc import Container, Iterable, Sequence
 
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, document_of, elements, elements_of, fields
+from ...cache.rawbson.elements import Element, document_of, elements_of, fields, framed, spans
 from ..mirror.source import all_of, id_filter
 from .request import COMMANDS, EMPTY, Request
 from .stages import match_of, pipeline_of
@@ -18,9 +18,11 @@ _CONTEXT = frozenset(
 
 
 def changed(request: Request, seconds_spent: float, adding: Iterable[Element], without: Container[bytes] = ()) -> bytes:
-    options = {option.name: option for option in elements(request.command) if option.name not in without}
-    options.update((option.name, option) for option in (*adding, *_time_left(request, seconds_spent)))
-    return document_of(options.values())
+    command = request.command
+    options = {name: command[at:end] for name, at, _, end in spans(command) if name not in without}
+    for option in (*adding, *_time_left(request, seconds_spent)):
+        options[option.name] = option.encoded()
+    return framed(b"".join(options.values()))
 
 
 def restricted(

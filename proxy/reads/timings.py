@@ -1,4 +1,4 @@
-"""How long mongod took over reads that were left to it as quick, by their shape. It corrects the estimates."""
+"""What became of earlier reads of each shape. It corrects the estimates, or spares a read from making them."""
 
 import functools
 import re
@@ -24,6 +24,12 @@ class History:
         self._quick_reads, self._streak = 0, _FIRST_STREAK
         self._last_cost = self._slow_cost = 0.0
         self._reads_left, self._trust = 0, _FIRST_TRUST
+        self._brief_reads, self._brief_streak = 0, _FIRST_STREAK
+
+    @property
+    def favours_search(self) -> bool:
+        """Whether so many in a row were searched briefly, and gained much, that the next is searched unplanned."""
+        return self._brief_reads >= self._brief_streak
 
     @property
     def is_quick(self) -> bool:
@@ -37,6 +43,7 @@ class History:
 
     def note_forwarded(self, reason: Reason, seconds: float) -> None:
         """That one pattern soon reached a limit says nothing of the next."""
+        self._brief_reads = 0
         if reason is not Reason.INDEXED and (reason is not Reason.QUICK or self._has_pattern):
             return
         self.reason, cost = reason, seconds * 1e6
@@ -51,7 +58,14 @@ class History:
             self._slow_cost, self._reads_left = lasting_cost, self._trust
             self._trust = min(4 * self._trust, _LONGEST_TRUST)
 
-    def note_served(self) -> None:
+    def note_long_search(self) -> None:
+        """Of an unplanned read. If that comes often, trying is a waste."""
+        is_early = self._brief_reads < 2 * self._brief_streak
+        self._brief_streak = min(2 * self._brief_streak, _LONGEST_STREAK) if is_early else _FIRST_STREAK
+        self._brief_reads = 0
+
+    def note_served(self, is_brief: bool, forward_cost: float) -> None:
+        self._brief_reads = self._brief_reads + 1 if is_brief and forward_cost > _SLOW_SCANS * self._min_scan else 0
         self._quick_reads, self._reads_left = 0, self._reads_left - 1
 
 

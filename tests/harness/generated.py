@@ -505,6 +505,7 @@ class Generator:
             replace: 15,
             lambda: update(by_id(), change()): 35,
             lambda: update({"status": self._usual("status"), "tenant": self._usual("tenant")}, change(), multi=True): 5,
+            lambda: update({"tenant": self._usual("tenant")}, change(), multi=self._chance(0.5)): 25,
             lambda: delete(by_id()): 16,
             lambda: delete({"address.zip": self._usual("address.zip")}): 4,
         }

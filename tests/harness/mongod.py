@@ -105,12 +105,12 @@ def login(port, user, password=PASSWORD):
 
 
 @contextlib.contextmanager
-def guarded_replica_set(folder, *options, size=1):
+def guarded_replica_set(folder, *options, **settings):
     """With logins required. Yields the members and a client of the user root."""
     key = folder / "key"
     key.write_text("a2V5IGZvciB0ZXN0cw")
     key.chmod(0o400)
-    with replica_set(folder, "--keyFile", key, *options, size=size) as members:
+    with replica_set(folder, "--keyFile", key, *options, **settings) as members:
         with members[0].client() as first:
             first.admin.command("createUser", "root", pwd=PASSWORD, roles=["root"])
         with MongoClient([member.address for member in members], username="root", password=PASSWORD) as root:

@@ -13,7 +13,9 @@ from pathlib import Path
 import uvloop
 from pymongo import MongoClient
 
+from hotfield.cache.queries.scanner import Overtime
 from hotfield.proxy.app import Settings, running
+from hotfield.proxy.plans.query import Query
 from hotfield.proxy.upstream.topology import Address
 
 from .waiting import eventually
@@ -112,3 +114,19 @@ class ProxyProcess:
 
     def __exit__(self, *_):
         self.stop()
+
+
+def counted_searches(monkeypatch):
+    """A list that gains an item for each search of a document cache. A brief one that gives up does not count."""
+    started, real = [], Query.find
+
+    def find(*arguments, **options):
+        started.append(1)
+        try:
+            real(*arguments, **options)
+        except Overtime:
+            started.pop()
+            raise
+
+    monkeypatch.setattr(Query, "find", find)
+    return started

@@ -1,3 +1,4 @@
+import math
 import random
 import re
 import threading
@@ -39,7 +40,7 @@ def test_the_ngram_filter_is_selective_enough_to_be_used(pattern, options):
     rng = random.Random(7)
     bucket = scans.bucket_of([bytes(rng.choices(range(97, 123), k=100)) for _ in range(20_000)])
     (program,) = compile_pattern(pattern, options).programs
-    useful, rows = scan_signed(bucket.addresses[None], program.grams, by_byte(program.dfa), program.windows)
+    useful, rows = scan_signed(bucket.addresses[None], program.grams, by_byte(program.dfa), program.windows, math.inf)
     assert (useful.tolist(), len(rows)) == ([True], 0)
 
 
@@ -82,3 +83,18 @@ def test_concurrent_scans_share_passes_and_each_gets_its_own_rows(cpu, monkeypat
     for index in whole:
         expected = {row for row, value in enumerate(values) if re.search(patterns[index].encode(), value)}
         assert {row for part in started[index] for row in part.result().tolist()} == expected
+
+
+def test_a_scan_on_the_calling_thread_gives_all_its_rows_or_none(cpu):
+    rng = random.Random(11)
+    values = [bytes(rng.choices(range(97, 123), k=rng.choice([3, 60, 200]))) for _ in range(30_000)]
+    buckets, outcomes = [scans.bucket_of(values)], set()
+    for pattern in ["abcd", "xyz|qrs|klm|abca", "ab.*cde", "a.b.c.d"]:
+        (program,) = compile_pattern(pattern, "").programs
+        expected = {row for row, value in enumerate(values) if re.search(pattern.encode(), value)}
+        for seconds in (0, 1e-5, 1e-4, 1e-3, 1):
+            rows = cpu.scan_within(buckets, program, 10**6, seconds)
+            assert rows is None or set(rows.tolist()) == expected
+            outcomes.add((seconds, rows is None))
+    assert {(0, True), (1, True), (1, False)} <= outcomes
+    assert (0, False) not in outcomes

@@ -10,7 +10,7 @@ from pymongo.errors import OperationFailure
 from harness import patterns
 from harness.scans import bucket_of, candidates
 from hotfield.kernels.regex import charset, utf8
-from hotfield.kernels.regex.compiler import compile_pattern
+from hotfield.kernels.regex.compiler import compile_pattern, is_plain
 from hotfield.kernels.regex.determinize import MAX_CELLS
 from hotfield.kernels.regex.tree import UnsupportedPattern
 
@@ -123,6 +123,17 @@ def test_prefixes(pattern, options, expected):
 def test_the_best_required_literal(pattern, lengths):
     windows = compile_pattern(pattern, "").programs[0].windows
     assert windows.lengths[: windows.groups[:2][-1]].tolist() == lengths
+
+
+@pytest.mark.parametrize(
+    ("pattern", "expected"),
+    [
+        *((one, True) for one in [b"", rb"^.*a\.b.*c.*$", rb"\b(?:get|put)\d+", "(?i)café".encode(), b"a[bc]d"]),
+        *((one, False) for one in [b"a" * 65, b"a{9}", b"a......b", rb"\p{L}", b"(?=a)", b"(*UCP)a", rb"\\......"]),
+    ],
+)
+def test_plain_patterns(pattern, expected):
+    assert is_plain(pattern) == expected
 
 
 def test_compiled_patterns_are_reused():

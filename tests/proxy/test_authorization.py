@@ -8,10 +8,9 @@ from pymongo import MongoClient
 from pymongo.errors import CursorNotFound, OperationFailure
 
 from harness.mongod import Mongod, replica_set
-from harness.proxy import ThreadedProxy, hotfield
+from harness.proxy import ThreadedProxy, counted_searches, hotfield
 from harness.waiting import eventually
 from harness.wire import WireClient, body, op_msg, op_query
-from hotfield.proxy.plans.query import Query
 
 SECRET = {"s": Regex("secret")}
 USERS = {
@@ -58,9 +57,7 @@ def proxy(server):
 
 @pytest.fixture
 def scans(monkeypatch):
-    started, real = [], Query.find
-    monkeypatch.setattr(Query, "find", lambda *arguments: started.append(1) or real(*arguments))
-    return started
+    return counted_searches(monkeypatch)
 
 
 def denied(attempt):
@@ -209,9 +206,22 @@ def test_a_revoked_right_ends_at_once_on_an_open_connection(server, proxy, scans
     with MongoClient(uri(proxy.port, "leaver"), maxPoolSize=1) as leaver:
         assert leaver.shop.items.find_one(SECRET)
         server.root.admin.command("revokeRolesFromUser", "leaver", roles=USERS["reader"])
-        denied(lambda: leaver.shop.items.find_one(SECRET))
+        for _ in range(3):
+            denied(lambda: leaver.shop.items.count_documents(SECRET))
         assert leaver.admin.command("cacheStatus")["caches"] == []
-    assert len(scans) == 1
+    assert len(scans) == 2  # mongod refuses the first that follows, and no other is searched.
+
+
+def test_a_search_costs_mongod_one_command(server, proxy):
+    with MongoClient(uri(proxy.port, "reader"), maxPoolSize=1, appname="counted") as reader:
+        assert reader.shop.items.find_one(SECRET)
+        server.root.shop.command("profile", 2)
+        try:
+            assert reader.shop.items.find_one(SECRET)
+        finally:
+            server.root.shop.command("profile", 0)
+    (entry,) = server.root.shop.system.profile.find({"appName": "counted"})
+    assert entry["command"]["hint"] == {"_id": 1}
 
 
 def test_refused_writes_do_not_disturb_the_cache(proxy):

@@ -1,12 +1,14 @@
 """What mongod would answer sooner is forwarded before any search, and the rest is still served."""
 
+from threading import current_thread
+
 import pytest
 from bson import Regex
 
 from harness.oracle import Pair
-from harness.proxy import ThreadedProxy
-from hotfield.cache.queries import estimate
-from hotfield.proxy.plans.query import Query
+from harness.proxy import ThreadedProxy, counted_searches
+from hotfield.cache.queries import estimate, matching
+from hotfield.proxy.documents import planner
 from hotfield.proxy.reads.chooser import MIN_SCAN
 
 
@@ -33,10 +35,8 @@ def logs(clients):
 
 @pytest.fixture
 def searches(monkeypatch):
-    started, real = [], Query.find
-    monkeypatch.setattr(Query, "find", lambda *arguments: started.append(1) or real(*arguments))
     monkeypatch.setattr(estimate, "SAMPLING_SECONDS", 10)
-    return started
+    return counted_searches(monkeypatch)
 
 
 RARE = Regex("/777$")
@@ -125,3 +125,27 @@ def test_explain_shows_the_plan_and_the_costs_that_chose_it(logs):
     assert report["costs"].keys() == {"forward", "fetch", "page"}
     lookup = logs.report({"user": 7}, projection={"user": 1})
     assert (lookup["served"], lookup["plan"], lookup["candidates"]) == (True, "lookup", 10)
+
+
+def test_a_shape_that_is_always_served_briefly_is_not_planned_first(clients, monkeypatch):
+    pair = Pair(*clients).load(({"s": f"GET /page/{n}/"} for n in range(30_000)), "s")
+    monkeypatch.setattr(planner, "BRIEF_SECONDS", 10)
+    sampled, real = [], estimate.finders
+    monkeypatch.setattr(estimate, "finders", lambda *arguments: sampled.append(1) or real(*arguments))
+    monkeypatch.setattr(estimate, "SAMPLING_SECONDS", 10)
+    for n in range(20):
+        assert pair.ids({"s": Regex(f"/{1234 + n}/")}) == [1234 + n]
+    assert len(sampled) == 8
+    assert len(pair.ids({"s": Regex("page")}, served=False)) == 30_000
+    assert pair.ids({"s": Regex("/4321/")}) == [4321]
+    assert len(sampled) == 10
+    pair.discard()
+
+
+@pytest.mark.parametrize(("pattern", "is_brief"), [("/777$", True), ("^GET.*/7{3}$", False)])
+def test_only_a_plain_pattern_is_searched_on_the_event_loop(logs, monkeypatch, pattern, is_brief):
+    monkeypatch.setattr(planner, "BRIEF_SECONDS", 10)
+    threads, real = [], matching.compile_pattern
+    monkeypatch.setattr(matching, "compile_pattern", lambda *given: threads.append(current_thread()) or real(*given))
+    assert logs.ids({"s": Regex(pattern)}) == [777]
+    assert [thread.name.startswith("search") for thread in threads] == [not is_brief]

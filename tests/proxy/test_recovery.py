@@ -136,7 +136,7 @@ def test_a_fault_on_the_event_loop_costs_only_speed(pair, monkeypatch, faults, p
 
 
 def test_a_fault_in_the_cache_costs_only_speed(pair, monkeypatch, faults):
-    def broken(*_):
+    def broken(*_, **__):
         raise RuntimeError("a bug")
 
     pair.load(old_documents(), "s")
@@ -203,3 +203,10 @@ def test_max_memory_refuses_and_suspends(mongod, direct):
         for pair in (small, growing, large):
             pair.discard()
         eventually(lambda: budget.used == 0)
+
+
+def test_long_ids_do_not_overflow_a_batch_of_events(pair):
+    pair.load([{"s": "old"}], "s")
+    pair.direct.insert_many({"_id": f"{n}{'-' * 500_000}", "s": "new"} for n in range(40))
+    eventually(lambda: pair.status()["documents"] == 41, 60)
+    assert pair.status()["loads"] == 1

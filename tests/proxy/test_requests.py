@@ -90,5 +90,5 @@ def test_two_slow_reads_correct_the_estimate_for_a_while():
     history.note_forwarded(Reason.INDEXED, 0.25)
     for _ in range(16):
         assert history.measured_cost == 250_000
-        history.note_served()
+        history.note_served(False, 0)
     assert history.measured_cost == 0

@@ -1,0 +1,55 @@
+"""What the scans of one read share: its snapshot, its devices, and when to give up."""
+
+import math
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...kernels.buckets import Bucket
+from ...kernels.devices.interface import Search
+from ...kernels.jit import UInt32s
+from ...kernels.rowsets import RowSet
+from ..documents.store import Snapshot
+from ..placement import Placement
+from . import costs
+
+EVERY_ROW = 1 << 28  # As a limit.
+
+
+class Overtime(Exception):
+    """The search would pass its deadline. It has changed nothing, and can be run again with none."""
+
+
+@dataclass
+class Scanner:
+    """With a deadline, each step that could be long first says what it expects to cost, and no thread is waited for."""
+
+    snapshot: Snapshot
+    placement: Placement
+    stop: threading.Event | None = None
+    deadline: float | None = None  # By time.perf_counter.
+    limit: int = EVERY_ROW  # A scan that finds far more rows raises Forward.
+    buckets_read: int = 0
+
+    def expect(self, microseconds: float = math.inf) -> None:
+        """Raises Overtime, as may the rest."""
+        if self.deadline is not None and time.perf_counter() + microseconds / 1e6 > self.deadline:
+            raise Overtime
+
+    def rows(self, within: RowSet | None) -> RowSet:
+        """With no rows to stay within, all living ones."""
+        if within is not None:
+            return within
+        self.expect(self.snapshot.rows.used * costs.FOUND_ROW)
+        return self.snapshot.living
+
+    def scan(self, buckets: Sequence[Bucket], search: Search, most_hits: int, is_gathered: bool) -> UInt32s:
+        if self.deadline is None:
+            placement = self.placement.on_host() if is_gathered else self.placement
+            return placement.scan(buckets, search, most_hits, self.stop)
+        if (
+            hits := self.placement.scan_within(buckets, search, most_hits, self.deadline - time.perf_counter())
+        ) is None:
+            raise Overtime
+        return hits

@@ -197,10 +197,6 @@ class Placement:
         parts = self._run(buckets, lambda device, share: device.scan(share, search, limit), stop)
         return np.concatenate([np.zeros(0, np.uint32), *(rows for _, rows in parts)])
 
-    def scan_within(self, buckets: Sequence[Bucket], search: Search, limit: int, seconds: float) -> UInt32s | None:
-        """The same on the calling thread, or None if it would take longer or need another."""
-        return cpu.scan_within(buckets, search, limit, seconds) if (cpu := self.sole_cpu) else None
-
     def tally(
         self, buckets: Sequence[Bucket], members: Flags, limit: int, stop: threading.Event | None = None
     ) -> Int64s:

@@ -54,7 +54,7 @@ def exhausting(values: FieldValues, clause: MayExhaust) -> RowSet:
 
 
 def with_chars(values: FieldValues, chars: Ranges) -> RowSet:
-    values.scanner.expect()
+    values.scanner.spend()
     return values.matching(compile_chars(chars)) if values.has_any_byte(first_bytes(chars)) else NONE
 
 
@@ -65,7 +65,7 @@ def may_match(scanner: Scanner, clause: Matches, texts: Sequence[bytes]) -> bool
 
 
 def _compiled(scanner: Scanner, pattern: bytes, options: bytes, case: Case) -> Compiled:
-    scanner.expect(costs.PLAIN_PATTERN if is_plain(pattern) else math.inf)
+    scanner.spend(len(pattern) * costs.PATTERN_BYTE if is_plain(pattern) else math.inf)
     try:
         return compile_pattern(pattern.decode(), options.decode(), case)
     except UnicodeDecodeError as error:

@@ -2,7 +2,6 @@
 
 import math
 import threading
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,38 +17,40 @@ EVERY_ROW = 1 << 28  # As a limit.
 
 
 class Overtime(Exception):
-    """The search would pass its deadline. It has changed nothing, and can be run again with none."""
+    """The search would cost more than its allowance. It has changed nothing, and can be run again with none."""
 
 
 @dataclass
 class Scanner:
-    """With a deadline, each step that could be long first says what it expects to cost, and no thread is waited for."""
+    """With an allowance, each step that could be long first spends its estimated cost, and no thread is waited for."""
 
     snapshot: Snapshot
     placement: Placement
     stop: threading.Event | None = None
-    deadline: float | None = None  # By time.perf_counter.
+    allowance: float | None = None  # The microseconds that are left.
     limit: int = EVERY_ROW  # A scan that finds far more rows raises Forward.
     buckets_read: int = 0
 
-    def expect(self, microseconds: float = math.inf) -> None:
+    def spend(self, microseconds: float = math.inf) -> None:
         """Raises Overtime, as may the rest."""
-        if self.deadline is not None and time.perf_counter() + microseconds / 1e6 > self.deadline:
-            raise Overtime
+        if self.allowance is not None:
+            self.allowance -= microseconds
+            if self.allowance < 0:
+                raise Overtime
 
     def rows(self, within: RowSet | None) -> RowSet:
         """With no rows to stay within, all living ones."""
         if within is not None:
             return within
-        self.expect(self.snapshot.rows.used * costs.FOUND_ROW)
+        self.spend(self.snapshot.rows.used * costs.FOUND_ROW)
         return self.snapshot.living
 
     def scan(self, buckets: Sequence[Bucket], search: Search, most_hits: int, is_gathered: bool) -> UInt32s:
-        if self.deadline is None:
+        if self.allowance is None:
             placement = self.placement.on_host() if is_gathered else self.placement
             return placement.scan(buckets, search, most_hits, self.stop)
-        if (
-            hits := self.placement.scan_within(buckets, search, most_hits, self.deadline - time.perf_counter())
-        ) is None:
+        cpu = self.placement.sole_cpu
+        if not cpu or not (scanned := cpu.scan_within(buckets, search, most_hits, self.allowance)):
             raise Overtime
+        hits, self.allowance = scanned
         return hits

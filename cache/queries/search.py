@@ -51,10 +51,10 @@ class Search:
         placement: Placement,
         collation: Collation | None = None,
         stop: threading.Event | None = None,
-        deadline: float | None = None,
+        allowance: float | None = None,
     ) -> None:
         self.snapshot, self.collation = snapshot, collation
-        self.scanner = Scanner(snapshot, placement, stop, deadline)
+        self.scanner = Scanner(snapshot, placement, stop, allowance)
         self.refusal: Forward | None = None  # Of the first pattern that could not be searched.
         self._estimator = Estimator(snapshot.samples.spread)
 
@@ -111,7 +111,7 @@ class Search:
             return self._find(Doubted(Matches(clause.field, b"")), within, None, False)
         if not isinstance(clause, EqualsAny) or not (strings := [one for one in clause.values if one.kind in TEXT]):
             return None
-        self.scanner.expect()
+        self.scanner.spend()
         others = EqualsAny(clause.field, tuple(one for one in clause.values if one.kind not in TEXT))
         found = self._find(AnyOf((others, equal_under(collation, clause.field, strings))), within, None, True)
         column = self.snapshot.columns.get(clause.field)

@@ -55,13 +55,13 @@ class FieldValues:
             self.within is None or costs.gather_cost(column, self._snapshot, len(self.within)) > self._scan_cost
         ):
             return None
-        self.scanner.expect(len(self.rows) * costs.GATHERED_ROW)
+        self.scanner.spend(len(self.rows) * costs.GATHERED_ROW)
         rows = self.rows.rows
         cells = cells_of(self._snapshot, self.field, rows)
         unknown, size = rows[cells.kinds == UNKNOWN], int(cells.table[:, LENGTH].sum())
         if column and (len(unknown) or size > _MOST_GATHERED_BYTES):
             return None
-        self.scanner.expect(size * costs.GATHERED_BYTE)
+        self.scanner.spend(size * costs.GATHERED_BYTE)
         buckets = gathered(cells, rows, column.histogram) if column else gathered(cells, rows)
         return Partition(buckets=buckets[:1]), Partition(buckets=buckets[1:]), RowSet(unknown)
 
@@ -129,7 +129,7 @@ class FieldValues:
             return NONE
         hits = [NO_ROWS]
         for bucket in self.partition(is_text=True).buckets:
-            self.scanner.expect(bucket.count * costs.TALLIED_ROW)
+            self.scanner.spend(bucket.count * costs.TALLIED_ROW)
             _, offsets, rows = bucket.values
             hits.append(rows[: bucket.count][np.diff(offsets[: bucket.count + 1]) > length + 1])
         return self._rows_of(np.concatenate(hits))
@@ -157,7 +157,7 @@ class FieldValues:
         scanner.buckets_read += len(buckets) + len(whole)
         if (count := sum(map(len, hits))) > most_hits:
             raise too_many(scanner.limit)
-        scanner.expect(count * costs.FOUND_ROW)
+        scanner.spend(count * costs.FOUND_ROW)
         return self._rows_of(hits[0] if len(hits) == 1 else np.concatenate([NO_ROWS, *hits]))
 
     def _rows_of(self, hits: UInt32s) -> RowSet:

@@ -32,7 +32,7 @@ _SLICES_PER_THREAD = 8
 _TURN_SECONDS = 0.003  # Then a scan goes to the back of the queue, so that a heavy one starves no other.
 _SIGNED_SAVING = 128  # About how much less a scan reads with the n-gram filter.
 _SIGNED_PER_SLICE = 64  # Buckets.
-_LEAST_BYTES_PER_SECOND = 1e9  # Of a scan that reads them all.
+_JOB_COST, _BYTE_COST = 50, 0.001  # In microseconds, for a scan that reads every byte.
 
 
 class CpuDevice:
@@ -60,17 +60,23 @@ class CpuDevice:
                 self._pool.submit(job.take_turn, part, [])
         return parts
 
-    def scan_within(self, buckets: Sequence[Bucket], search: Search, limit: int, seconds: float) -> UInt32s | None:
-        """The same on the calling thread, or None if that would take much longer than ``seconds``."""
+    def scan_within(
+        self, buckets: Sequence[Bucket], search: Search, limit: int, microseconds: float
+    ) -> tuple[UInt32s, float] | None:
+        """The same on the calling thread, with the time that is left by its estimates. None if that is too little."""
         if isinstance(search, Needles):
             size = sum(bucket.size if search.ranged else bucket.prints.nbytes for bucket in buckets)
         elif len(search.grams):
-            scanned, rows = _scan_signed(buckets, search, by_byte(search.dfa), seconds)
-            return rows if all(scanned.tolist()) else None
+            scanned, rows, left = _scan_signed(buckets, search, by_byte(search.dfa), microseconds)
+            return (rows, left) if all(scanned.tolist()) else None
         else:
             size = sum(bucket.size for bucket in buckets)
-        is_brief = size <= min(seconds * _LEAST_BYTES_PER_SECOND, _SMALLEST_SLICE)
-        return self.scan(buckets, search, limit)[0].result() if is_brief else None
+        left = microseconds - _JOB_COST - size * _BYTE_COST
+        if left <= 0:
+            return None
+        part = Future[UInt32s]()
+        _Job(self._pool, Passes(), buckets, 1, search, limit).take_turn(part, [], is_whole=True)
+        return part.result(), left
 
     def tally(self, buckets: Sequence[Bucket], members: Flags, limit: int) -> list[Future[Int64s]]:
         def count(number: int, bucket: Bucket) -> Int64s:
@@ -140,13 +146,13 @@ class _Job:
             else:
                 self._slices.append(partial(self._look_up, bucket, first, min(first + step, bucket.count)))
 
-    def take_turn(self, part: Future[UInt32s], found: list[UInt32s]) -> None:
+    def take_turn(self, part: Future[UInt32s], found: list[UInt32s], is_whole: bool = False) -> None:
         """Scan slices until there are none, and then give ``part`` its result. Cancelling it stops this."""
         with contextlib.suppress(InvalidStateError):
             try:
                 deadline = time.monotonic() + _TURN_SECONDS
                 while self._found <= self._limit and not part.cancelled() and self._scan_a_slice(found):
-                    if time.monotonic() > deadline:
+                    if not is_whole and time.monotonic() > deadline:
                         self._pool.submit(self.take_turn, part, found)
                         return
                 if self._shared:
@@ -174,12 +180,14 @@ class _Job:
 
     def _scan_signed(self, buckets: list[Bucket]) -> UInt32s:
         table = cast(SharedScan, self._shared).pattern.table
-        scanned, rows = _scan_signed(buckets, cast(Program, self._search), table, math.inf)
+        scanned, rows, _ = _scan_signed(buckets, cast(Program, self._search), table, math.inf)
         for bucket in itertools.compress(buckets, ~scanned):
             self._add_slices(bucket)
         return rows
 
 
-def _scan_signed(buckets: Sequence[Bucket], program: Program, table: UInt32s, seconds: float) -> tuple[Flags, UInt32s]:
+def _scan_signed(
+    buckets: Sequence[Bucket], program: Program, table: UInt32s, microseconds: float
+) -> tuple[Flags, UInt32s, float]:
     addresses = np.array([bucket.addresses for bucket in buckets])
-    return scan_signed(addresses, program.grams, table, program.windows, seconds * 1e9)
+    return scan_signed(addresses, program.grams, table, program.windows, float(microseconds))

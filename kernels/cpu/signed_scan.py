@@ -15,26 +15,26 @@ from .simd import lowest_bit, prefetch
 _LEAST_SAVING = 8  # If more than one value in this many passes, reading all the text in order is faster.
 _STEP_WORDS = 8 * TILE_WORDS  # Of each row at a time.
 
-# In nanoseconds.
-_WORD_COST, _VALUE_COST, _BYTE_COST, _STEP_COST = 0.5, 40, 0.08, 1.5
+# In microseconds.
+_WORD_COST, _VALUE_COST, _BYTE_COST, _STEP_COST = 0.0005, 0.04, 0.00008, 0.0015
 
 _bit_of = leaf(bit_of)
 
 
 @kernel
 def scan_signed(
-    addresses: Int64s, probes: Int64s, table: UInt32s, windows: Windows, nanoseconds: float
-) -> tuple[Flags, UInt32s]:
-    """For each bucket whether it was scanned, and the matching rows of those that were.
+    addresses: Int64s, probes: Int64s, table: UInt32s, windows: Windows, time_left: float
+) -> tuple[Flags, UInt32s, float]:
+    """For each bucket whether it was scanned; the matching rows of those that were; and the time that is left.
 
-    One is left if the filter is not worth using on it, or if the scan would take longer than ``nanoseconds``. It takes
+    One is left if the filter is not worth using on it, or if the scan would take longer than ``time_left``. It takes
     several, because one takes only microseconds and each call costs a turn at the GIL.
     """
     histogram, room, most = np.zeros(256, np.int64), 0, 0
     for bucket in addresses:
         histogram += int64s_at(bucket[buckets.HISTOGRAM], 256)
         room, most = room + _most_passing(bucket), max(most, _most_passing(bucket))
-        nanoseconds -= _WORD_COST * len(probes) * bucket[buckets.TILES] * TILE_WORDS
+        time_left -= _WORD_COST * len(probes) * bucket[buckets.TILES] * TILE_WORDS
     _, picks, shared = choose(windows, histogram)
     step, tables = max(len(picks), 1) if shared else 1, group_tables(windows, picks if shared else picks[:0])
     passes = len(picks) / step
@@ -42,29 +42,29 @@ def scan_signed(
     passed, flags = np.empty(most, np.uint32), np.empty(most, np.bool_)
     places, scratch = np.empty(len(probes), np.int64), np.empty((3, _STEP_WORDS), np.int64)
     # A scan that would overrun should end early, so most of its time is given out bucket by bucket.
-    nanoseconds, for_each = nanoseconds / 8, 7 / 8 * max(nanoseconds, 0) / max(room, 1)
+    time_left, for_each = time_left / 8, 7 / 8 * max(time_left, 0) / max(room, 1)
     for number in range(len(addresses)):
         bucket = addresses[number]
-        nanoseconds += for_each * _most_passing(bucket) if nanoseconds > 0 else 0
+        time_left += for_each * _most_passing(bucket) if time_left > 0 else 0
         values, last = _values_of(bucket), bucket[buckets.COUNT]
-        count = _list_passing(bucket, probes, places, scratch, passed) if nanoseconds > 0 else -1
-        nanoseconds -= max(count, 0) * (_VALUE_COST + _BYTE_COST * passes * bucket[buckets.SIZE] / max(last, 1))
-        if count < 0 or nanoseconds < 0:
+        count = _list_passing(bucket, probes, places, scratch, passed) if time_left > 0 else -1
+        time_left -= max(count, 0) * (_VALUE_COST + _BYTE_COST * passes * bucket[buckets.SIZE] / max(last, 1))
+        if count < 0 or time_left < 0:
             continue
         flags[:count] = False
         for pick in range(0, len(picks), step):
             flag_hits(values, passed[:count], windows, picks[pick : pick + step], tables, flags)
         before = found
         for place in range(count):
-            if flags[place] and nanoseconds > 0:
+            if flags[place] and time_left > 0:
                 matches, steps = walk(values, signed(passed[place]), table)
-                nanoseconds -= _STEP_COST * steps
+                time_left -= _STEP_COST * steps
                 if matches:
                     out[found] = values.rows[passed[place]]
                     found += 1
-        scanned[number] = nanoseconds > 0
+        scanned[number] = time_left > 0
         found = found if scanned[number] else before
-    return scanned, out[:found].copy()
+    return scanned, out[:found].copy(), time_left
 
 
 @leaf

@@ -24,8 +24,8 @@ MAX_PATTERN_CHARS = 32_768  # mongod refuses a literal of this length.
 _MAX_PROGRAMS = 8
 _CACHED_PATTERNS = 128  # At worst 1 MiB for each program; usually a few kilobytes.
 _PLAIN = re.compile(rb"(?:[^\\({]|\\[\WAbdswzQE]|\((?![?*])|\(\?(?:i\)|:)){0,64}")
-_MULTIPLYING = re.compile(rb"(\\[dsw]|[.\[|])|\\.", re.DOTALL)  # The group has what can multiply a DFA's states.
-_MOST_MULTIPLYING = 5
+_ESCAPED = re.compile(rb"\\[^dsw]", re.DOTALL)
+_MOST_SETS, _MOST_SPECIALS = 5, 8  # Each set, branch or quantifier can multiply a DFA's states.
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,11 @@ class Compiled:
 
 def is_plain(pattern: bytes) -> bool:
     """Whether it surely compiles in about a millisecond or less: it is short, and has few sets and branches."""
-    return bool(_PLAIN.fullmatch(pattern)) and sum(map(bool, _MULTIPLYING.findall(pattern))) <= _MOST_MULTIPLYING
+    if not _PLAIN.fullmatch(pattern):
+        return False
+    bare = _ESCAPED.sub(b"", pattern) if b"\\" in pattern else pattern
+    sets, quantifiers = (len(bare) - len(bare.translate(None, some)) for some in (b".[|\\", b"?*+"))
+    return sets <= _MOST_SETS and sets + quantifiers <= _MOST_SPECIALS
 
 
 @functools.lru_cache(maxsize=_CACHED_PATTERNS)

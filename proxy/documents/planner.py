@@ -3,7 +3,6 @@
 import asyncio
 import re
 import threading
-import time
 from collections.abc import Sequence
 
 from ...cache.documents.store import Snapshot
@@ -32,7 +31,7 @@ from ..reads.request import SHORT_BYTES, parse
 from .registry import DocumentCaches
 from .verify import is_contradicted
 
-BRIEF_SECONDS = 0.0015  # For a search on the event loop, which spares it two changes of thread.
+BRIEF_COST = 1300  # For a search on the event loop, which spares it two changes of thread.
 PLANS: Sequence[type[DocumentPlan]] = (Count, Covered, Distinct, Fetch, Page, Groups, Facets)
 """Of two that cost the same, the earlier runs."""
 
@@ -56,7 +55,6 @@ class DocumentFinder:
 class DocumentRead(Read):
     mirror: DocumentMirror
     needs_primary = False
-    is_authorized_by_plans = True
     _query: Query | None = None
     _view: View
     _limit = EVERY_ROW
@@ -76,7 +74,9 @@ class DocumentRead(Read):
             self._check_length(store.snapshot)
         if b"\x03projection\0" not in command:  # With one it may be a lookup, which beats any index.
             self._recall()
-        self.request = parse(command)
+        self.request, catalog = parse(command), self._catalog
+        is_in_memory = not catalog.budget.spill_dir
+        self.may_be_brief = len(command) <= SHORT_BYTES and is_in_memory and bool(catalog.placement.sole_cpu)
 
     def instant_plan(self) -> Plan | None:
         if not self.request.is_valid or b"projection" not in self.request.options or self.call.request.flags:
@@ -143,15 +143,13 @@ class DocumentRead(Read):
         self._note_found(query)
 
     def search_briefly(self) -> bool:
-        view, query, catalog = self._view, self._query, self._catalog
-        if len(self.command) > SHORT_BYTES or not catalog.placement.sole_cpu or catalog.budget.spill_dir:
-            return False
+        view, query = self._view, self._query
         if not query or query.info is not view.info:
             query = self._new_query(view)
         if query.filter.raises != NOTHING or sum(1 for _ in leaves(query.clause)) > _FEW_CLAUSES:
             return False
         try:
-            query.find(view, catalog.placement, deadline=time.perf_counter() + BRIEF_SECONDS)
+            query.find(view, self._catalog.placement, allowance=BRIEF_COST)
         except (Overtime, Forward):
             return False
         self._query = query

@@ -213,14 +213,14 @@ class Query:
         placement: Placement,
         stop: threading.Event | None = None,
         limit: int = EVERY_ROW,
-        deadline: float | None = None,
+        allowance: float | None = None,
     ) -> None:
         """Search the view. It may give up if there are far more than ``limit`` candidates. Raises Overtime."""
-        self.snapshot, self.search = view.snapshot, Search(view.snapshot, placement, self.collation, stop, deadline)
+        self.snapshot, self.search = view.snapshot, Search(view.snapshot, placement, self.collation, stop, allowance)
         is_touched = bool(view.assigned) and self._is_touched_by(view.assigned)
         self.view = view = view._replace(is_exact=False) if is_touched else view
         possible, sure = found = self.search.candidates(self.clause, limit=limit, wants_sure=self._wants_sure)
-        self.search.scanner.deadline = None
+        self.search.scanner.allowance = None
         if is_touched and self.request.grouping and len(possible) * FETCH_BY_ID > _WAIT_COST:
             raise declined(_UNAPPLIED)
         if self.search.refusal and len(possible) == view.snapshot.documents:

@@ -34,6 +34,7 @@ from .verify import Verifier
 _SEARCH_THREADS = 16  # They mostly wait for devices.
 _MEMORY_WAIT_SECONDS = 1
 _INLINE_REPLY_BYTES = 1 << 18  # A longer reply is finished off the event loop.
+_ERROR_END_BYTES = 512  # They hold its code, however long its message.
 _LATENCY_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _NO_CACHE = Forward(Reason.NO_CACHE, "the collection has no cache; cacheCreate makes one")
 
@@ -98,7 +99,7 @@ class Executor:
         read.screen()
 
     async def authorize(self, read: Read) -> None:
-        """Before any planning or search, so that a stranger can neither use the devices nor time them."""
+        """Before a client's first plan or search, so that a stranger can neither use the devices nor time them."""
         request, link, _ = read.call
         self._freshness.check_server(read.mirror, link, read.needs_primary)
         try:
@@ -121,15 +122,37 @@ class Executor:
         return None
 
     async def begin(self, read: Read) -> None:
-        """Wait for its cache, and search it at once if that is brief."""
-        await read.catch_up()
-        read.is_searched = read.is_brief = read.search_briefly()
+        """Have mongod authorize it again. A brief search runs while mongod does that.
+
+        No ``_id`` may go to mongod before: the client can see its own commands there, even those that are refused.
+        """
+        if read.may_be_brief:
+            self._freshness.check_server(read.mirror, read.call.link, read.needs_primary)
+            await read.catch_up()
+            await self._search_briefly(read)
+        else:
+            await self.authorize(read)
         if not (read.is_searched or read.costs) and read.history:
             read.history.note_long_search()
             self.chooser.ranked(read)
 
+    async def _search_briefly(self, read: Read) -> None:
+        async def search() -> None:
+            read.is_searched = read.is_brief = read.search_briefly()
+
+        if read.call.link.unguarded:
+            await search()
+            return
+        searching = asyncio.create_task(search())
+        try:
+            await self.authorize(read)
+        finally:
+            await searching
+
     async def prepare(self, read: Read, tried: Sequence[str] = ()) -> tuple[Plan, Last]:
-        """Run the best plan that has not been ``tried``, up to its last command."""
+        """After ``begin``, run the best plan that has not been ``tried``, up to its last command."""
+        if not (tried or read.may_be_brief):
+            await read.catch_up()
         try:
             return await self._drive(read, tried)
         except Forward as forward:
@@ -177,10 +200,6 @@ class Executor:
     async def _serve(self, read: Read) -> None:
         request, link, _ = read.call
         try:
-            if read.is_authorized_by_plans and read.mirror.name in link.readable:
-                self._freshness.check_server(read.mirror, link, read.needs_primary)
-            else:
-                await self.authorize(read)
             await self.begin(read)
             async with self._memory.share(read.working_bytes(), _MEMORY_WAIT_SECONDS):
                 plan = await self._answer(read)
@@ -277,7 +296,7 @@ class Executor:
             self.adviser.note(call.request, reason, seconds)
             if read:
                 self._forwarded_seconds.observe(seconds)
-                if len(reply_end) < SHORT_BYTES and b"Unauthorized\0" in reply_end:
+                if b"Unauthorized\0" in reply_end[-_ERROR_END_BYTES:]:
                     call.link.readable.discard(read.mirror.name)
                 elif read.history:
                     read.history.note_forwarded(reason, seconds)

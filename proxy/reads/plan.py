@@ -59,8 +59,8 @@ class Read(ABC):
     request: Request
     needs_primary = True  # Or else its ``catch_up`` sees to a secondary.
     search_cost = 0.0
-    is_authorized_by_plans = False  # Each sends mongod a command that needs the same rights as the client's.
     is_searched = False
+    may_be_brief = False  # ``search_briefly`` is worth a try.
     is_brief = False  # The search has run on the event loop.
     candidates = buckets = 0  # What the search found, and what it read.
     history: History | None = None  # Of the reads that have its shape.

@@ -40,7 +40,9 @@ def test_the_ngram_filter_is_selective_enough_to_be_used(pattern, options):
     rng = random.Random(7)
     bucket = scans.bucket_of([bytes(rng.choices(range(97, 123), k=100)) for _ in range(20_000)])
     (program,) = compile_pattern(pattern, options).programs
-    useful, rows = scan_signed(bucket.addresses[None], program.grams, by_byte(program.dfa), program.windows, math.inf)
+    useful, rows, _ = scan_signed(
+        bucket.addresses[None], program.grams, by_byte(program.dfa), program.windows, math.inf
+    )
     assert (useful.tolist(), len(rows)) == ([True], 0)
 
 
@@ -92,9 +94,9 @@ def test_a_scan_on_the_calling_thread_gives_all_its_rows_or_none(cpu):
     for pattern in ["abcd", "xyz|qrs|klm|abca", "ab.*cde", "a.b.c.d"]:
         (program,) = compile_pattern(pattern, "").programs
         expected = {row for row, value in enumerate(values) if re.search(pattern.encode(), value)}
-        for seconds in (0, 1e-5, 1e-4, 1e-3, 1):
-            rows = cpu.scan_within(buckets, program, 10**6, seconds)
-            assert rows is None or set(rows.tolist()) == expected
-            outcomes.add((seconds, rows is None))
-    assert {(0, True), (1, True), (1, False)} <= outcomes
+        for microseconds in (0, 10, 100, 1000, 10**6):
+            scanned = cpu.scan_within(buckets, program, 10**6, microseconds)
+            assert scanned is None or (set(scanned[0].tolist()) == expected and 0 < scanned[1] < microseconds)
+            outcomes.add((microseconds, scanned is None))
+    assert {(0, True), (10**6, True), (10**6, False)} <= outcomes
     assert (0, False) not in outcomes

@@ -129,7 +129,10 @@ def test_the_best_required_literal(pattern, lengths):
     ("pattern", "expected"),
     [
         *((one, True) for one in [b"", rb"^.*a\.b.*c.*$", rb"\b(?:get|put)\d+", "(?i)café".encode(), b"a[bc]d"]),
-        *((one, False) for one in [b"a" * 65, b"a{9}", b"a......b", rb"\p{L}", b"(?=a)", b"(*UCP)a", rb"\\......"]),
+        *(
+            (one, False)
+            for one in [b"a" * 65, b"a{9}", b"a......b", rb"\p{L}", b"(?=a)", b"(*UCP)a", b"a?b*" * 5, rb"\\......"]
+        ),
     ],
 )
 def test_plain_patterns(pattern, expected):

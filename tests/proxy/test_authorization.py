@@ -11,6 +11,7 @@ from harness.mongod import Mongod, replica_set
 from harness.proxy import ThreadedProxy, counted_searches, hotfield
 from harness.waiting import eventually
 from harness.wire import WireClient, body, op_msg, op_query
+from hotfield.proxy.commands.call import Call
 
 SECRET = {"s": Regex("secret")}
 USERS = {
@@ -201,27 +202,18 @@ def test_advice_is_only_for_those_who_may_read(proxy, monkeypatch):
         assert stranger.admin.command("cacheAdvise")["shapes"] == []
 
 
-def test_a_revoked_right_ends_at_once_on_an_open_connection(server, proxy, scans):
+def test_a_revoked_right_ends_at_once_on_an_open_connection(server, proxy, scans, monkeypatch):
+    fetches, real = [], Call.fetch
+    monkeypatch.setattr(Call, "fetch", lambda *arguments: fetches.append(1) or real(*arguments))
     server.root.admin.command("createUser", "leaver", pwd="hunter2", roles=USERS["reader"])
     with MongoClient(uri(proxy.port, "leaver"), maxPoolSize=1) as leaver:
         assert leaver.shop.items.find_one(SECRET)
         server.root.admin.command("revokeRolesFromUser", "leaver", roles=USERS["reader"])
         for _ in range(3):
-            denied(lambda: leaver.shop.items.count_documents(SECRET))
+            denied(lambda: leaver.shop.items.find_one(SECRET, comment=["x" * 100] * 30))
         assert leaver.admin.command("cacheStatus")["caches"] == []
-    assert len(scans) == 2  # mongod refuses the first that follows, and no other is searched.
-
-
-def test_a_search_costs_mongod_one_command(server, proxy):
-    with MongoClient(uri(proxy.port, "reader"), maxPoolSize=1, appname="counted") as reader:
-        assert reader.shop.items.find_one(SECRET)
-        server.root.shop.command("profile", 2)
-        try:
-            assert reader.shop.items.find_one(SECRET)
-        finally:
-            server.root.shop.command("profile", 0)
-    (entry,) = server.root.shop.system.profile.find({"appName": "counted"})
-    assert entry["command"]["hint"] == {"_id": 1}
+    assert len(scans) == 2  # The first refused read is searched while mongod is asked, and no later one is.
+    assert len(fetches) == 1  # $currentOp would show a user the _ids in a fetch, though mongod refused it.
 
 
 def test_refused_writes_do_not_disturb_the_cache(proxy):

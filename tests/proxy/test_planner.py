@@ -8,7 +8,6 @@ from bson import Regex
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy, counted_searches
 from hotfield.cache.queries import estimate, matching
-from hotfield.proxy.documents import planner
 from hotfield.proxy.reads.chooser import MIN_SCAN
 
 
@@ -129,7 +128,6 @@ def test_explain_shows_the_plan_and_the_costs_that_chose_it(logs):
 
 def test_a_shape_that_is_always_served_briefly_is_not_planned_first(clients, monkeypatch):
     pair = Pair(*clients).load(({"s": f"GET /page/{n}/"} for n in range(30_000)), "s")
-    monkeypatch.setattr(planner, "BRIEF_SECONDS", 10)
     sampled, real = [], estimate.finders
     monkeypatch.setattr(estimate, "finders", lambda *arguments: sampled.append(1) or real(*arguments))
     monkeypatch.setattr(estimate, "SAMPLING_SECONDS", 10)
@@ -144,7 +142,6 @@ def test_a_shape_that_is_always_served_briefly_is_not_planned_first(clients, mon
 
 @pytest.mark.parametrize(("pattern", "is_brief"), [("/777$", True), ("^GET.*/7{3}$", False)])
 def test_only_a_plain_pattern_is_searched_on_the_event_loop(logs, monkeypatch, pattern, is_brief):
-    monkeypatch.setattr(planner, "BRIEF_SECONDS", 10)
     threads, real = [], matching.compile_pattern
     monkeypatch.setattr(matching, "compile_pattern", lambda *given: threads.append(current_thread()) or real(*given))
     assert logs.ids({"s": Regex(pattern)}) == [777]

@@ -89,6 +89,12 @@ def show(results):
     print(f"Targets missed: {'; '.join(missed) or 'none'}")
 
 
+def save(results, machine, path):
+    rows = [{**dataclasses.asdict(result), "ratio": result.ratio, "met": result.met} for result in results]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps({"machine": machine, "results": rows}, indent=2))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--documents", type=int, default=2_000_000, help="the large suite takes five times as many")
@@ -121,11 +127,9 @@ def main():
             for result in SUITES[name](bench):
                 print(f"{result.work}: {result.peer:,.2f} and {result.hotfield:,.2f}, {result.ratio:,.2f}", flush=True)
                 results.append(result)
+            save(results, machine, options.json)  # A later suite may fail.
     show(results)
-    rows = [{**dataclasses.asdict(result), "ratio": result.ratio, "met": result.met} for result in results]
-    for path in (options.json, options.chart):
-        path.parent.mkdir(parents=True, exist_ok=True)
-    options.json.write_text(json.dumps({"machine": machine, "results": rows}, indent=2))
+    options.chart.parent.mkdir(parents=True, exist_ok=True)
     if any(result.charted for result in results):
         chart.draw(results, machine, options.chart)
 

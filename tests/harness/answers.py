@@ -6,7 +6,8 @@ Answers are compared as bytes, and errors by code. Only these may differ:
 - which ties fall inside a window, if mongod sorts in memory. Any other window holds the same documents;
 - the spelling of a group's key or a distinct value, such as 1 or 1.0;
 - what a covering index does to a document (missing becomes null), since mongod itself does not when it fetches;
-- a count of groups after an $or of indexes, which MongoDB 6.0.5 gets wrong. It must then be that of its plain plan.
+- a count of groups after an $or of indexes, which MongoDB 6.0.5 gets wrong. It must then be that of its plain plan;
+- a pipeline that it fails to optimize, since it cannot read its own rewriting of $all in $elemMatch. The same holds.
 
 mongod says what the sort keys are and which values are equal, so none of its rules is written again here.
 """
@@ -27,6 +28,7 @@ from .oracle import raw
 
 RAW = CodecOptions(document_class=RawBSONDocument, unicode_decode_error_handler="replace")
 _SORT_KEY = {"sortKey": {"$meta": "sortKey"}}
+_REWRITE_FAILED = "Failed to optimize pipeline :: caused by :: unknown top level operator"
 _GROUP_KEYS = (b"_id", b"value")
 _WINDOWS = {"$skip", "$limit"}
 _RESHAPING = {"$project", "$addFields", "$set", "$unset"}
@@ -87,12 +89,13 @@ class Oracle:
         yield answer(self._database, self._command)
         self._database.command("planCacheClear", _first(self._command.values()))
         yield answer(self._database, self._command)
-        plan = self._plan() if "aggregate" in self._command and not answer(self._database, self._command).code else []
-        if plan[:3] == ["GROUP", "GROUP", "OR"]:
+        failure = answer(self._database, self._command)
+        plan = [] if failure.code or "distinct" in self._command else self._plan()
+        if plan[:3] == ["GROUP", "GROUP", "OR"] or _REWRITE_FAILED in failure.message:
             first, *rest = self._command["pipeline"]
             apart = [first, {"$_internalInhibitOptimization": {}}, *rest]
             yield answer(self._database, self._command | {"pipeline": apart})
-        if "distinct" not in self._command and "PROJECTION_COVERED" in self._plan():
+        if "PROJECTION_COVERED" in plan:
             self._command = _fetching(self._command)
             yield answer(self._database, self._command)
 

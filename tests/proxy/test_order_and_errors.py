@@ -253,3 +253,15 @@ def test_groups_of_a_page_that_holds_undefined(pair, cached):
     group = {"$group": {"_id": {"a": "$a", "b": "$b"}, "n": {"$sum": 1}}}
     counts = [{"$project": {"_id": 0}}, {"$sort": {"n": 1}}]
     same_pipeline(pair, MATCH, {"$sort": {"name": 1, "_id": 1}}, {"$limit": 10}, group, *counts)
+
+
+def test_a_pipeline_that_mongod_fails_to_optimize_gets_that_error_or_its_answer(pair):
+    stages = [
+        {"$sort": {"c": 1, "_id": 1}},
+        {"$match": {"$nor": [{"tags": {"$elemMatch": {"$all": ["p", "q"]}}}]}},
+        FIVE,
+    ]
+    command = {"aggregate": loaded(pair).name, "pipeline": stages, "cursor": {}}
+    found, expected = (answer(side.database, command) for side in (pair.proxied, pair.direct))
+    assert expected.code or major_version() > 6
+    assert not Oracle(pair.direct.database, command).objection(found, expected)

@@ -27,6 +27,9 @@ MAX_ARRIVING_BYTES = 2 << 30  # In the unfinished requests of all clients togeth
 _LONG_START_BYTES = 1024
 _REPLACE_SECONDS = 30  # After an election, for a client that does not replace its connections by itself.
 
+_Arrived = bytes | list[bytes] | tuple[bytes, bytes]
+"""A frame, the parts of a long one, or an inflated frame and its original."""
+
 log = logging.getLogger(__name__)
 
 
@@ -84,7 +87,7 @@ class Connection(asyncio.Protocol):
         self.port = port
         self._clients = clients
         self._framer = Framer()
-        self._waiting: deque[bytes | tuple[bytes, bytes]] = deque()  # A pair is an inflated frame and its original.
+        self._waiting: deque[_Arrived] = deque()
         self._task: asyncio.Task[None] | None = None
         self._duty = Duty.READ
         self._reading = True
@@ -126,6 +129,8 @@ class Connection(asyncio.Protocol):
             data = self._pass_on(data)
         try:
             try:
+                parts, data = framer.take_long(data)
+                self._waiting += [parts] if parts else []
                 self._waiting += framer.feed(data)
             finally:
                 clients.arriving_bytes += framer.held - held
@@ -208,7 +213,10 @@ class Connection(asyncio.Protocol):
             return duty in (None, Duty.WATCH) and not busy
         return False
 
-    def _dispatch(self, arrived: bytes | tuple[bytes, bytes]) -> None:
+    def _dispatch(self, arrived: _Arrived) -> None:
+        if isinstance(arrived, list):
+            self._start(Handler(self._join(arrived), Duty.WRITE))
+            return
         frame, wire = arrived if isinstance(arrived, tuple) else (arrived, arrived)
         link, opcode = self.link, opcode_of(frame)
         self._requests += opcode != compression.OP_COMPRESSED
@@ -229,6 +237,9 @@ class Connection(asyncio.Protocol):
             self._dispatch((compression.inflated(frame), frame))
         else:
             self._start(Handler(self._inflate(frame), Duty.WRITE))
+
+    async def _join(self, parts: list[bytes]) -> None:
+        self._waiting.appendleft(await asyncio.to_thread(b"".join, parts))
 
     async def _inflate(self, frame: bytes) -> None:
         self._waiting.appendleft((await compression.inflate(frame), frame))

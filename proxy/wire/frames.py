@@ -6,6 +6,7 @@ HEADER = struct.Struct("<iiii")  # Length, request id, the id answered, opcode.
 INT32 = struct.Struct("<i")
 
 MAX_FRAME_BYTES = 48_000_000  # mongod's own limit. Each connection may hold one such frame.
+_SLOW_JOIN_BYTES = 1 << 20  # From this size on, Python joins bytes without the GIL.
 
 
 class ProtocolError(Exception):
@@ -27,6 +28,15 @@ class Framer:
         self._chunks: list[bytes] = []
         self.held = 0
         self._wanted = INT32.size
+
+    def take_long(self, data: bytes) -> tuple[list[bytes], bytes]:
+        """If ``data`` completes a frame that is slow to join, its parts and the rest of ``data``. Call it first."""
+        missing = self._wanted - self.held
+        if self._wanted < _SLOW_JOIN_BYTES or len(data) < missing:
+            return [], data
+        parts = [*self._chunks, data[:missing]]
+        self._chunks, self.held, self._wanted = [], 0, INT32.size
+        return parts, data[missing:]
 
     def feed(self, data: bytes) -> list[bytes]:
         """The frames that ``data`` completes."""

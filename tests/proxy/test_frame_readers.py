@@ -35,6 +35,17 @@ def frames(draw):
     return op_msg(*draw(st.permutations(sections)), flags=flags)
 
 
+def test_a_long_frame_is_given_in_parts():
+    long, short = (op_msg(body({"ping": "x" * size})) for size in (2 << 20, 1))
+    stream, framer, received = short + long + long + short, Framer(), []
+    for at in range(0, len(stream), 100_000):
+        parts, rest = framer.take_long(stream[at : at + 100_000])
+        received += [parts] * bool(parts) + framer.feed(rest)
+    assert [type(one) for one in received] == [bytes, list, list, bytes]
+    assert [b"".join(one) for one in received[1:3]] == [long, long]
+    assert (received[0], received[3], framer.held) == (short, short, 0)
+
+
 @given(st.lists(frames(), max_size=4), st.lists(st.integers(1, 300), min_size=1))
 def test_frames_survive_any_division(sent, sizes):
     stream, framer, received = b"".join(sent), Framer(), []

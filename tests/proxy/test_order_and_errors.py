@@ -258,7 +258,7 @@ def test_groups_of_a_page_that_holds_undefined(pair, cached):
 def test_a_pipeline_that_mongod_fails_to_optimize_gets_that_error_or_its_answer(pair):
     stages = [
         {"$sort": {"c": 1, "_id": 1}},
-        {"$match": {"$nor": [{"tags": {"$elemMatch": {"$all": ["p", "q"]}}}]}},
+        {"$match": {"b": {"$lt": 3}, "$nor": [{"tags": {"$elemMatch": {"$all": ["p", "q"]}}}]}},
         FIVE,
     ]
     command = {"aggregate": loaded(pair).name, "pipeline": stages, "cursor": {}}

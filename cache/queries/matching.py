@@ -61,7 +61,8 @@ def with_chars(values: FieldValues, chars: Ranges) -> RowSet:
 def may_match(scanner: Scanner, clause: Matches, texts: Sequence[bytes]) -> bool:
     """Whether any of these strings may, which are valid UTF-8. Raises Forward."""
     programs = _compiled(scanner, clause.pattern, clause.options, clause.case).programs
-    return all(matches_any(*program.dfa, Values.pack(texts).data) for program in programs)
+    data = Values.pack(texts).data
+    return all(matches_any(*program.dfa, data) for program in programs)
 
 
 def _compiled(scanner: Scanner, pattern: bytes, options: bytes, case: Case) -> Compiled:

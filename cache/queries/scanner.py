@@ -45,11 +45,10 @@ class Scanner:
         self.spend(self.snapshot.rows.used * costs.FOUND_ROW)
         return self.snapshot.living
 
-    def scan(self, buckets: Sequence[Bucket], search: Search, most_hits: int, is_gathered: bool) -> UInt32s:
+    def scan(self, placement: Placement, buckets: Sequence[Bucket], search: Search, most_hits: int) -> UInt32s:
         if self.allowance is None:
-            placement = self.placement.on_host() if is_gathered else self.placement
             return placement.scan(buckets, search, most_hits, self.stop)
-        cpu = self.placement.sole_cpu
+        cpu = placement.sole_cpu
         if not cpu or not (scanned := cpu.scan_within(buckets, search, most_hits, self.allowance)):
             raise Overtime
         hits, self.allowance = scanned

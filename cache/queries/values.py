@@ -153,7 +153,7 @@ class FieldValues:
         scanner, most_hits = self.scanner, self.scanner.limit * _HITS_PER_CANDIDATE
         hits = [bucket.values.rows[: bucket.count] for bucket in whole]
         if buckets and search is not None:
-            hits.append(scanner.scan(buckets, search, most_hits, bool(self._gathered)))
+            hits.append(scanner.scan(self.placement, buckets, search, most_hits))
         scanner.buckets_read += len(buckets) + len(whole)
         if (count := sum(map(len, hits))) > most_hits:
             raise too_many(scanner.limit)

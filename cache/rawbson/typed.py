@@ -1,12 +1,11 @@
 """Lists of BSON values, each kept as its type byte and its value, which tells its own length."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...kernels.buckets import copy_bytes
+from ...kernels.buckets import Values, copy_bytes
 from ...kernels.jit import Bytes, Int64s, kernel, leaf, signed
 from .elements import framed
 from .walk import value_end
@@ -20,8 +19,8 @@ class TypedValues(NamedTuple):
 
     @classmethod
     def of(cls, values: Sequence[bytes]) -> Self:
-        starts = np.array([0, *itertools.accumulate(map(len, values))][:-1], np.int64)
-        return cls(np.frombuffer(bytearray().join([*values, b"\0"]), np.uint8), starts)
+        packed = Values.pack(values)
+        return cls(packed.data, packed.offsets[:-1].astype(np.int64))
 
     def size(self) -> int:
         return _size(self.data, self.starts)

@@ -68,7 +68,7 @@ def items_of(node: Node) -> tuple[Node, ...]:
 def sequence(nodes: Iterable[Node]) -> Node:
     items: list[Node] = []
     for node in nodes:
-        items += node.items if isinstance(node, Sequence) else (node,)
+        items += items_of(node)
     return items[0] if len(items) == 1 else Sequence(tuple(items))
 
 

@@ -38,10 +38,8 @@ class Fetch(DocumentPlan):
         if not self._keeps_order():
             raise declined("a fetch by _id would pick other documents than mongod's own order does")
         ids = query.ids_of(query.found.possible)
-        if fetched.fit_one_command(ids):
-            return Last(restricted(query.request, ids.array(), query.call.seconds))
-        if not (self._can_stream() and query.view.has_comparable_ids):
-            raise declined(fetched.TOO_MANY_IDS)
+        if fetched.fit_one_command(ids) or not (self._can_stream() and query.view.has_comparable_ids):
+            return Last(restricted(query.request, fetched.for_one_command(ids), query.call.seconds))
         return self._streamed(ids.taken(id_order(ids)).copied())
 
     def _can_stream(self) -> bool:

@@ -17,7 +17,6 @@ from .rewrite import restricted
 
 MAX_IDS = 200_000  # In one command.
 MAX_ID_BYTES = 8 << 20
-TOO_MANY_IDS = "the candidates' _ids do not fit in one command"
 
 _COLLECTION_REPLACED = 361
 _GET_MORE_CONTEXT = (b"lsid", b"comment")
@@ -30,7 +29,7 @@ def fit_one_command(ids: TypedValues) -> bool:
 def for_one_command(ids: TypedValues) -> bytes:
     """As a BSON array. Raises Forward."""
     if not fit_one_command(ids):
-        raise declined(TOO_MANY_IDS)
+        raise declined("the candidates' _ids do not fit in one command")
     return ids.array()
 
 

@@ -38,8 +38,8 @@ class Router:
             writes = b"\x02into\0" in request.frame
             return Handler(self._dispatcher.run(request.verified(), link), Duty.WRITE if writes else Duty.READ)
         if self._writes.may_write(request, name):
-            if self._writes.watch_relayed(request, link):
-                return False
+            if self._writes.relay_watched(request, link):
+                return True
             return Handler(self._writes.relay(request.verified(), link), Duty.WRITE)
         if name in FORMER_LINK_COMMANDS and self._former_links.are_needed and not request.flags:
             return Handler(self._former_links.handle(request, link))

@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...kernels.buckets import Values
-from ...kernels.jit import Bytes, Int16s, UInt32s
+from ...kernels.buckets import SEPARATOR, Values
+from ...kernels.jit import Bytes, Int16s, Int64s, UInt32s
 from .column import Column
 from .forms import KIND_MASK
 from .rows import ID, Rows
@@ -18,6 +18,7 @@ _DOCUMENTS = 4096
 _MOST_VALUES = 8192  # Of one column, as are the bytes.
 _MOST_BYTES = 400_000
 _LINE_BYTES = 512  # Of a value, as it is kept for patterns.
+_AS_LINES = bytes.maketrans(bytes([SEPARATOR]) + b"\n", b"\n ")
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,22 @@ class SampledColumn:
     documents: int  # As many of the sample's as fit.
     lines: bytes  # The text, each value between two newlines, in the order of the documents.
     starts: list[int]  # Where each document's lines start, and the end.
-    texts: list[bytes]  # Sorted, as are the keys.
-    keys: list[bytes]
+    drawn_texts: list[bytes]
+    drawn_keys: list[bytes]
     kinds: dict[int, int]  # How many documents have each kind of form.
 
     @functools.cached_property
     def lowered(self) -> bytes:
         return self.lines.lower()
+
+    @functools.cached_property
+    def texts(self) -> list[bytes]:
+        """Sorted, as are the keys."""
+        return sorted([text[:SORTED_BYTES] for text in self.drawn_texts])
+
+    @functools.cached_property
+    def keys(self) -> list[bytes]:
+        return sorted(self.drawn_keys)
 
 
 Sample = Mapping[bytes, SampledColumn]
@@ -75,13 +85,22 @@ def _sampled(
     for weights, most in ((None, _MOST_VALUES), (np.minimum(sizes, _LINE_BYTES), _MOST_BYTES)):
         totals = np.cumsum(np.bincount(owners, weights, minlength=len(kinds)))
         documents = min(documents, int(np.searchsorted(totals, most, "right")))
-    lines, texts, sorted_keys = [b""] * documents, list[bytes](), list[bytes]()
-    for number, (values, indices, owners) in enumerate(drawn):
-        for index, owner in zip(indices[owners < documents].tolist(), owners[owners < documents].tolist(), strict=True):
-            value = values.value(index)
-            (texts if number < len(text) else sorted_keys).append(value[:SORTED_BYTES])
-            if number < len(text):
-                lines[owner] += value[:_LINE_BYTES].replace(b"\n", b" ") + b"\n"
+    found, key_starts, owners_of_text = list[bytes](), list[bytes](), [np.zeros(0, np.int16)]
+    for values, indices, owners in drawn[: len(text)]:
+        found += _starts(values, indices[owners < documents], _LINE_BYTES)
+        owners_of_text.append(owners[owners < documents])
+    for values, indices, owners in drawn[len(text) :]:
+        key_starts += _starts(values, indices[owners < documents], SORTED_BYTES)
+    owners = np.concatenate(owners_of_text)
+    in_order = map(found.__getitem__, np.argsort(owners, kind="stable").tolist())
+    lines = bytes([SEPARATOR]).join([b"", *in_order, b""]).translate(_AS_LINES)
+    lengths = np.bincount(owners, np.fromiter(map(len, found), np.int64) + 1, documents).astype(np.int64)
     counts = {kind: count for kind, count in enumerate(np.bincount(kinds[:documents]).tolist()) if count}
-    starts = np.cumsum([1, *map(len, lines)]).tolist()
-    return SampledColumn(documents, b"\n" + b"".join(lines), starts, sorted(texts), sorted(sorted_keys), counts)
+    return SampledColumn(documents, lines, np.cumsum(np.append(1, lengths)).tolist(), found, key_starts, counts)
+
+
+def _starts(values: Values, indices: Int64s, most: int) -> list[bytes]:
+    """This holds the GIL while clients wait, so it makes no array for each value."""
+    data, starts = values.data.data, values.offsets[indices].astype(np.int64)
+    ends = np.minimum(values.offsets[indices + 1] - 1, starts + most)
+    return [data[start:end].tobytes() for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]

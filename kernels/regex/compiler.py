@@ -9,7 +9,6 @@ import re
 from dataclasses import dataclass
 
 from ..buckets import SEPARATOR
-from ..signatures import probes_for
 from . import literals, nfa, widen
 from .charset import Ranges
 from .determinize import MATCH, START, determinize
@@ -17,8 +16,9 @@ from .effort import Effort
 from .folding import Case, before_case_change
 from .lookaheads import Lookaheads, leading_lookaheads
 from .parse import parse
-from .program import Dfa, Program, Windows
-from .tree import Chars, Node, UnsupportedPattern, with_chars
+from .program import Program, Windows
+from .tree import EMPTY, Chars, Node, UnsupportedPattern, with_chars
+from .words import program_for_text
 
 MAX_PATTERN_CHARS = 32_768  # mongod refuses a literal of this length.
 _MAX_PROGRAMS = 8
@@ -26,6 +26,7 @@ _CACHED_PATTERNS = 128  # At worst 1 MiB for each program; usually a few kilobyt
 _PLAIN = re.compile(rb"(?:[^\\({]|\\[\WAbdswzQE]|\((?![?*])|\(\?(?:i\)|:)){0,64}")
 _ESCAPED = re.compile(rb"\\[^dsw]", re.DOTALL)
 _MOST_SETS, _MOST_SPECIALS = 5, 8  # Each set, branch or quantifier can multiply a DFA's states.
+_NO_EFFORT = Effort(EMPTY, 0, False)
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ def compile_pattern(pattern: str, options: str, case: Case = Case.KEPT) -> Compi
     """For values that are matched after a change of ``case``. Raises UnsupportedPattern."""
     if len(pattern) > MAX_PATTERN_CHARS:
         raise UnsupportedPattern(f"more than {MAX_PATTERN_CHARS:,} characters")
+    if case is Case.KEPT and (program := program_for_text(pattern, options)):
+        return Compiled((program,), _NO_EFFORT, True, (), None)
     tree, effort, is_faithful, uncertain, looks_around = parse(pattern, options)
     if case is not Case.KEPT:
         tree, uncertain = (
@@ -102,6 +105,4 @@ def _program(tree: Node) -> Program | None:
         and (table[START, automaton.kinds != nfa.INSIDE_CHAR] == MATCH).all()
     ):
         return None
-    windows = Windows.of(literals.requirements(tree))
-    grams = probes_for(windows.groups, windows.lengths, windows.probes)
-    return Program(Dfa(table, automaton.classes), windows, literals.prefixes(tree), grams)
+    return Program.of(table, automaton.classes, Windows.of(literals.requirements(tree)), literals.prefixes(tree))

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Set
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +46,12 @@ def build(tree: Node) -> Nfa:
     builder = _ByteBuilder()
     entry = builder.add(tree, then=0)
     nodes = np.fromiter(itertools.chain.from_iterable(builder.nodes), np.int32).reshape(-1, 3)
-    kinds = _byte_kinds(bool(builder.anchors), not builder.anchors.isdisjoint(_WORD_ANCHORS))
-    return Nfa(nodes, entry, *_classes(utf8.packed(builder.byte_sets), kinds))
+    return assembled(nodes, entry, utf8.packed(builder.byte_sets), builder.anchors)
+
+
+def assembled(nodes: Int32s, entry: int, byte_sets: Bytes, anchors: Set[Anchor] = frozenset()) -> Nfa:
+    kinds = _byte_kinds(bool(anchors), not anchors.isdisjoint(_WORD_ANCHORS))
+    return Nfa(nodes, entry, *_classes(byte_sets, kinds))
 
 
 @functools.cache
@@ -66,7 +71,7 @@ def _classes(byte_sets: Bytes, kinds: Bytes) -> tuple[Bytes, Flags, Bytes]:
     """The last three parts of an Nfa. The bytes start in classes by kind, and each set splits those that it cuts."""
     sets, classes, count = len(byte_sets) // 32, kinds.copy(), 0
     numbers, examples = np.empty(512, np.int64), np.empty(256, np.int64)
-    for number in range(sets):  # There is always the empty set.
+    for number in range(sets):  # There is always one.
         numbers[: 2 * max(count, OTHER + 1)], count = -1, 0
         for byte in range(256):
             half = 2 * signed(classes[byte]) + has_byte(byte_sets, number, byte)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..jit import Bytes, Int64s, UInt16s, UInt32s, kernel
-from ..signatures import CASE_BIT
+from ..signatures import CASE_BIT, probes_for
 from .literals import MAX_WINDOW, Requirement
 from .utf8 import has_byte, packed
 
@@ -31,7 +31,11 @@ class Windows(NamedTuple):
         windows = [window for requirement in requirements for window in requirement]
         groups = np.array([0, *itertools.accumulate(map(len, requirements))], np.int64)
         lengths = np.array([len(window) for window in windows], np.int64)
-        return cls(groups, lengths, *_tables(packed(itertools.chain(*windows)), lengths))
+        return cls.packed(groups, lengths, packed(itertools.chain(*windows)))
+
+    @classmethod
+    def packed(cls, groups: Int64s, lengths: Int64s, byte_sets: Bytes) -> Self:
+        return cls(groups, lengths, *_tables(byte_sets, lengths))
 
 
 class Program(NamedTuple):
@@ -41,6 +45,10 @@ class Program(NamedTuple):
     windows: Windows
     prefixes: tuple[bytes, ...]
     grams: Int64s  # Probes of the n-gram filter. None at all if it cannot help.
+
+    @classmethod
+    def of(cls, table: UInt16s, classes: Bytes, windows: Windows, prefixes: tuple[bytes, ...] = (b"",)) -> Self:
+        return cls(Dfa(table, classes), windows, prefixes, probes_for(windows.groups, windows.lengths, windows.probes))
 
 
 @kernel

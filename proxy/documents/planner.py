@@ -73,7 +73,7 @@ class DocumentRead(Read):
         if len(command) > SHORT_BYTES and self._executor.chooser.min_scan:
             self._check_length(store.snapshot)
         if b"\x03projection\0" not in command:  # With one it may be a lookup, which beats any index.
-            self._recall()
+            self.recall()
         self.request, catalog = parse(command), self._catalog
         is_in_memory = not catalog.budget.spill_dir
         self.may_be_brief = len(command) <= SHORT_BYTES and is_in_memory and bool(catalog.placement.sole_cpu)
@@ -89,7 +89,6 @@ class DocumentRead(Read):
 
     def plans(self) -> tuple[Sequence[Plan], Forwarding]:
         query, chooser = self._present_query(), self._executor.chooser
-        self._recall()
         if not query.is_searched and (cost := costs.full_scan(query.snapshot)) < chooser.min_scan:
             return (), Forwarding(cost)
         forward = forwarding(query, self.history.measured_cost if self.history else 0)
@@ -190,8 +189,7 @@ class DocumentRead(Read):
             if listed and int.from_bytes(listed[1], "little") > max(len(command) // 2, _LONG_LIST_BYTES):
                 raise Forward(Reason.INDEXED, "mongod has an index for this long list")
 
-    def _recall(self) -> None:
-        """Raises Forward if reads of this shape need no planning."""
+    def recall(self) -> None:
         chooser = self._executor.chooser
         if not self.history and chooser.min_scan and len(self.command) <= SHORT_BYTES:
             self.history = chooser.timings.of(self.mirror.name, self.command)

@@ -55,6 +55,14 @@ def is_plain_write(request: Message) -> bool:
     return not request.flags and request.wire is request.frame and request.command()[0] in DOCUMENT_WRITES
 
 
+def inserts_with_ids(request: Message) -> bool:
+    """Whether it is an insert that names each of its documents."""
+    try:
+        return request.command()[0] == b"insert" and all(map(_id_in, request.documents(b"documents")))
+    except kinds.MalformedBson:
+        return False
+
+
 def only_deletes(request: Message) -> bool:
     name = request.command()[0]
     try:

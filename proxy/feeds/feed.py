@@ -125,8 +125,8 @@ class Feed(ABC):
         """Run a client's write, and take note of it before the client has the reply."""
 
     @abstractmethod
-    def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
-        """Arrange to note a write as it is relayed, which is faster than ``write``. False if that cannot be done."""
+    def relay_watched(self, request: Message, link: Link, affected: Affected) -> bool:
+        """Relay a write and arrange to note it, which is faster than ``write``. False if that cannot be done."""
 
     def lag(self, mirror: Mirror | None = None) -> float:
         """The age of the last heartbeat that a ready cache, or all, has caught up with. It is 0 while they keep up."""

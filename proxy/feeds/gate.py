@@ -47,10 +47,13 @@ class Gate:
                 self._waiting.remove(turn)
             self.leave(turn)
 
-    def enter_if_free(self) -> Turn | None:
-        """A shared turn, if there is no need to wait for one. It lasts until ``leave``."""
-        if self._waiting or self._exclusive_inside:
-            return None
+    @property
+    def is_free(self) -> bool:
+        """Whether a shared turn has no need to wait."""
+        return not (self._waiting or self._exclusive_inside)
+
+    def enter(self) -> Turn:
+        """A shared turn at a gate that is free. It lasts until ``leave``."""
         turn = Turn(exclusive=False)
         self._admissions += 1
         self._inside.add(turn)

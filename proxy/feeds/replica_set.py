@@ -74,9 +74,10 @@ class ReplicaSetFeed(Feed):
             self._note(request, affected, reply.body)
         return reply
 
-    def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
+    def relay_watched(self, request: Message, link: Link, affected: Affected) -> bool:
         plain = effects.is_plain_write(request)
         if plain:
+            link.relay(request)
             link.after_relay = functools.partial(self._note, request, affected)
         return plain
 

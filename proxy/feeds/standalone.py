@@ -76,14 +76,23 @@ class StandaloneFeed(Feed):
                 mirror.reload(f"the command {name[:40].decode(errors='replace')!r} may have written to it")
         return reply
 
-    def watch_relayed(self, request: Message, link: Link, affected: Affected) -> bool:
+    def relay_watched(self, request: Message, link: Link, affected: Affected) -> bool:
+        """All that can wait is done while mongod works on the write."""
         if not effects.is_plain_write(request) or len(request.frame) > INLINE_BYTES:
             return False
-        selections = {mirror: Selection(request, mirror.source.fields) for mirror in affected()}
-        gate = self._gate(*effects.targets(request))
-        turn = gate.enter_if_free() if all(selection.named for selection in selections.values()) else None
-        if turn is None:
+        (target,) = effects.targets(request)
+        if self._gates and not self._gate(target).is_free:
             return False
+        is_named = effects.inserts_with_ids(request)
+        if is_named:
+            link.relay(request)
+        selections = {mirror: Selection(request, mirror.source.fields) for mirror in affected()}
+        if not is_named:
+            if not all(selection.named for selection in selections.values()):
+                return False
+            link.relay(request)
+        gate = self._gate(target)
+        turn = gate.enter()
 
         def replied(_: bytes) -> None:
             for mirror in affected():

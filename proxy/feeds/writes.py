@@ -42,9 +42,9 @@ class Writes:
         except MalformedBson:
             return True
 
-    def watch_relayed(self, request: Message, link: Link) -> bool:
-        """Whether a write can simply be relayed. If not, it needs ``relay``."""
-        return self._feed.watch_relayed(request, link, functools.partial(self._affected_by, request))
+    def relay_watched(self, request: Message, link: Link) -> bool:
+        """Whether it could simply be relayed. If not, it needs ``relay``."""
+        return self._feed.relay_watched(request, link, functools.partial(self._affected_by, request))
 
     async def relay(self, request: Message, link: Link) -> None:
         link.answer((await self.run(request, link)).wire)

@@ -29,6 +29,7 @@ from .advice import Adviser
 from .chooser import Chooser
 from .plan import Asking, Finder, Last, Plan, Read, declined
 from .request import SHORT_BYTES
+from .trial import PASSED, is_worth_trial, trial
 from .verify import Verifier
 
 _SEARCH_THREADS = 16  # They mostly wait for devices.
@@ -110,14 +111,15 @@ class Executor:
         link.readable.add(read.mirror.name)
 
     def plan_at_once(self, read: Read) -> Plan | None:
-        """The plan that has the reply, or None if the read is worth a search or can only be planned later."""
+        """The plan that has the reply, or None if the read is worth a search or a trial, or is planned later."""
         if len(read.command) > SHORT_BYTES or not read.mirror.info:
             return None
         link = read.call.link
         if link.unguarded and self._freshness.is_primary(link) and (plan := read.instant_plan()):
             self._freshness.check_server(read.mirror, link, needs_primary=True)
             return plan
-        if not (read.history and read.history.favours_search):
+        read.recall()
+        if not ((read.history and read.history.favours_search) or is_worth_trial(read)):
             self.chooser.ranked(read)
         return None
 
@@ -174,25 +176,36 @@ class Executor:
             link.after_relay = None
             call.request.verified()
             if not plan or not plan.reply:
-                return self._serve(read)
+                return self._try_mongod(reads[at:]) if is_worth_trial(read) else self._serve(read)
             link.answer(reply_frame(plan.reply, call.request.request_id))
             self._note_served(read, plan)
             return True
         return False
 
     async def _authorize_and_start(self, reads: Sequence[Read]) -> None:
-        call, work = reads[0].call, None
+        call = reads[0].call
         try:
             await self.authorize(reads[0])
         except Forward as forward:
             self._watch_forwarded(call, reads[0], forward)
+            call.link.relay(call.request)
         except Failed as failure:
             call.link.after_relay = None
             call.link.answer(failure.reply.wire)
-            return
         else:
-            work = self._start(call, reads)
-        if not work:
+            await self._start_again(reads)
+
+    async def _try_mongod(self, reads: Sequence[Read]) -> None:
+        call = reads[0].call
+        if reply := await trial(reads[0]):
+            call.link.answer(reply.wire)
+            self._note_forwarded(call, reads[0], PASSED)(reply.frame)
+        else:
+            await self._start_again(reads)
+
+    async def _start_again(self, reads: Sequence[Read]) -> None:
+        call = reads[0].call
+        if not (work := self._start(call, reads)):
             call.link.relay(call.request)
         elif work is not True:
             await work
@@ -289,6 +302,11 @@ class Executor:
         self._verifier.sample(read)
 
     def _watch_forwarded(self, call: Call, read: Read | None, forward: Forward) -> None:
+        finished = self._note_forwarded(call, read, forward)
+        call.link.after_relay = None if call.link.muted else finished
+
+    def _note_forwarded(self, call: Call, read: Read | None, forward: Forward) -> Callable[[bytes], None]:
+        """Returns what to call with the last bytes of mongod's reply."""
         reason = forward.reason
 
         def finished(reply_end: bytes) -> None:
@@ -304,7 +322,7 @@ class Executor:
         if read:
             read.tally.forwarded[reason] += 1
             log.debug("Forwarded a read of %r (%s): %s", read.mirror.name, reason, forward.detail)
-        call.link.after_relay = None if call.link.muted else finished
+        return finished
 
 
 def forward_for(error: Exception) -> Forward:

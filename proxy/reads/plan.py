@@ -74,6 +74,10 @@ class Read(ABC):
     def screen(self) -> None:
         """Set ``request``, and look at no data: the client may have no right to it. Raises Forward, as do the rest."""
 
+    def recall(self) -> None:
+        """Set ``history``. Raises Forward if reads of this shape need no planning."""
+        return
+
     def instant_plan(self) -> Plan | None:
         """One that has its ``reply`` in some microseconds."""
         return None

@@ -106,6 +106,11 @@ class Request(NamedTuple):
     def is_single_batch(self) -> bool:
         return b"singleBatch" in self.options and any(self.options[b"singleBatch"].value)
 
+    @property
+    def leaves_no_cursor(self) -> bool:
+        """Whether it is a find that mongod surely ends with its first reply, however large the documents are."""
+        return self.name == b"find" and (self.is_single_batch or self.pipeline.limit == 1 < self.first_batch)
+
 
 def parse(command: bytes) -> Request:
     """``command`` starts with one of COMMANDS. Raises Forward or MalformedBson."""

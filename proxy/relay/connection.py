@@ -47,7 +47,7 @@ class Handler(NamedTuple):
 
 
 Route = Callable[[Message, Link], Handler | bool]
-"""Chooses the handler for a request. Or it returns True if it has answered it, and False to have it relayed."""
+"""Chooses the handler for a request. Or it returns True if it has dealt with it, and False to have it relayed."""
 
 
 class Heir(Protocol):

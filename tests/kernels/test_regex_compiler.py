@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from hotfield.kernels.regex import charset, utf8
 from hotfield.kernels.regex.compiler import compile_pattern, is_plain
 from hotfield.kernels.regex.determinize import MAX_CELLS
 from hotfield.kernels.regex.tree import UnsupportedPattern
+from hotfield.kernels.regex.words import program_for_text
 
 
 @pytest.fixture(scope="module")
@@ -159,3 +161,23 @@ def test_a_set_encodes_to_exactly_its_members(spans):
             for sets in utf8.encodings(ranges)
         )
         assert matched == any(low <= point <= high for low, high in ranges)
+
+
+def test_plain_text_gets_the_program_that_its_tree_would(compare):
+    rng, pieces = random.Random(5), [*"aAbkKsS18_ -", r"\.", r"\{", r"\ ", "\\\\"]
+    for _ in range(150):
+        pattern, options = "".join(rng.choices(pieces, k=rng.choice([1, 2, 2, 3, 32]))), rng.choice(["", "i", "msi"])
+        direct, (general,) = program_for_text(pattern, options), compile_pattern(f"(?:{pattern})", options).programs
+        assert len(direct.dfa.table) == len(general.dfa.table) and direct.prefixes == general.prefixes
+        assert all(map(np.array_equal, [*direct.windows, direct.grams], [*general.windows, general.grams]))
+        assert compare(pattern, options) == ([], True)
+    for pattern, options in [
+        ("a b", "ixm"),
+        ("a\\b", ""),
+        ("a\n", ""),
+        ("é", ""),
+        ("a" * 33, ""),
+        ("", ""),
+        ("a]", ""),
+    ]:
+        assert program_for_text(pattern, options) is None

@@ -8,6 +8,7 @@ from bson import Regex
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy, counted_searches
 from hotfield.cache.queries import estimate, matching
+from hotfield.proxy.reads import timings
 from hotfield.proxy.reads.chooser import MIN_SCAN
 
 
@@ -146,3 +147,41 @@ def test_only_a_plain_pattern_is_searched_on_the_event_loop(logs, monkeypatch, p
     monkeypatch.setattr(matching, "compile_pattern", lambda *given: threads.append(current_thread()) or real(*given))
     assert logs.ids({"s": Regex(pattern)}) == [777]
     assert [thread.name.startswith("search") for thread in threads] == [not is_brief]
+
+
+@pytest.fixture
+def profiled(clients):
+    pair = Pair(*clients).load(({"s": f"GET /page/{n}/", "n": n} for n in range(100_000)), "s")
+    database = pair.direct.database
+
+    def limits():
+        finds = database["system.profile"].find({"command.find": pair.direct.name, "command.filter.s": {"$exists": 1}})
+        return [one["command"].get("maxTimeMS") for one in finds.sort("ts")]
+
+    database.command("profile", 2)
+    yield pair, limits
+    database.command("profile", 0)
+    database["system.profile"].drop()
+    pair.discard()
+
+
+def test_first_matches_that_are_always_early_go_to_mongod_unplanned_with_a_time_limit(profiled, monkeypatch):
+    monkeypatch.setattr(timings, "_QUICK_SCANS", 1000)
+    monkeypatch.setattr(estimate, "SAMPLING_SECONDS", 10)
+    pair, limits = profiled
+    for _ in range(12):
+        assert pair.proxied.find_one({"s": Regex("page")}, {"_id": 0}) == {"s": "GET /page/0/", "n": 0}
+    assert limits()[:8] == [None] * 8 and limits()[-1] == 5
+    served = pair.status()["served"]
+    assert pair.proxied.find_one({"s": Regex(r"[A-Z].*e.*/99998/")}, {"_id": 0})["n"] == 99_998
+    assert pair.proxied.find_one({"s": Regex("/99999/")}, {"_id": 0})["n"] == 99_999
+    assert pair.status()["served"] > served
+
+
+@pytest.mark.parametrize("options", [{"limit": 2}, {"limit": 1, "max_time_ms": 60_000}], ids=repr)
+def test_a_find_with_a_cursor_or_its_own_time_limit_is_given_none(profiled, monkeypatch, options):
+    monkeypatch.setattr(timings, "_QUICK_SCANS", 1000)
+    pair, limits = profiled
+    for _ in range(12):
+        assert len(pair.proxied.find({"s": Regex("page")}, **options).to_list()) == options["limit"]
+    assert set(limits()) == {options.get("max_time_ms")}

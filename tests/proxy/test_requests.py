@@ -76,11 +76,16 @@ def test_a_quick_shape_is_trusted_until_it_is_slow_and_then_for_longer():
         history.note_forwarded(Reason.INDEXED, 0.5)
 
 
-def test_a_pattern_that_soon_reached_its_limit_earns_no_trust():
+def test_a_pattern_that_soon_reached_its_limit_earns_only_a_trial():
     history = history_of(Timings(2000), {"a": Regex("x")})
     for _ in range(100):
         history.note_forwarded(Reason.QUICK, 0.001)
-    assert not history.is_quick
+    assert history.favours_trial and not history.is_quick
+    history.note_failed_trial()
+    for _ in range(32):
+        assert not history.favours_trial
+        history.note_forwarded(Reason.QUICK, 0.001)
+    assert history.favours_trial
 
 
 def test_two_slow_reads_correct_the_estimate_for_a_while():

@@ -1,0 +1,6 @@
+from hotfield.proxy.cli.main import main
+
+from . import install
+
+install()
+main()

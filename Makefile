@@ -1,4 +1,5 @@
 PYTHON ?= python3
+CUDA ?= cuda
 VENV := .venv
 BIN := $(VENV)/bin
 # Ray and Spark look for networks as they start, so they run in a namespace that has none.
@@ -6,7 +7,7 @@ BIN := $(VENV)/bin
 LOOPBACK_ONLY := unshare --map-root-user --net --pid --mount-proc --kill-child \
 	sh -c 'ip link set lo up && "$$@"; exit' -- env RAY_USAGE_STATS_ENABLED=0 PYTHONPATH="$(CURDIR)/tests"
 
-.PHONY: demo test test-slow test-cluster soak differential lint bench clean
+.PHONY: demo test test-slow test-cluster test-gpu gpu-report soak differential lint bench clean
 
 demo: $(VENV)/.demo $(VENV)/.kernels
 	$(BIN)/hotfield demo $(ARGS)
@@ -19,6 +20,12 @@ test-slow: $(VENV)/.dev $(VENV)/.kernels $(VENV)/.node
 
 test-cluster: $(VENV)/.cluster $(VENV)/.kernels
 	$(LOOPBACK_ONLY) $(BIN)/pytest tests/cluster $(ARGS)
+
+test-gpu: $(VENV)/.dev $(VENV)/.kernels
+	$(BIN)/pytest tests/gpu -n 2 --dist loadfile $(ARGS)
+
+gpu-report: $(VENV)/.bench $(VENV)/.kernels
+	PYTHONPATH=tests $(BIN)/python benchmarks/gpu_report.py $(ARGS)
 
 soak: $(VENV)/.dev $(VENV)/.kernels
 	PYTHONPATH=tests $(BIN)/python -m harness.soak $(ARGS)
@@ -53,10 +60,10 @@ $(VENV)/.demo: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[embedded]'
 	touch $@
 
-# numba-cuda has no build for Python 3.15, and only test-slow needs it.
+# numba-cuda has no build for Python 3.15, and only test-gpu needs it.
 $(VENV)/.dev: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable \
-		".[embedded,dev$$($(BIN)/python -c 'import sys; print(",cuda" * (sys.version_info < (3, 15)))')]"
+		".[embedded,dev$$($(BIN)/python -c 'import sys; print(",$(CUDA)" * (sys.version_info < (3, 15)))')]"
 	touch $@ $(VENV)/.demo
 
 $(VENV)/.cluster: $(VENV)/.dev

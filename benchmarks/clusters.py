@@ -19,6 +19,7 @@ from pyspark.sql import functions
 from harness.analyses import scores_of
 from harness.cluster import local_spark, require_isolation
 from hotfield.cache.placement import Placement
+from hotfield.cache.scans import scan
 from hotfield.kernels.buckets import SEPARATOR, Bucket, Values
 from hotfield.kernels.devices.select import open_devices
 from hotfield.kernels.regex.compiler import compile_pattern
@@ -46,8 +47,8 @@ def on_ray(bench):
             device.await_loads()
         for _ in range(8 * bench.options.runs):
             (program,) = compile_pattern("".join(words.choices(string.ascii_lowercase, k=6)), "").programs
-            results = [timed(functools.partial(side.scan, buckets, program, 10_000)) for side in (local, remote)]
-            assert sorted(results[0][1]) == sorted(results[1][1])
+            results = [timed(functools.partial(scan, side, buckets, program, 10_000)) for side in (local, remote)]
+            assert sorted(results[0][1].listed) == sorted(results[1][1].listed)
             for side, (elapsed, _) in zip(times, results, strict=True):
                 side.append(elapsed)
         yield Result(
@@ -59,7 +60,7 @@ def on_ray(bench):
         def traffic(some):
             for _ in range(2):
                 before = sum(device.channel.traffic for device in remote.devices)
-                rows = remote.scan(some, program, 10_000)
+                rows = scan(remote, some, program, 10_000).listed
             return sum(device.channel.traffic for device in remote.devices) - before - rows.nbytes
 
         tenth = traffic(buckets[: max(len(buckets) // 10, 2)])

@@ -14,6 +14,7 @@ import applications
 import chart
 import close_races
 import clusters
+import gpu_host
 import graphs
 import key_values
 import neighbours
@@ -42,6 +43,7 @@ SUITES = {
         *(graphs.graphs_in_process, graphs.graphs_end_to_end),
         *(analytics.analyses, analytics.reordering, analytics.path_queries),
         *(key_values.keys_in_process, key_values.keys_end_to_end, clusters.on_ray, clusters.on_spark),
+        gpu_host.gpu_host,
         *(close_races.indexed, close_races.worst, applications.applications),
         *(searches.searches, postgres.against_postgres),
         *(queries.real_text, queries.random_strings, queries.large),

@@ -42,7 +42,7 @@ def prove(placement: Placement, proof: Proof) -> list[Device]:
 
 def devices_for(placement: Placement, proof: Proof, edges: int) -> list[Device]:
     """For work on so many edges."""
-    return (edges >= spread.LARGE_FRONTIER and prove(placement, proof)) or [placement.host]
+    return (edges >= spread.LARGE_FRONTIER * placement.overhead and prove(placement, proof)) or [placement.host]
 
 
 def attempt(placement: Placement, devices: list[Device], work: Callable[[list[Device]], _Result]) -> _Result:

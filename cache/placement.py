@@ -1,36 +1,25 @@
-"""Which device holds each bucket, and scans that span devices."""
+"""Which devices are in use, and which of them holds each bucket."""
 
 import copy
+import functools
 import logging
 import math
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, wait
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
-from ..kernels.buckets import Bucket, Lineage
+from ..kernels.buckets import Bucket, BucketList, Lineage
 from ..kernels.cpu.device import CpuDevice
-from ..kernels.devices.interface import Device, Search
+from ..kernels.devices.interface import Accelerator, Device
+from ..kernels.devices.probing import probe_later
 from ..kernels.devices.select import host_device
-from ..kernels.jit import Flags, Int64s, UInt32s
 from ..kernels.ranks.matrix import RankBlock
 from ..kernels.remote.device import RemoteDevice
-from .forward import Forward, Reason
-
-SMALL_JOB_BYTES = 1 << 20  # A CPU scans this much in about the time of a GPU launch and its copies.
-_STOP_CHECK_SECONDS = 0.01
 
 log = logging.getLogger(__name__)
 _Placed = TypeVar("_Placed", Bucket, RankBlock)
-_Result = TypeVar("_Result")
-
-
-class Stopped(Exception):
-    """No one wants the scan's result any more."""
 
 
 class Usage(NamedTuple):
@@ -53,23 +42,41 @@ class Placement:
     for, and for jobs too small to be worth sending anywhere.
     """
 
-    def __init__(self, devices: Sequence[Device]) -> None:
+    def __init__(self, devices: Sequence[Device], is_spilled: bool = False) -> None:
+        """If the host's copy ``is_spilled`` to files, reading even a little of it may be slow."""
+        self.is_spilled = is_spilled
         self._all = list(devices)
         self._pins = frozenset[str]()
-        self._is_local = False
-        self.host = host_device()
+        self.is_local = False
+        self._host = host_device()
+        self.host: Device = self._host
         self._homes: WeakKeyDictionary[Lineage, _Home] = WeakKeyDictionary()
-        self._lock = threading.Lock()
+        self._lists: WeakKeyDictionary[BucketList, dict[Device, BucketList]] = WeakKeyDictionary()
+        self._probes: list[threading.Event] = []  # Setting one ends the wait for a GPU that failed.
+        self._lock, self._changing = threading.Lock(), threading.RLock()
 
     @property
     def devices(self) -> list[Device]:
         return self._among(self._pins)
 
     @property
-    def sole_cpu(self) -> CpuDevice | None:
-        """If that is the only device."""
+    def gpus(self) -> list[Accelerator]:
+        return [device for device in self.devices if isinstance(device, Accelerator)]
+
+    @property
+    def overhead(self) -> float:
+        """The least work that is worth sending to the devices grows by this factor. GPUs have measured theirs."""
+        return max((gpu.overhead for gpu in self.gpus), default=1)
+
+    @property
+    def brief_cpu(self) -> CpuDevice | None:
+        """The one that may run a brief search in its caller's thread: the only device, or the host beside GPUs."""
         devices = self.devices
-        return devices[0] if len(devices) == 1 and isinstance(devices[0], CpuDevice) else None
+        if self.is_spilled or not devices:
+            return None
+        if isinstance(devices[0], CpuDevice):
+            return devices[0] if len(devices) == 1 else None
+        return self._host if len(self.gpus) == len(devices) else None
 
     def pinned(self, names: Iterable[str]) -> Self:
         """The same placement, for a cache that uses only these devices, or with no names any."""
@@ -78,8 +85,10 @@ class Placement:
         return view
 
     def close(self) -> None:
-        for device in (*self._all, self.host):
-            device.close()
+        with self._changing:
+            self._stop_probes()
+            for device in (*self._all, self.host):
+                device.close()
 
     def load(self, buckets: Iterable[Bucket]) -> None:
         """Tell of new or longer buckets. One that has outgrown its device moves."""
@@ -91,6 +100,7 @@ class Placement:
                     home.size = bucket.nbytes
                     if home.device.capacity is not None and self._held()[home.device] > home.device.capacity:
                         self._homes.pop(bucket.lineage).device.release(bucket.lineage)
+                        self._lists.clear()
         for device, share in self.shares(grown).items():
             device.load(share)
 
@@ -101,22 +111,39 @@ class Placement:
 
     def shares(self, buckets: Iterable[_Placed]) -> dict[Device, list[_Placed]]:
         """Group ``buckets`` by device, first finding a home for those that have none."""
+        listed = list(buckets)
+        with self._lock:
+            return self._shares(listed)
+
+    def lists(self, buckets: BucketList) -> Mapping[Device, BucketList]:
+        """The same, worked out once, so that a scan's cost on the host does not grow with its buckets."""
+        with self._lock:
+            if buckets not in self._lists:
+                self._lists[buckets] = {device: BucketList(share) for device, share in self._shares(buckets).items()}
+            return self._lists[buckets]
+
+    def _shares(self, buckets: Iterable[_Placed]) -> dict[Device, list[_Placed]]:
         filled = [bucket for bucket in buckets if bucket.count]
         shares: dict[Device, list[_Placed]] = {}
-        with self._lock:
-            if homeless := [bucket for bucket in filled if bucket.lineage not in self._homes]:
-                self._place({bucket.lineage: _Home(self.host, bucket.nbytes, self._pins) for bucket in homeless})
-            for bucket in filled:
-                shares.setdefault(self._homes[bucket.lineage].device, []).append(bucket)
+        if homeless := [bucket for bucket in filled if bucket.lineage not in self._homes]:
+            self._place({bucket.lineage: _Home(self.host, bucket.nbytes, self._pins) for bucket in homeless})
+        for bucket in filled:
+            shares.setdefault(self._homes[bucket.lineage].device, []).append(bucket)
         return shares
 
     def change_to(self, devices: Sequence[Device]) -> int:
         """Use these devices from now on. One with a name in use keeps its buckets. Returns how many moved."""
+        with self._changing:
+            self._stop_probes()
+            return self._use(devices)
+
+    def _use(self, devices: Sequence[Device]) -> int:
         with self._lock:
+            self._lists.clear()
             homes = dict(self._homes)
             before = {lineage: home.device for lineage, home in homes.items()}
             added = {device.name for device in devices} - {device.name for device in self._all}
-            gone = [device for device in self._all if isinstance(device, RemoteDevice) and device not in devices]
+            gone = [one for one in self._all if isinstance(one, RemoteDevice | Accelerator) and one not in devices]
             self._all[:], named = list(devices), {device.name: device for device in devices}
             for lineage, home in homes.items():
                 if home.device.name in named:
@@ -129,15 +156,33 @@ class Placement:
             moved = [lineage for lineage in homes if self._homes[lineage].device.name != before[lineage].name]
         for lineage in moved:
             before[lineage].release(lineage)
-        for device in gone:  # An actor holds its node's memory until it is ended.
+        for device in gone:  # These hold memory until they are closed.
             device.close()
         return len(moved)
 
     def abandon(self, device: Device, error: BaseException | None) -> None:
-        if device in self._all or device is self.host:
-            log.error("Device %s failed: %r", device.name, error)
-        if device in self._all:
-            self.change_to([other for other in self._all if other is not device])
+        """The others take its buckets. A GPU is tested again now and then, and used again if it passes."""
+        with self._changing:
+            if device in self._all or device is self.host:
+                log.error("Device %s failed: %r", device.name, error)
+            if device in self._all:
+                self._use([other for other in self._all if other is not device])
+                if isinstance(device, Accelerator):
+                    self._probes.append(stop := threading.Event())
+                    probe_later(device.name, stop, functools.partial(self._take_back, stop))
+
+    def _take_back(self, stop: threading.Event, device: Device) -> None:
+        with self._changing:
+            if stop.is_set():
+                device.close()
+            else:
+                self._probes.remove(stop)
+                self._use(sorted([*self._all, device], key=lambda one: one.name))
+                log.warning("Device %s works again, and is back in use", device.name)
+
+    def _stop_probes(self) -> None:
+        while self._probes:
+            self._probes.pop().set()
 
     def room(self) -> dict[Device, float]:
         """The bytes that each device has free."""
@@ -187,57 +232,8 @@ class Placement:
                 held[target] += home.size
                 home.device = target
 
-    def scan(
-        self, buckets: Sequence[Bucket], search: Search, limit: int, stop: threading.Event | None = None
-    ) -> UInt32s:
-        """The rows of matching values, as ``Device.scan`` gives them. Blocks until every device is done.
-
-        Raises Stopped soon after ``stop`` is set.
-        """
-        parts = self._run(buckets, lambda device, share: device.scan(share, search, limit), stop)
-        return np.concatenate([np.zeros(0, np.uint32), *(rows for _, rows in parts)])
-
-    def tally(
-        self, buckets: Sequence[Bucket], members: Flags, limit: int, stop: threading.Event | None = None
-    ) -> Int64s:
-        """The counts that ``Device.tally`` gives. It blocks and stops as ``scan`` does."""
-        numbers = {bucket: number for number, bucket in enumerate(buckets)}
-        parts = self._run(buckets, lambda device, share: device.tally(share, members, limit), stop)
-        for share, counts in parts:
-            counts[:, 0] = np.take([numbers[bucket] for bucket in share], counts[:, 0])
-        return np.concatenate([np.zeros((0, 3), np.int64), *(counts for _, counts in parts)])
-
     def on_host(self) -> "Placement":
         """For buckets that were made for one query, and are not worth a home."""
         view = copy.copy(self)
-        view._is_local = True
+        view.is_local = True
         return view
-
-    def _run(
-        self,
-        buckets: Sequence[Bucket],
-        start: Callable[[Device, list[Bucket]], list[Future[_Result]]],
-        stop: threading.Event | None,
-    ) -> list[tuple[list[Bucket], _Result]]:
-        """Each part's result, with the share of the buckets that its device was given."""
-        started: list[tuple[Device, Future[_Result]]] = []
-        shares, results = {self.host: list(buckets)} if self._is_local else self.shares(buckets), []
-        if sum(bucket.size for bucket in buckets) < SMALL_JOB_BYTES:
-            for remote in [device for device in shares if device.capacity is not None]:
-                shares.setdefault(self.host, []).extend(shares.pop(remote))
-        try:
-            for device, share in shares.items():
-                started += [(device, part) for part in start(device, share)]
-            for device, part in started:
-                while not (part.done() or wait([part], _STOP_CHECK_SECONDS).done):
-                    if stop and stop.is_set():
-                        raise Stopped
-                results.append((shares[device], part.result()))
-        except Stopped:
-            for _, part in started:
-                part.cancel()
-            raise
-        except Exception as error:
-            self.abandon(device, error)
-            raise Forward(Reason.FAULT, f"device {device.name} failed") from error
-        return results

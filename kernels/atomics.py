@@ -38,4 +38,7 @@ fetch_add = cast(Callable[[Any, int, int], int], _combining("add"))
 fetch_or = cast(Callable[[Any, int, int], int], _combining("or"))
 
 compare_and_swap = cast(Callable[[Any, int, int, int], int], intrinsic(_compare_and_swap))
-"""Store the last argument if the element equals the one before. Whoever sees it also sees the earlier writes."""
+"""Store the last argument if the element equals the one before."""
+
+publish = cast(Callable[[Any, int, int, int], int], intrinsic(_compare_and_swap))
+"""The same, and whoever sees the new value also sees this thread's earlier writes. On a GPU that takes a fence."""

@@ -9,7 +9,7 @@ over the same arrays, so a scan of the shorter one needs no lock.
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -113,6 +113,33 @@ class Bucket:
             resized(self.values.rows, self.count, slots),
         )
         return replace(self, values=values, prints=resized(self.prints, self.count, slots))
+
+
+class BucketList(Sequence[Bucket]):
+    """Buckets that are scanned together again and again. What is worked out from them is kept under this, weakly."""
+
+    def __init__(self, buckets: Iterable[Bucket]) -> None:
+        self._buckets = tuple(buckets)
+        self.size = sum(bucket.size for bucket in self._buckets)
+        self.signed_size = sum(bucket.size for bucket in self._buckets if bucket.signatures.tiles)
+        self.print_bytes = sum(bucket.prints.nbytes for bucket in self._buckets)
+
+    @classmethod
+    def of(cls, buckets: Iterable[Bucket]) -> "BucketList":
+        return buckets if isinstance(buckets, BucketList) else cls(buckets)
+
+    @functools.cached_property
+    def addresses(self) -> Int64s:
+        return np.array([bucket.addresses for bucket in self._buckets])
+
+    def __len__(self) -> int:
+        return len(self._buckets)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._buckets[index]
+
+    def __iter__(self) -> Iterator[Bucket]:
+        return iter(self._buckets)
 
 
 @leaf

@@ -11,7 +11,7 @@ _FEW = 256  # These are sorted, however small the table.
 class RowSet:
     """It never changes. Sets that are combined must be of one table."""
 
-    __slots__ = ("_count", "_flags", "_rows")
+    __slots__ = ("__weakref__", "_count", "_flags", "_rows")
 
     def __init__(self, members: UInt32s | Flags) -> None:
         """From flags, or from rows in ascending order with no repeats."""
@@ -31,12 +31,21 @@ class RowSet:
         return self._count
 
     @property
+    def is_distant(self) -> bool:
+        """Whether it is large and on a device, so that combining it costs far less than listing its rows."""
+        return False
+
+    @property
     def rows(self) -> UInt32s:
         """In ascending order."""
         if self._rows is None:
             assert self._flags is not None
             self._rows = np.flatnonzero(self._flags).astype(np.uint32)
         return self._rows
+
+    def sampled(self, step: int) -> UInt32s:
+        """About one row in so many, from all over the table."""
+        return self.rows[::step]
 
     def flags(self, table_size: int) -> Flags:
         return _flagged(self.rows, table_size) if self._flags is None else self._flags

@@ -118,7 +118,7 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
             for name, uri in settings.sources.items()
         }
         await deployment.greet(waits=True)
-        placement = Placement([])
+        placement = Placement([], is_spilled=bool(settings.spill_dir))
         stack.callback(placement.close)
         budget = Budget(settings.max_memory, settings.spill_dir)
         catalog = Catalog(deployment, others, placement, settings.bucket_limits, budget)

@@ -5,15 +5,16 @@ wherever that lies, so values that share a long start divide evenly, and even eq
 """
 
 import bisect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.buckets import Bucket, Values
+from ...kernels.buckets import Bucket, BucketList, Values
 from ...kernels.jit import Flags, Int64s, UInt32s, kernel, leaf, signed
 from ...kernels.needles import rank
+from ..lazy import lazy
 
 HASH_BYTES = 128
 _MEDIAN_SAMPLE = 255
@@ -42,8 +43,14 @@ class Partition:
     def holding_one(self, value: bytes) -> tuple[Bucket, ...]:
         return self.buckets[slice(*self._span(value[:HASH_BYTES], value[:HASH_BYTES]))]
 
-    def starting_with(self, prefixes: Iterable[bytes]) -> list[Bucket]:
+    @lazy
+    def filled(self) -> BucketList:
+        return BucketList(bucket for bucket in self.buckets if bucket.count)
+
+    def starting_with(self, prefixes: Collection[bytes]) -> Sequence[Bucket]:
         """The buckets that may hold text that starts with one of ``prefixes``."""
+        if b"" in prefixes:
+            return self.filled
         return self._between((prefix[:HASH_BYTES], prefix[:HASH_BYTES] + b"\xff") for prefix in prefixes)
 
     def between(self, low: bytes, high: bytes) -> tuple[list[Bucket], list[Bucket]]:

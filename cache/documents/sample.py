@@ -1,6 +1,5 @@
 """A few documents' values, from which the planner estimates what a filter selects."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -9,6 +8,7 @@ import numpy as np
 
 from ...kernels.buckets import SEPARATOR, Values
 from ...kernels.jit import Bytes, Int16s, Int64s, UInt32s
+from ..lazy import lazy
 from .column import Column
 from .forms import KIND_MASK
 from .rows import ID, Rows
@@ -30,16 +30,16 @@ class SampledColumn:
     drawn_keys: list[bytes]
     kinds: dict[int, int]  # How many documents have each kind of form.
 
-    @functools.cached_property
+    @lazy
     def lowered(self) -> bytes:
         return self.lines.lower()
 
-    @functools.cached_property
+    @lazy
     def texts(self) -> list[bytes]:
         """Sorted, as are the keys."""
         return sorted([text[:SORTED_BYTES] for text in self.drawn_texts])
 
-    @functools.cached_property
+    @lazy
     def keys(self) -> list[bytes]:
         return sorted(self.drawn_keys)
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...kernels.graph.adjacency import EDGES, layers_of
 from ...kernels.ranks import reorder
 from ...kernels.ranks.matrix import Matrix
-from ..placement import Stopped
+from ..scans import Stopped
 from .edges import EdgeStore
 from .view import Direction, View
 

@@ -1,5 +1,6 @@
 """Which devices hold which blocks of a graph."""
 
+import functools
 import math
 import threading
 from collections.abc import Hashable, Sequence
@@ -8,14 +9,14 @@ from weakref import ref
 
 from ...kernels.devices.interface import Device
 from ...kernels.graph.adjacency import EDGES
-from ...kernels.graph.blocks import bytes_per_edge, cut, even_ranges
+from ...kernels.graph.blocks import bytes_per_edge, cut, even_ranges, patch_of
 from ...kernels.graph.spread import Part, Split
 from ...kernels.jit import Int64s
 from ..placement import Placement
 from .edges import EdgeStore
 
 _STALE = 1 / 16  # A graph is cut again when this share of its edges has changed.
-_WORKING_BYTES = 48  # For each vertex: a search's distances, marks and room for updates.
+_WORKING_BYTES = 48  # For each vertex: a search's distances, marks and frontiers.
 _STREAMED_SHARE = 1 / 6  # Of a device's room, for one part. Two may be on their way at once.
 _MOST_PARTS = 256  # For one device.
 
@@ -25,6 +26,7 @@ class _Kept(NamedTuple):
     devices: list[Device]
     stores: list[ref[EdgeStore]]
     changed: int
+    patched: tuple[int, int] | None = None  # The graph's version and vertices, as the split's patch has them.
 
 
 class Splits:
@@ -53,6 +55,10 @@ class Splits:
             ):
                 kept = None  # It gives back its room first.
                 kept = _Kept(Split(self._parts(layers, vertices), stores[0].graph.version), *now, changed)
+            (part, *others), present = kept.split.parts, (stores[0].graph.version, vertices)
+            if not others and part.resident and len(part.blocks) == 1 and kept.patched != present:
+                patch = functools.cache(functools.partial(patch_of, layers, vertices, kept.split.version))
+                kept = kept._replace(split=kept.split._replace(patch=patch), patched=present)
             self._kept[key] = kept
             return kept.split
 
@@ -60,7 +66,8 @@ class Splits:
         size = int(layers[:, EDGES].sum()) * bytes_per_edge(layers) + 4 * vertices
         room = {device: max(free - _WORKING_BYTES * vertices, 1) for device, free in self.placement.room().items()}
         roomy = [device for device in room if device.capacity is not None and room[device] >= size]
-        devices = [max(roomy, key=room.__getitem__)] if roomy else list(room)
+        in_use = {part.device for kept in self._kept.values() for part in kept.split.parts}  # A search may use both.
+        devices = [max(roomy, key=lambda device: (device in in_use, room[device]))] if roomy else list(room)
         if not devices:
             raise MemoryError("no device is left")
         homes = even_ranges(layers, range(vertices), [min(room[device], size) for device in devices])

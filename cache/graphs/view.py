@@ -16,8 +16,8 @@ from ...kernels.graph.spread import Split, SpreadRounds
 from ...kernels.jit import Flags, Int64s, UInt32s
 from ..documents.paths import END, KIND, START, locate_elements
 from ..offload import falling_back
-from ..placement import Stopped
 from ..rawbson.elements import Element
+from ..scans import Stopped
 from .attributes import Attributes
 from .edges import EdgeStore
 from .splits import Splits
@@ -119,5 +119,5 @@ class View:
         if self._splits.has_devices:
             layers = self.layers(direction), self.layers(direction.reversed())
             with falling_back(self.placement), ThreadPoolExecutor(len(self.placement.devices) + 1, "round") as threads:
-                return work(SpreadRounds(*layers, self.vertices, split_of, threads))
+                return work(SpreadRounds(*layers, self.vertices, split_of, threads, overhead=self.placement.overhead))
         return work(None)

@@ -22,7 +22,7 @@ from ...kernels.keys.tree import Tree
 from ..offload import falling_back, prove
 from ..placement import Placement
 
-LARGE_BATCH = 4096  # A CPU finds this many keys in about the time of a launch and its copies.
+LARGE_BATCH = 4096  # A CPU finds this many keys in about the time that it runs a DFA over a mebibyte.
 _STALE = 1 / 8  # The trees are cut again when there are so many more keys.
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ class Trees:
 
     def numbers(self, table: Table, keys: Keys) -> UInt32s:
         """One thread at a time."""
-        if keys.size < LARGE_BATCH:
+        if keys.size < LARGE_BATCH * self._placement.overhead:
             return table.numbers(keys, self._placement.host.workspace())
         cut, devices = self._cut, self._devices()
         is_valid = (cut.seed, cut.devices) == (table.seed, devices) and cut.used <= table.used

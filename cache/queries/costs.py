@@ -41,7 +41,7 @@ def text_cost(column: Column | None, matches: float, pattern: bytes = b"") -> fl
     """Of scanning a column for a pattern."""
     if not column:
         return 0
-    is_filtered = _TRIGRAM.search(pattern) and any(bucket.signatures.tiles for bucket in column.text.buckets)
+    is_filtered = _TRIGRAM.search(pattern) and column.text.filled.signed_size
     return column.text_bytes * (_FILTERED_BYTE if is_filtered else _BYTE) + matches * FOUND_ROW
 
 

@@ -10,6 +10,7 @@ from ...kernels import buckets
 from ...kernels.buckets import Bucket
 from ...kernels.jit import Int64s, UInt32s
 from ...kernels.rowsets import NONE, RowSet
+from .. import scans
 from ..documents import forms
 from ..documents.column import ADDRESS, FORM, LENGTH, Column
 from ..documents.paths import MISSING
@@ -100,8 +101,9 @@ def _tallied(values: FieldValues) -> tuple[Cells, Int64s, UInt32s]:
     text, keys = (
         [b for b in values.partition(is_text).buckets if b.count and values.rows] for is_text in (True, False)
     )
-    members = values.rows.flags(scanner.snapshot.rows.used)
-    found = values.placement.tally([*text, *keys], members, MAX_GROUPS, scanner.stop)
+    found = scans.tally(
+        values.placement, [*text, *keys], values.rows, scanner.snapshot.rows.used, MAX_GROUPS, scanner.stop
+    )
     scanner.buckets_read += len(text) + len(keys)
     if len(found) > MAX_GROUPS:
         raise Forward(Reason.TOO_MANY_CANDIDATES, f"there are more than {MAX_GROUPS:,} groups")
@@ -144,8 +146,10 @@ def _by_several(search: Search, rows: RowSet, fields: Sequence[bytes]) -> Groups
     cells = cells if is_known.all() else [one.taken(is_known) for one in cells]
     if sum(int(one.table[:, LENGTH].sum()) for one in cells) > _MOST_KEY_BYTES:
         raise Forward(Reason.TOO_MANY_CANDIDATES, "the values to group by are too long")
-    bucket, everyone = joined(cells), np.ones(len(rows), np.bool_)
-    found = search.scanner.placement.on_host().tally([bucket], everyone, MAX_GROUPS, search.scanner.stop)
+    bucket, everyone = joined(cells), RowSet(np.ones(len(rows), np.bool_))
+    found = scans.tally(
+        search.scanner.placement.on_host(), [bucket], everyone, len(rows), MAX_GROUPS, search.scanner.stop
+    )
     if len(found) > MAX_GROUPS:
         raise Forward(Reason.TOO_MANY_CANDIDATES, f"there are more than {MAX_GROUPS:,} groups")
     return Groups([one.taken(found[:, 1]) for one in cells], found[:, 2], RowSet(rows.rows[~is_known]))

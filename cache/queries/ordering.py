@@ -15,6 +15,7 @@ from ...kernels.jit import UInt32s
 from ...kernels.rowsets import NO_ROWS, NONE, RowSet
 from ..documents.forms import ALL_KINDS, KEPT, UNKNOWN
 from ..documents.paths import MISSING
+from ..documents.rows import Rows
 from ..rawbson import kinds
 from ..rawbson.elements import Element, elements
 from .cells import RECORD_ID, Cells, cells_of
@@ -85,12 +86,9 @@ def _narrowed(search: Search, rows: RowSet, keys: Sequence[SortKey], count: int)
         return rows
     field, direction = keys[0]
     if field == RECORD_ID:
-        records = search.snapshot.rows.records.take(rows.rows).astype(np.int64) * direction
-        last = np.partition(np.where(records, records, np.iinfo(np.int64).max), count)[count]
-        return RowSet(rows.rows[(records <= last) | (records == 0)])
-    step = max(len(rows) // _SAMPLED, 1)
-    sample, expected = cells_of(search.snapshot, field, rows.rows[::step]), count / step
-    place = int(expected + 3 * math.sqrt(expected)) + 3
+        return _first_stored(search.snapshot.rows, rows, direction, count)
+    drawn, place = _sample_of(rows, count)
+    sample = cells_of(search.snapshot, field, drawn)
     while bound := _value_at(sample, direction, place):
         earlier, tied = _relative_to(field, bound, direction)
         before = search.candidates(earlier, rows)
@@ -102,6 +100,25 @@ def _narrowed(search: Search, rows: RowSet, keys: Sequence[SortKey], count: int)
             return unsure | _narrowed(search, ties.sure - unsure, keys[1:], count - len(before.sure))
         place *= 4
     return rows
+
+
+def _sample_of(rows: RowSet, count: int) -> tuple[UInt32s, int]:
+    """With the place in it that probably lies just past the first ``count`` rows."""
+    step = max(len(rows) // _SAMPLED, 1)
+    return rows.sampled(step), int(count / step + 3 * math.sqrt(count / step)) + 3
+
+
+def _first_stored(table: Rows, rows: RowSet, direction: int, count: int) -> RowSet:
+    """By mongod's record ids. A row whose record id is not known has 0, and may come anywhere."""
+    if rows.is_distant:
+        drawn, place = _sample_of(rows, count)
+        if len(known := np.sort(table.records.take(drawn).astype(np.int64) * direction)) > place:
+            records = table.records[: table.used].astype(np.int64) * direction
+            early = rows & RowSet((records <= known[place]) | (records == 0))
+            rows = early if np.count_nonzero(records.take(early.rows)) > count else rows
+    records = table.records.take(rows.rows).astype(np.int64) * direction
+    last = np.partition(np.where(records, records, np.iinfo(np.int64).max), count)[count]
+    return RowSet(rows.rows[(records <= last) | (records == 0)])
 
 
 def _value_at(cells: Cells, direction: int, place: int) -> Element | None:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from ...kernels.buckets import Bucket
 from ...kernels.devices.interface import Search
-from ...kernels.jit import UInt32s
 from ...kernels.rowsets import RowSet
+from .. import scans
 from ..documents.store import Snapshot
 from ..placement import Placement
 from . import costs
@@ -45,11 +45,11 @@ class Scanner:
         self.spend(self.snapshot.rows.used * costs.FOUND_ROW)
         return self.snapshot.living
 
-    def scan(self, placement: Placement, buckets: Sequence[Bucket], search: Search, most_hits: int) -> UInt32s:
+    def scan(self, placement: Placement, buckets: Sequence[Bucket], search: Search, most_hits: int) -> scans.Hits:
         if self.allowance is None:
-            return placement.scan(buckets, search, most_hits, self.stop)
-        cpu = placement.sole_cpu
+            return scans.scan(placement, buckets, search, most_hits, self.stop, self.snapshot.rows.used)
+        cpu = placement.brief_cpu
         if not cpu or not (scanned := cpu.scan_within(buckets, search, most_hits, self.allowance)):
             raise Overtime
         hits, self.allowance = scanned
-        return hits
+        return scans.Hits(hits)

@@ -21,6 +21,7 @@ from ..documents.forms import ALL_KINDS, KIND_MASK, UNKNOWN
 from ..documents.partition import Partition
 from ..lazy import lazy
 from ..placement import Placement
+from ..scans import Hits
 from . import costs
 from .candidates import Candidates, too_many
 from .cells import cells_of, gathered
@@ -52,7 +53,9 @@ class FieldValues:
         """The text, the keys, and the rows whose values are in neither."""
         column = self.column
         if column and (
-            self.within is None or costs.gather_cost(column, self._snapshot, len(self.within)) > self._scan_cost
+            self.within is None
+            or self.within.is_distant
+            or costs.gather_cost(column, self._snapshot, len(self.within)) > self._scan_cost
         ):
             return None
         self.scanner.spend(len(self.rows) * costs.GATHERED_ROW)
@@ -90,7 +93,7 @@ class FieldValues:
         is_wanted, used = _table_of(wanted & self.row_kinds), self._snapshot.rows.used
         if not self.column:
             return RowSet(self.rows.rows[is_wanted.take(self._snapshot.rows.id_kinds(self.rows.rows))])
-        if len(self.rows) * 16 < used:
+        if len(self.rows) * 16 < used and not self.rows.is_distant:
             return RowSet(self.rows.rows[is_wanted.take(self.column.forms.take(self.rows.rows) & KIND_MASK)])
         found, flags = self.column.forms[:used] & KIND_MASK, np.zeros(used, np.bool_)
         for kind in wanted & self.row_kinds:  # A few passes that are vectorized beat one that is not.
@@ -148,17 +151,20 @@ class FieldValues:
         found = found.doubting(self.equal(False, sorted(self.column.marks & {encoding.AMBIGUOUS})))
         return found if self.column.path.is_exact else Candidates(found.possible)
 
-    def _scan(self, buckets: list[Bucket], search: Search | None, whole: Sequence[Bucket] = ()) -> RowSet:
+    def _scan(self, buckets: Sequence[Bucket], search: Search | None, whole: Sequence[Bucket] = ()) -> RowSet:
         """All the values of the ``whole`` buckets match."""
         scanner, most_hits = self.scanner, self.scanner.limit * _HITS_PER_CANDIDATE
-        hits = [bucket.values.rows[: bucket.count] for bucket in whole]
-        if buckets and search is not None:
-            hits.append(scanner.scan(self.placement, buckets, search, most_hits))
         scanner.buckets_read += len(buckets) + len(whole)
-        if (count := sum(map(len, hits))) > most_hits:
+        if whole and search is not None and scanner.allowance is None and self.placement.gpus:
+            buckets, whole = [*buckets, *whole], ()  # Testing those rows there costs less than sending them.
+        hits = scanner.scan(self.placement, buckets, search, most_hits) if buckets and search else Hits(NO_ROWS)
+        if (count := hits.size + sum(bucket.count for bucket in whole)) > most_hits:
             raise too_many(scanner.limit)
         scanner.spend(count * costs.FOUND_ROW)
-        return self._rows_of(hits[0] if len(hits) == 1 else np.concatenate([NO_ROWS, *hits]))
+        listed = (
+            np.concatenate([hits.listed, *(one.values.rows[: one.count] for one in whole)]) if whole else hits.listed
+        )
+        return hits.marked[0].united(hits.marked[1:], listed, self.rows) if hits.marked else self._rows_of(listed)
 
     def _rows_of(self, hits: UInt32s) -> RowSet:
         table = self._snapshot.rows

@@ -12,11 +12,12 @@ from typing import cast
 
 import numpy as np
 
-from ..buckets import Bucket, Lineage
+from ..buckets import Bucket, BucketList, Lineage
 from ..devices.interface import Search
 from ..jit import Flags, Int64s, UInt32s
 from ..needles import Needles
 from ..regex.program import Program
+from ..rowsets import RowSet
 from .dfa import by_byte
 from .lookup import scan_equal, scan_range
 from .sharing import Passes, SharedScan
@@ -51,7 +52,7 @@ class CpuDevice:
 
     def scan(self, buckets: Sequence[Bucket], search: Search, limit: int) -> list[Future[UInt32s]]:
         job = _Job(self._pool, self._passes, buckets, self.threads, search, limit)
-        small = job.work <= _SMALLEST_SLICE  # Then waking a thread would take longer than the scan.
+        small = bytes_read(buckets, search) <= _SMALLEST_SLICE  # Then waking a thread would take longer than the scan.
         parts = [Future[UInt32s]() for _ in range(1 if small else min(self.threads, job.slices_left))]
         for part in parts:
             if small:
@@ -64,23 +65,21 @@ class CpuDevice:
         self, buckets: Sequence[Bucket], search: Search, limit: int, microseconds: float
     ) -> tuple[UInt32s, float] | None:
         """The same on the calling thread, with the time that is left by its estimates. None if that is too little."""
-        if isinstance(search, Needles):
-            size = sum(bucket.size if search.ranged else bucket.prints.nbytes for bucket in buckets)
-        elif len(search.grams):
+        if not isinstance(search, Needles) and len(search.grams):
             scanned, rows, left = _scan_signed(buckets, search, by_byte(search.dfa), microseconds)
             return (rows, left) if all(scanned.tolist()) else None
-        else:
-            size = sum(bucket.size for bucket in buckets)
-        left = microseconds - _JOB_COST - size * _BYTE_COST
+        left = microseconds - _JOB_COST - bytes_read(buckets, search) * _BYTE_COST
         if left <= 0:
             return None
         part = Future[UInt32s]()
         _Job(self._pool, Passes(), buckets, 1, search, limit).take_turn(part, [], is_whole=True)
         return part.result(), left
 
-    def tally(self, buckets: Sequence[Bucket], members: Flags, limit: int) -> list[Future[Int64s]]:
+    def tally(self, buckets: Sequence[Bucket], members: RowSet, table_size: int, limit: int) -> list[Future[Int64s]]:
+        flags = members.flags(table_size)
+
         def count(number: int, bucket: Bucket) -> Int64s:
-            counts = tally(bucket.values, bucket.prints, bucket.count, members, limit)
+            counts = tally(bucket.values, bucket.prints, bucket.count, flags, limit)
             return np.column_stack([np.full(len(counts), number), counts])
 
         if sum(bucket.size for bucket in buckets) > _SMALLEST_SLICE:
@@ -97,6 +96,15 @@ class CpuDevice:
 
     def close(self) -> None:
         self._pool.shutdown()
+
+
+def bytes_read(buckets: Sequence[Bucket], search: Search) -> int:
+    """About how many a CPU's scan reads."""
+    listed = BucketList.of(buckets)
+    if isinstance(search, Needles):
+        return listed.size if search.ranged else listed.print_bytes
+    signed = listed.signed_size if len(search.grams) else 0
+    return listed.size - signed + signed // _SIGNED_SAVING
 
 
 class _Job:
@@ -118,19 +126,15 @@ class _Job:
         size = sum(bucket.size for bucket in buckets)
         self._slice_bytes = min(max(size // (threads * _SLICES_PER_THREAD), _SMALLEST_SLICE), _LARGEST_SLICE)
         self._slices: deque[Callable[[], UInt32s]] = deque()
-        self.work = 0
         has_grams = not isinstance(search, Needles) and len(search.grams) > 0
         signed: list[Bucket] = []
         for bucket in buckets:
             if has_grams and bucket.signatures.tiles:
                 signed.append(bucket)
-                self.work += bucket.size // _SIGNED_SAVING
             elif isinstance(search, Needles) and not search.ranged:
                 self._slices.append(partial(self._look_up, bucket, 0, bucket.count))
-                self.work += bucket.prints.nbytes
             else:
                 self._add_slices(bucket)
-                self.work += bucket.size
         step = min(len(signed) // threads + 1, _SIGNED_PER_SLICE)
         self._slices += [partial(self._scan_signed, signed[at : at + step]) for at in range(0, len(signed), step)]
 
@@ -189,5 +193,4 @@ class _Job:
 def _scan_signed(
     buckets: Sequence[Bucket], program: Program, table: UInt32s, microseconds: float
 ) -> tuple[Flags, UInt32s, float]:
-    addresses = np.array([bucket.addresses for bucket in buckets])
-    return scan_signed(addresses, program.grams, table, program.windows, float(microseconds))
+    return scan_signed(BucketList.of(buckets).addresses, program.grams, table, program.windows, float(microseconds))

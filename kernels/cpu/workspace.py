@@ -11,12 +11,11 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..buckets import Lineage
 from ..devices.workspace import Launch, Task
-from ..jit import inlined, kernel, leaf, rebound
+from ..jit import Floats, inlined, kernel, leaf, rebound
 from ..memory import allocate
 
 _PIECES_PER_THREAD = 8
 _LEAST_GRAINS = 8  # In a piece. Fewer would not repay waking a thread.
-_PACKAGE = __name__.partition(".")[0] + "."
 
 body: Any = None
 
@@ -37,6 +36,10 @@ class CpuWorkspace:
 
     def read(self, array: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
         return array[start:stop]
+
+    def sums(self, array: Floats, rows: int, columns: int) -> Floats:
+        totals: Floats = array[: rows * columns].reshape(-1, columns).sum(axis=0)
+        return totals
 
     def clear(self, array: NDArray[Any], count: int) -> None:
         array[:count] = 0
@@ -85,8 +88,5 @@ def _loop(state: Any, first: int, last: int) -> None:
 
 @functools.cache
 def _loop_of(task: Task) -> Callable[[Any, int, int], None]:
-    """Only the package's own tasks are kept on disk, where an edit to anyone else's would go unnoticed."""
-    named = task.program or task.body
-    suffix = f"_{named.__module__}_{named.__qualname__}".replace(".", "_")
-    whole = inlined(rebound(task.body, suffix, {"program": task.program})) if task.program else task.body
-    return (kernel if named.__module__.startswith(_PACKAGE) else leaf)(rebound(_loop, suffix, {"body": whole}))
+    whole = inlined(rebound(task.body, task.suffix, {"program": task.program})) if task.program else task.body
+    return (kernel if task.is_built_in else leaf)(rebound(_loop, task.suffix, {"body": whole}))

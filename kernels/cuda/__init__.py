@@ -1,1 +1,1 @@
-"""Scans on NVIDIA GPUs. Imported only when a CUDA device is wanted."""
+"""NVIDIA GPUs. Only ``detect`` is imported unless one is to be used."""

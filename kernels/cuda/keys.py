@@ -9,7 +9,8 @@ from .runtime import cuda, gpu_kernel
 @gpu_kernel
 def find_keys(descent: Descent, _groups: int) -> None:
     nodes, numbers, offsets, data, compares, keys, found, _ = descent
-    for index in range(cuda.grid(1), len(keys.offsets) - 1, cuda.gridsize(1)):
+    index = signed(cuda.grid(1))
+    while index < len(keys.offsets) - 1:
         start, end = keys.offsets[index], keys.offsets[index + 1]
         node, place, leaves = 0, 0, len(numbers)
         while leaves > 1:
@@ -25,3 +26,4 @@ def find_keys(descent: Descent, _groups: int) -> None:
             for step in range(0 if differing else end - start):  # With no early exit, the loads overlap.
                 differing |= signed(data[at + step] ^ keys.data[start + step])
         found[index] = ABSENT if differing else numbers[place]
+        index += cuda.gridsize(1)

@@ -1,111 +1,144 @@
-"""The CUDA scans. A thread takes one value at a time, and matching rows are compacted as they are found.
+"""The CUDA scans. Each is one launch over all the buckets of a directory.
 
-``out[0]`` counts the matches, and their rows follow for as long as there is room. Grids are sized to fill
-the GPU once and stride over the values, so a block copies the table into shared memory only once.
+``out[0]`` counts the matches, and their rows follow for as long as there is room. Each row also gets a bit in
+``marks``, unless that is empty. A warp stops once it sees the count pass the limit.
 """
 
 import numpy as np
 
-from ..jit import Bytes, Int64s, UInt16s, UInt32s, signed
+from ..addresses import bytes_at, int64s_at, uint32s_at
+from ..jit import Bytes, Int64s, UInt16s, UInt32s, signed, unsigned
 from ..needles import rank
-from ..regex.determinize import DEAD, MATCH, START
 from ..signatures import END_OF_WINDOW, TILE_VALUES, TILE_WORDS, bit_of
+from .automaton import STAGE_WORDS, Automaton, matches
+from .resident import DATA, OFFSETS, ROWS, SIGNATURES, TILES, WIDTH, Listing, field, task_of, tasks_in
 from .runtime import cuda, device_function, gpu_kernel
+from .warps import BLOCK_THREADS, LANES, from_lane, lane, ones, reserved, running_sum, set_bit, votes, warp, warps
 
-CLASS_CELLS = 256  # A table, as these kernels get it, starts with the class of each byte.
-MAX_SHARED_CELLS = 24 * 1024  # 48 KiB: what every GPU gives a block without being asked.
-_CELL = np.dtype(np.uint16)
+MAX_SHARED_CELLS = (48 * 1024 - 8 * STAGE_WORDS) // 2  # Every GPU gives a block 48 KiB without being asked.
+_CELL, _WORD = np.dtype(np.uint16), np.dtype(np.int64)
+_TILE_SHIFT = TILE_VALUES.bit_length() - 1
 
-Text = tuple[Int64s, UInt32s, UInt32s]  # A bucket's data as words, its offsets and its rows.
-Filter = tuple[Int64s, int, int, Int64s]  # Its signatures, their width and tiles, and the search's probes.
+Sink = tuple[UInt32s, UInt32s, int]  # ``out``, ``marks`` and the limit.
 
 _rank, _bit_of = device_function(rank), device_function(bit_of)
 
 
 @device_function
-def _emit(out: UInt32s, row: int) -> bool:
-    """Returns whether there was room. ptxas merges a warp's additions to one address into one atomic."""
-    slot = signed(cuda.atomic.add(out, 0, 1)) + 1
-    if slot < len(out):
-        out[slot] = row
-    return slot < len(out)
+def _emit(sink: Sink, is_match: bool, row_address: int) -> bool:
+    """Whether to go on."""
+    out, marks, limit = sink
+    if not votes(is_match):
+        return True
+    slot, count = reserved(out, 0, signed(is_match))
+    if is_match:
+        row = signed(uint32s_at(row_address, 1)[0])
+        if slot + 1 < len(out):
+            out[unsigned(slot + 1)] = row
+        if row >> 5 < len(marks):
+            set_bit(marks, row)
+    return bool(count <= limit)
 
 
 @device_function
-def _matches(words: Int64s, position: int, end: int, cells: UInt16s, width: int) -> bool:
-    """Neighbouring threads read far apart, so each fetches an aligned word and steps through its bytes."""
-    state = START
-    while position < end and state > DEAD:
-        word = words[position >> 3] >> 8 * (position & 7)
-        steps = min(8 - (position & 7), end - position)
-        for _ in range(steps):
-            state = signed(cells[CLASS_CELLS + state * width + signed(cells[word & 0xFF])])
-            word >>= 8
-        position += steps
-    return state == MATCH
-
-
-@device_function
-def _passes_filter(signatures: Int64s, bits: int, index: int, probes: Int64s) -> bool:
-    """A warp's threads all read the same word of a tile, so each probe is one broadcast load."""
-    word = index // TILE_VALUES * bits * TILE_WORDS + index % TILE_VALUES // 64
-    some, window = False, True
+def _passing(listing: Listing, bucket: int, first: int, probes: Int64s) -> int:
+    """A bit for each of 64 values that the n-gram filter lets through. Eight neighbouring lanes read each line."""
+    tile, width = first >> _TILE_SHIFT, field(listing, bucket, WIDTH)
+    if not len(probes) or tile >= field(listing, bucket, TILES):
+        return -1
+    word = tile * width * TILE_WORDS + (first >> 6 & TILE_WORDS - 1)
+    lines = int64s_at(field(listing, bucket, SIGNATURES) + 8 * word, width * TILE_WORDS)
+    passing, some, window = -1, 0, -1
     for place in range(len(probes)):
-        probe = probes[place]
+        probe = probes[unsigned(place)]
         if probe >= 0:
-            window = window and signatures[word + _bit_of(probe, bits) * TILE_WORDS] >> (index & 63) & 1 == 1
+            window &= lines[unsigned(_bit_of(probe, width) * TILE_WORDS)] if window else 0
         elif probe == END_OF_WINDOW:
-            some, window = some or window, True
-        elif some:
-            some = False
+            some, window = some | window, passing
         else:
-            return False
-    return True
+            passing, some, window = some, 0, some
+    return passing
 
 
 @device_function
-def _scan(text: Text, filter_: Filter, cells: UInt16s, width: int, out: UInt32s) -> None:
-    words, offsets, rows = text
-    signatures, bits, tiles, probes = filter_
-    for index in range(cuda.grid(1), len(rows), cuda.gridsize(1)):
-        if index >= tiles * TILE_VALUES or _passes_filter(signatures, bits, index, probes):
-            start, end = signed(offsets[index]), signed(offsets[index + 1])
-            if _matches(words, start, end, cells, width) and not _emit(out, rows[index]):
+def _survivor(passing: int, through: int, number: int) -> int:
+    """Where a survivor is in its task. ``through`` counts those of this lane and all before it."""
+    owner, step = 0, LANES // 2
+    while step:
+        owner += step if from_lane(through, owner + step - 1) <= number else 0
+        step >>= 1
+    bits = from_lane(passing, owner)
+    number -= from_lane(through, owner) - ones(bits)
+    place, step = 0, 32
+    while step:
+        below = ones(bits >> place & (1 << step) - 1)
+        if number >= below:
+            number, place = number - below, place + step
+        step >>= 1
+    return 64 * owner + place
+
+
+@device_function
+def _scan(listing: Listing, probes: Int64s, automaton: Automaton, sink: Sink) -> None:
+    """The filter's survivors fill the lanes, from one task after another, and the DFA runs when all are full."""
+    task, tasks = warp(), tasks_in(listing)
+    bucket = first = passing = through = taken = survivors = filled = start = end = row_address = 0
+    while task < tasks or taken < survivors or filled:
+        if taken < survivors:
+            number = taken + lane() - filled
+            index = first + _survivor(passing, through, number)
+            if taken <= number < survivors:
+                bounds, data = uint32s_at(field(listing, bucket, OFFSETS) + 4 * index, 2), field(listing, bucket, DATA)
+                start, end = data + signed(bounds[0]), data + signed(bounds[1])
+                row_address = field(listing, bucket, ROWS) + 4 * index
+            added = min(LANES - filled, survivors - taken)
+            taken, filled = taken + added, filled + added
+        elif task < tasks:
+            bucket, first, last = task_of(listing, task)
+            mine, passing = last - first - 64 * lane(), 0
+            if mine > 0:
+                passing = _passing(listing, bucket, first + 64 * lane(), probes) & (
+                    (1 << mine) - 1 if mine < 64 else -1
+                )
+            through = running_sum(ones(passing))
+            task, taken, survivors = task + warps(), 0, from_lane(through, LANES - 1)
+        if filled == LANES or (filled and task >= tasks and taken == survivors):
+            if not _emit(sink, matches(automaton, start, end), row_address):
                 return
+            filled = start = end = 0
 
 
 @gpu_kernel
-def scan_shared(text: Text, filter_: Filter, cells: UInt16s, width: int, out: UInt32s) -> None:
+def scan_shared(listing: Listing, probes: Int64s, cells: UInt16s, width: int, sink: Sink) -> None:
     """Launch with ``cells.nbytes`` of dynamic shared memory, so that small tables leave room for more blocks."""
-    shared = cuda.shared.array(0, _CELL)
-    for cell in range(cuda.threadIdx.x, len(cells), cuda.blockDim.x):
-        shared[cell] = cells[cell]
+    stage, shared = cuda.shared.array(STAGE_WORDS, _WORD), cuda.shared.array(0, _CELL)
+    for cell in range(cuda.threadIdx.x, len(cells), BLOCK_THREADS):
+        shared[unsigned(cell)] = cells[unsigned(cell)]
     cuda.syncthreads()
-    _scan(text, filter_, shared, width, out)
+    _scan(listing, probes, (shared, width, stage), sink)
 
 
 @gpu_kernel
-def scan_global(text: Text, filter_: Filter, cells: UInt16s, width: int, out: UInt32s) -> None:
+def scan_global(listing: Listing, probes: Int64s, cells: UInt16s, width: int, sink: Sink) -> None:
     """For a table too large for shared memory. Its hot rows stay in the L1 cache."""
-    _scan(text, filter_, cells, width, out)
+    _scan(listing, probes, (cells, width, cuda.shared.array(STAGE_WORDS, _WORD)), sink)
 
 
 @gpu_kernel
-def scan_needles(
-    data: Bytes,
-    offsets: UInt32s,
-    rows: UInt32s,
-    needles: Bytes,
-    needle_offsets: UInt32s,
-    shortest: int,
-    longest: int,
-    ranged: bool,
-    out: UInt32s,
-) -> None:
-    for index in range(cuda.grid(1), len(rows), cuda.gridsize(1)):
-        start = signed(offsets[index])
-        length = signed(offsets[index + 1]) - start - 1
-        if shortest <= length <= longest:
-            below, equal = _rank(data, start, length, needles, needle_offsets)
-            if (equal or (ranged and below == 1)) and not _emit(out, rows[index]):
+def scan_needles(listing: Listing, needles: tuple[Bytes, UInt32s, int, int, bool], sink: Sink) -> None:
+    data, offsets, shortest, longest, ranged = needles
+    task = warp()
+    while task < tasks_in(listing):
+        bucket, first, last = task_of(listing, task)
+        for index in range(first + lane(), last + lane(), LANES):
+            is_match = False
+            if index < last:
+                bounds = uint32s_at(field(listing, bucket, OFFSETS) + 4 * index, 2)
+                length = signed(bounds[1]) - signed(bounds[0]) - 1
+                if shortest <= length <= longest:
+                    value = bytes_at(field(listing, bucket, DATA) + signed(bounds[0]), length)
+                    below, equal = _rank(value, 0, length, data, offsets)
+                    is_match = equal or (ranged and below == 1)
+            if not _emit(sink, is_match, field(listing, bucket, ROWS) + 4 * index):
                 return
+        task += warps()

@@ -8,7 +8,7 @@ from .. import atomics
 from ..devices.workspace import Task
 from ..jit import Int64s, rebound, signed
 from ..programs import mail
-from .runtime import cuda, device_function, gpu_kernel
+from .runtime import cuda, device_function, gpu_kernel, unsaved_gpu_kernel
 
 body: Any = None
 
@@ -25,6 +25,11 @@ def _fetch_or(array: Any, index: int, operand: int) -> Any:
 
 @device_function
 def _compare_and_swap(array: Any, index: int, expected: int, new: int) -> Any:
+    return cuda.atomic.cas(array, index, expected, new)
+
+
+@device_function
+def _publish(array: Any, index: int, expected: int, new: int) -> Any:
     cuda.threadfence()
     return cuda.atomic.cas(array, index, expected, new)
 
@@ -39,24 +44,22 @@ _OWN_FORMS: dict[Any, Any] = {
     atomics.fetch_add: _fetch_add,
     atomics.fetch_or: _fetch_or,
     atomics.compare_and_swap: _compare_and_swap,
+    atomics.publish: _publish,
     mail.take_slot: _take_slot,
 }
 
 
-@gpu_kernel
-def zero(array: Any, count: int) -> None:
-    for index in range(cuda.grid(1), count, cuda.gridsize(1)):
-        array[index] = 0
-
-
 def _loop(state: Any, indices: int) -> None:
-    for index in range(cuda.grid(1), indices, cuda.gridsize(1)):
+    index = signed(cuda.grid(1))
+    while index < indices:
         body(state, index)
+        index += cuda.gridsize(1)
 
 
 @functools.cache
 def kernel_of(task: Task) -> Any:
-    return gpu_kernel(rebound(_loop, "", {"body": _for_gpu(task.body, task.program)}))
+    loop = rebound(_loop, task.suffix, {"body": _for_gpu(task.body, task.program)})
+    return (gpu_kernel if task.is_built_in else unsaved_gpu_kernel)(loop)
 
 
 @functools.cache

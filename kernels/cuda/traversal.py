@@ -1,108 +1,106 @@
-"""A GPU's share of a traversal. Kernels queue on one stream, and blocks and updates travel on another."""
+"""A GPU's share of a traversal that the host leads.
 
-import math
+Each block that is under way has a stream of its own, so its edges arrive and its updates leave while the kernels of
+another run. The kernels themselves run in order, since they share what the GPU knows of the vertices.
+"""
+
 from collections.abc import Callable
-from concurrent.futures import Executor
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..buckets import Lineage
 from ..graph.blocks import Block, Pull, Push
 from ..jit import Floats, UInt32s
 from . import relax
-from .runtime import cuda
+from .frontiers import INFINITY, NO_DISTANCES, NO_NUMBERS, Frontier, counts_in, graph_of, threads_for
+from .memory import GpuArray
+from .streams import Stream, Streams
 
-_WARP = 32
-
-
-class Gpu(NamedTuple):
-    """What a device lends to its traversals."""
-
-    thread: Executor  # The one that owns the context.
-    grid: Callable[[int], tuple[int, int, Any]]  # For so many tasks: blocks, threads and the kernels' stream.
-    copying: Any  # A stream.
-    blocks: WeakKeyDictionary[Lineage, list[Any]]  # The arrays of those that are resident.
+_NO_FAR = (NO_NUMBERS, NO_NUMBERS, NO_DISTANCES)
 
 
 class _Updates(NamedTuple):
-    gpu: Gpu
-    done: Any  # An event.
-    out: Any
-    values: Any  # Or None.
-    inputs: list[Any]  # Kept from being freed while the kernel runs.
-    give_back: Callable[[], None]
+    stream: Stream
+    out: Frontier
+    values: GpuArray
+    give_back: Callable[[Stream], None]
 
     def wait(self) -> None:
-        self.gpu.thread.submit(self.done.synchronize).result()
+        self.stream.wait()
 
     def fetch(self) -> tuple[UInt32s, Floats]:
-        return self.gpu.thread.submit(self._fetch).result()
+        count = counts_in(self.stream.fetch(self.out.size)[0][0])[0]
+        vertices, values = self.stream.fetch(self.out.vertices.part(0, count), self.values.part(0, count))
+        self.give_back(self.stream)
+        return vertices, values.view(np.float64)
 
-    def _fetch(self) -> tuple[UInt32s, Floats]:
-        """It waits only for its own kernel. The next one is already queued, and runs during the copies."""
-        stream = self.gpu.copying
-        self.done.wait(stream)
-        counted = self.out[:1].copy_to_host(stream=stream)
-        stream.synchronize()
-        count, vertices, values = int(counted[0]), np.zeros(0, np.uint32), np.zeros(0)
-        if count:
-            vertices = self.out[1 : 1 + count].copy_to_host(stream=stream)
-            values = values if self.values is None else self.values[:count].copy_to_host(stream=stream)
-            stream.synchronize()
-        self.give_back()
-        return vertices, values
+
+class _Mirrored:
+    """A bit set that is on the GPU too. Only its changes are sent."""
+
+    def __init__(self, stream: Stream, words: int) -> None:
+        self._host, self.bits = np.zeros(words, np.uint32), stream.zeros(words, np.uint32)
+
+    def update(self, stream: Stream, words: UInt32s) -> None:
+        changed = np.flatnonzero(words != self._host).astype(np.uint32)
+        if 2 * len(changed) > len(words):
+            stream.send(self.bits, words)
+        elif len(changed):
+            stream.launch(relax.scatter, len(changed), self.bits, stream.given(changed), stream.given(words[changed]))
+        self._host[:] = words
 
 
 class CudaTraversal:
-    def __init__(self, gpu: Gpu, vertices: int) -> None:
-        self._gpu = gpu
-        self._vertices = vertices
-        self._launches = 0
-        self._job: tuple[Push | Pull | None, list[Any]] = None, []  # The last, and its arrays on the GPU.
-        self._spare: list[tuple[Any, Any]] = []  # Room for updates.
-        gpu.thread.submit(self._open).result()
+    def __init__(self, streams: Streams, vertices: int) -> None:
+        self._streams, self._vertices, self._round = streams, vertices, 0
+        self._last = streams.lent_to(self)
+        self._idle = [self._last]
+        self._job: Push | Pull | None = None  # The last, which is sent once for all its blocks.
+        self._given: list[GpuArray] = []
+        self._reached = self._last.zeros(vertices // 32 + 1, np.uint32)
+        self._best: tuple[GpuArray, ...] = ()  # With the marks.
+        self._mirrored: list[_Mirrored] = []
 
     def start(self, block: Block, resident: bool, job: Push | Pull) -> _Updates:
-        return self._gpu.thread.submit(self._start, block, resident, job).result()
-
-    def _open(self) -> None:
-        self._best, self._marks = (cuda.device_array(self._vertices, kind) for kind in (np.float64, np.uint32))
-        relax.reset[self._gpu.grid(self._vertices)](self._best, self._marks, math.inf)
-
-    def _sent(self, *arrays: NDArray[Any] | None) -> list[Any]:
-        return [cuda.to_device(one, stream=self._gpu.copying) for one in arrays if one is not None and len(one)]
-
-    def _start(self, block: Block, resident: bool, job: Push | Pull) -> _Updates:
-        gpu = self._gpu
-        arrays = gpu.blocks.get(block.lineage) or self._sent(block.offsets, block.targets, block.weights)
-        if resident:
-            gpu.blocks[block.lineage] = arrays
-        if self._job[0] is not job:
-            self._job = job, self._sent(job[0], job[1])
-        room = (
-            self._spare.pop()
-            if self._spare
-            else (cuda.device_array(self._vertices + 1, np.uint32), cuda.device_array(self._vertices, np.float64))
-        )
-        (out, values), given, stream = room, self._job[1], gpu.grid(1)[2]
-        out[:1].copy_to_device(np.zeros(1, np.uint32), stream=gpu.copying)
-        arrived, done = cuda.event(), cuda.event()
-        arrived.record(gpu.copying)
-        arrived.wait(stream)
-        edges = (arrays[0], arrays[1], block.sources.start)
-        lanes = min(1 << (len(block.targets) // len(block.sources)).bit_length(), _WARP)
-        self._launches += 1
+        stream = self._idle.pop() if self._idle else self._streams.lent_to(self)
+        graph, room = graph_of(self._streams, stream, block, resident), max(len(block.sources), len(block.destinations))
+        out = Frontier(stream.array(room, np.uint32), NO_NUMBERS, NO_NUMBERS, stream.zeros(1, np.int64))
+        if stream is not self._last:
+            stream.follow(self._last)
+        self._last, is_new, self._job, values = stream, job is not self._job, job, NO_DISTANCES
         if isinstance(job, Pull):
-            relax.pull_hops[gpu.grid(len(block.sources))](edges, *given, self._marks, out)
-        elif job.distances is None:
-            relax.push_hops[gpu.grid(lanes * len(job.frontier))](edges, *given, lanes, self._marks, out)
+            self._pull(graph, block, job if is_new else None, out)
         else:
-            state = (self._best, self._marks, self._launches, out)
-            relax.push_distances[gpu.grid(lanes * len(job.frontier))](edges, arrays[2], *given, lanes, *state)
-            relax.gather[gpu.grid(len(block.destinations))](self._best, out, values)
-        done.record(stream)
-        weighted = isinstance(job, Push) and job.distances is not None
-        return _Updates(gpu, done, out, values if weighted else None, arrays + given, lambda: self._spare.append(room))
+            if is_new:
+                distances = NO_DISTANCES if job.distances is None else stream.sent(job.distances.view(np.int64))
+                self._given = [stream.sent(job.frontier), distances]
+            values = self._push(graph, block, out)
+        return _Updates(stream, out, values, self._idle.append)
+
+    def _pull(self, graph: tuple[Any, ...], block: Block, job: Pull | None, out: Frontier) -> None:
+        stream, sources = self._last, (block.sources.start, block.sources.stop)
+        if job:
+            self._mirrored = self._mirrored or [_Mirrored(stream, 2 * len(bits)) for bits in job]
+            for mirrored, bits in zip(self._mirrored, job, strict=True):
+                mirrored.update(stream, bits.view(np.uint32))
+        seen, skipped = (mirrored.bits for mirrored in self._mirrored)
+        stream.launch(relax.pull_hops, len(block.sources), graph, sources, seen, skipped, self._reached, graph, out)
+
+    def _push(self, graph: tuple[Any, ...], block: Block, out: Frontier) -> GpuArray:
+        stream, (vertices, given), threads = self._last, self._given, threads_for(len(block.targets))
+        frontier = Frontier.with_room(stream, vertices.count, stream.zeros(1, np.int64))
+        distances = stream.array(given.count, np.int64)
+        stream.launch(relax.enqueue, vertices.count, graph, vertices, given, frontier, distances)
+        if not given.count:
+            stream.launch(relax.push_hops, threads, graph, frontier, self._reached, out)
+            return NO_DISTANCES
+        if not self._best:
+            self._best = stream.array(self._vertices, np.int64), stream.zeros(self._vertices, np.uint32)
+            stream.launch(relax.fill, self._vertices, self._best[0], INFINITY)
+        self._round += 1
+        stream.launch(
+            relax.push_distances, threads, graph, frontier, distances, *self._best, self._round, out, INFINITY, _NO_FAR
+        )
+        values = stream.array(out.vertices.count, np.int64)
+        stream.launch(relax.gather, values.count, self._best[0], out, values)
+        return values

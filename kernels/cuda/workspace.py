@@ -1,74 +1,52 @@
-"""A GPU's workspace. Everything queues on the kernels' stream, and only ``read`` waits."""
+"""A GPU's workspace. It has a stream of its own, and only reading waits."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..buckets import Lineage
-from ..devices.workspace import Array, Launch, Task
+from ..devices.workspace import Launch, Task
+from ..jit import Floats
 from ..keys.packed import GROUP
 from ..keys.tree import DESCEND
 from ..ranks.step import RANK
 from . import keys, rank
-from .runtime import cuda
-from .tasks import kernel_of, zero
-from .traversal import Gpu
+from .memory import GpuArray
+from .streams import Streams
+from .tasks import kernel_of
+from .warps import BLOCK_THREADS
 
-_Result = TypeVar("_Result")
+_OWN_KERNELS = {RANK: (rank.rank_tiles, BLOCK_THREADS), DESCEND: (keys.find_keys, GROUP)}  # With threads for an index.
 
 
 class CudaWorkspace:
-    def __init__(self, gpu: Gpu) -> None:
-        self._gpu = gpu
-        _, self._block_threads, self._stream = gpu.grid(1)
+    def __init__(self, streams: Streams) -> None:
+        self._streams, self._stream = streams, streams.lent_to(self)
 
-    def zeros(self, count: int, dtype: DTypeLike) -> Array:
-        array = self._on_gpu(lambda: cuda.device_array(max(count, 1), dtype, stream=self._stream))
-        self.clear(array, count)
-        return array
+    def zeros(self, count: int, dtype: DTypeLike) -> GpuArray:
+        return self._stream.zeros(count, dtype)
 
-    def lend(self, arrays: Sequence[NDArray[Any]], lineage: Lineage | None = None) -> list[Array]:
-        def send() -> list[Array]:
-            kept = self._gpu.blocks.get(lineage) if lineage else None
-            padded = (array if len(array) else np.zeros(1, array.dtype) for array in arrays)
-            sent = kept or [cuda.to_device(array, stream=self._stream) for array in padded]
-            if lineage:
-                self._gpu.blocks[lineage] = sent
-            return sent
+    def lend(self, arrays: Sequence[NDArray[Any]], lineage: Lineage | None = None) -> list[GpuArray]:
+        return self._streams.arrays(self._stream, arrays, lineage)
 
-        return self._on_gpu(send)
+    def write(self, array: GpuArray, start: int, values: NDArray[Any]) -> None:
+        self._stream.send(array.part(start), values)
 
-    def write(self, array: Array, start: int, values: NDArray[Any]) -> None:
-        if len(values):
-            dense = np.ascontiguousarray(values, array.dtype)
-            self._on_gpu(lambda: array[start : start + len(dense)].copy_to_device(dense, stream=self._stream))
+    def read(self, array: GpuArray, start: int, stop: int) -> NDArray[Any]:
+        return self._stream.fetch(array.part(start, stop))[0] if stop > start else np.zeros(0, array.dtype)
 
-    def read(self, array: Array, start: int, stop: int) -> NDArray[Any]:
-        def fetch() -> NDArray[Any]:
-            host: NDArray[Any] = array[start:stop].copy_to_host(stream=self._stream)
-            self._stream.synchronize()
-            return host
+    def sums(self, array: GpuArray, rows: int, columns: int) -> Floats:
+        out = self._stream.given(np.zeros(columns))
+        self._stream.launch(rank.sum_columns, BLOCK_THREADS, array, rows, out)
+        return self._stream.fetch(out)[0]
 
-        return self._on_gpu(fetch) if stop > start else np.zeros(0, array.dtype)
-
-    def clear(self, array: Array, count: int) -> None:
-        if count:
-            self._on_gpu(lambda: zero[self._gpu.grid(count)](array, count))
+    def clear(self, array: GpuArray, count: int) -> None:
+        self._stream.clear(array.part(0, count))
 
     def run(self, task: Task, *launches: Launch) -> None:
+        kernel, threads = _OWN_KERNELS.get(task) or (kernel_of(task), 1)
         for launch in launches:
             if launch.indices:
-                self._on_gpu(self._launch, task, launch)
-
-    def _launch(self, task: Task, launch: Launch) -> None:
-        if task == RANK:
-            rank.rank_tiles[self._gpu.grid(launch.indices * self._block_threads)](*launch)
-        elif task == DESCEND:
-            keys.find_keys[self._gpu.grid(launch.indices * GROUP)](*launch)
-        else:
-            kernel_of(task)[self._gpu.grid(launch.indices)](*launch)
-
-    def _on_gpu(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
-        return self._gpu.thread.submit(work, *arguments).result()
+                self._stream.launch(kernel, launch.indices * threads, *launch)

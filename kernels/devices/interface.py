@@ -1,15 +1,17 @@
 """What every device does."""
 
 import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..buckets import Bucket, Lineage
-from ..graph.blocks import Block, Pull, Push
-from ..jit import Flags, Floats, Int64s, UInt32s
+from ..graph.blocks import Block, Pull, Push, WholeGraph
+from ..jit import Floats, Int64s, UInt32s
 from ..needles import Needles
 from ..regex.program import Program
+from ..rowsets import RowSet
 from .workspace import Workspace
 
 Search = Program | Needles
@@ -57,7 +59,7 @@ class Device(Protocol):
         stops the scan as soon as the device can.
         """
 
-    def tally(self, buckets: Sequence[Bucket], members: Flags, limit: int) -> list[Future[Int64s]]:
+    def tally(self, buckets: Sequence[Bucket], members: RowSet, table_size: int, limit: int) -> list[Future[Int64s]]:
         """Start counting the values of the rows that are ``members``. The counts come in parts, unordered.
 
         Each is a bucket's place in the list, the first index there of a distinct value, and how often the bucket has
@@ -70,6 +72,62 @@ class Device(Protocol):
     def workspace(self) -> Workspace: ...
 
     def close(self) -> None: ...
+
+
+class Marks(Protocol):
+    """The many rows that a scan has left on its device."""
+
+    @property
+    def hits(self) -> int:
+        """How many values matched. Past the scan's limit, some of their rows may be missing."""
+
+    def united(self, others: Sequence["Marks"], listed: UInt32s, within: RowSet) -> RowSet:
+        """Those of ``within`` that any part of the scan found. It stays on this device. Call it only once."""
+
+
+class Level(NamedTuple):
+    vertices: int
+    edges: int  # That leave them.
+    has_goal: bool  # It or an earlier one.
+
+
+class Hops(Protocol):
+    """A breadth-first search that is kept on a device."""
+
+    level: Level
+
+    def advance(self, backward: WholeGraph | None) -> None:
+        """To the next level. Given the edges in reverse, it pulls."""
+
+    def found(self) -> UInt32s:
+        """The levels after the first, in order."""
+
+
+class Distances(Protocol):
+    """A search for shortest distances that is kept on a device."""
+
+    def advance(self) -> bool:
+        """Run a round. False after the last."""
+
+    def result(self) -> Floats: ...
+
+
+class Accelerator(Device, ABC):
+    """A device that can also keep a query's state from one step to the next. Closing it frees its memory."""
+
+    overhead = 1.0  # The time of a call, in that which the host takes to run a DFA over a mebibyte.
+
+    @abstractmethod
+    def select(self, buckets: Sequence[Bucket], search: Search, limit: int, table_size: int) -> Future[UInt32s | Marks]:
+        """Like ``scan``, but many rows stay on the device."""
+
+    @abstractmethod
+    def hops(self, graph: WholeGraph, seen: Int64s, frontier: UInt32s, goal: int) -> Hops:
+        """Take over from the host, which has ``seen`` the frontier too."""
+
+    @abstractmethod
+    def distances(self, graph: WholeGraph, known: Floats, waiting: UInt32s, delta: float) -> Distances:
+        """Take over from the host, which has yet to follow the edges of the ``waiting`` vertices."""
 
 
 class DeviceFailed(Exception):

@@ -72,6 +72,9 @@ def finding(device: Device) -> None:
         _expect(device, "keys", guesses.tolist() == expected)
 
 
+ALL = (ranking, uniting, programs, matching, finding)
+
+
 def _go_on() -> None:
     pass
 

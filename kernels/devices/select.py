@@ -5,26 +5,30 @@ import importlib.util
 import logging
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from ..cpu.device import CpuDevice
+from ..cuda.detect import find_gpus
 from .interface import Device, DeviceError
-from .selftest import self_test
+from .overhead import overhead_of
+from .selftest import FailedSelfTest, self_test
 
 MAX_DEVICES = 256  # Of a kind.
 
 log = logging.getLogger(__name__)
 
 
-def open_devices(names: str, in_use: Sequence[Device] = (), ray_address: str | None = None) -> list[Device]:
-    """Raises DeviceError, unless ``names`` is ``auto``: that falls back to the CPU.
+def open_devices(
+    names: str, in_use: Sequence[Device] = (), ray_address: str | None = None, warn: Callable[[str], None] = log.warning
+) -> list[Device]:
+    """Raises DeviceError, unless ``names`` is ``auto``: that falls back to the CPU, and tells ``warn`` why.
 
     GPUs and actors that are ``in_use`` are kept.
     """
     opened = {device.name: device for device in in_use}
     if names.strip().lower() == "auto":
-        return _usable_gpus(opened) or open_devices("cpu")
+        return _usable_gpus(opened, warn) or open_devices("cpu")
     counts, ordinals = _parse(names)
     threads = max(1, _cores() // max(counts["cpu"], 1))
     devices: list[Device] = [CpuDevice(f"cpu:{index}", threads) for index in range(counts["cpu"])]
@@ -34,7 +38,7 @@ def open_devices(names: str, in_use: Sequence[Device] = (), ray_address: str | N
     return devices + (_open_actors(counts["ray"], opened, ray_address) if counts["ray"] else [])
 
 
-def host_device() -> Device:
+def host_device() -> CpuDevice:
     """Every core, as a stand-in for other devices. Its threads start only when it has work. It is not tested yet."""
     return CpuDevice("host", _cores())
 
@@ -54,9 +58,8 @@ def _parse(names: str) -> tuple[dict[str, int], list[int]]:
                 rule = f"{found[1]}:N is a number of devices, from 1 to {MAX_DEVICES}"
                 raise DeviceError(f"{rule}. For the one device that is named {found[1]}:0, write {found[1]}.")
             continue
-        count = _gpu_count()
-        if count == 0:
-            raise DeviceError("No CUDA GPU was found. Check the driver and the cuda extra, or use --devices cpu.")
+        if not (count := len((gpus := find_gpus()).problems)):
+            raise DeviceError(f"No CUDA GPU can be used: {gpus.why_none}. Or use --devices cpu.")
         if found[2] and int(found[2]) >= count:
             raise DeviceError(f"There is no {name.strip()}. The GPUs here are cuda:0 to cuda:{count - 1}.")
         ordinals += [int(found[2])] if found[2] else range(count)
@@ -67,26 +70,23 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _gpu_count() -> int:
-    if importlib.util.find_spec("numba_cuda") is None:
-        return 0
-    from ..cuda.runtime import gpu_count
-
-    return gpu_count()
-
-
 def _open_gpu(ordinal: int, opened: Mapping[str, Device]) -> Device:
-    from ..cuda.device import CudaDevice
-
-    if kept := opened.get(f"cuda:{ordinal}"):
+    name, device = f"cuda:{ordinal}", None
+    if kept := opened.get(name):
         return kept
+    if problem := find_gpus().problems[ordinal]:
+        raise DeviceError(f"Device {name} cannot be used: {problem}.")
     try:
-        device = CudaDevice(ordinal)
-        self_test(device)
-    except DeviceError:
-        raise
+        from ..cuda.device import CudaDevice
+
+        self_test(device := CudaDevice(ordinal))
+        device.overhead = overhead_of(device)
     except Exception as error:  # The driver and the compiler share no base class.
-        raise DeviceError(f"Device cuda:{ordinal} does not work ({error!r}). Leave it out of --devices.") from error
+        if device:
+            device.close()
+        if isinstance(error, FailedSelfTest):
+            raise
+        raise DeviceError(f"Device {name} does not work ({error!r}).") from error
     return device
 
 
@@ -118,11 +118,13 @@ def _open_actors(count: int, opened: Mapping[str, Device], address: str | None) 
         ) from error
 
 
-def _usable_gpus(opened: Mapping[str, Device]) -> list[Device]:
-    devices = []
-    for ordinal in range(_gpu_count()):
+def _usable_gpus(opened: Mapping[str, Device], warn: Callable[[str], None]) -> list[Device]:
+    gpus, devices = find_gpus(), []
+    if gpus.is_fault:
+        warn(f"No GPU is used: {gpus.why_none}.")
+    for ordinal in range(len(gpus.problems)):
         try:
             devices.append(_open_gpu(ordinal, opened))
         except DeviceError as error:
-            log.warning("%s", error)
+            warn(str(error))
     return devices

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from numpy.typing import DTypeLike, NDArray
 
 from ..buckets import Lineage
+from ..jit import Floats
 
 Array = Any
 """A flat array on a device. Only its workspace and tasks may touch it, and it may be longer than was asked."""
@@ -17,6 +18,17 @@ class Task(NamedTuple):
     body: Callable[[Any, int], None]  # Given the state and an index.
     grain: int = 1024  # On a CPU, each run of so many indices stays on one thread.
     program: Callable[..., Any] | None = None  # What the name ``program`` means in the body.
+
+    @property
+    def suffix(self) -> str:
+        """For the name of the code that is compiled for it."""
+        named = self.program or self.body
+        return f"_{named.__module__}_{named.__qualname__}".replace(".", "_")
+
+    @property
+    def is_built_in(self) -> bool:
+        """Only the package's own tasks are kept on disk, where an edit to anyone else's would go unnoticed."""
+        return (self.program or self.body).__module__.startswith(__name__.partition(".")[0] + ".")
 
 
 class Launch(NamedTuple):
@@ -36,6 +48,9 @@ class Workspace(Protocol):
 
     def read(self, array: Array, start: int, stop: int) -> NDArray[Any]:
         """It may change with the array."""
+
+    def sums(self, array: Array, rows: int, columns: int) -> Floats:
+        """Of each column of a table of floats, which lies in the array row by row."""
 
     def clear(self, array: Array, count: int) -> None:
         """Make its first elements zero."""

@@ -12,7 +12,7 @@ from ..addresses import uint32s_at
 from ..cpu.simd import lowest_bit, prefetch
 from ..jit import Int32s, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from .adjacency import EDGES, LENGTH, LISTS, NOWHERE, SLOTS, START, TARGETS, VERTICES, slots_of, span
-from .rounds import NEVER, WORK_BETWEEN_CHECKS, Rounds
+from .rounds import NEVER, WORK_BETWEEN_CHECKS, Progress, Rounds
 
 _HEAD, _TAIL, _DEPTH, _UNEXPLORED = range(4)
 _DONE, _PAUSED, _PUSH, _PULL = range(4)
@@ -53,9 +53,22 @@ class Search:
         while (outcome := _levels(bounds, *arrays)) != _DONE:
             self._check()
             if rounds and outcome != _PAUSED:
-                frontier = self._queue[self._state[_HEAD] : self._state[_TAIL]]
-                _admit(rounds.pull(self._seen) if outcome == _PULL else rounds.push(frontier, None)[0], *arrays)
+                head, tail, depth, unexplored = self._state.tolist()
+                frontier = self._queue[head:tail]
+                if finisher := rounds.finisher():
+                    progress = Progress(most_depth - depth, enough - tail, goal, self._vertices - tail, unexplored)
+                    levels = finisher.levels(self._seen, frontier, progress, self._check)
+                else:
+                    levels = [rounds.pull(self._seen) if outcome == _PULL else rounds.push(frontier, None)[0]]
+                for level in levels:
+                    _admit(level, *arrays)
         return self._queue[: self._state[_TAIL]], self._depths[: self._state[_TAIL]]
+
+
+@kernel
+def should_pull(vertices: int, unseen: int, unexplored: int, edges: int) -> bool:
+    """Whether that would read less than following the frontier's ``edges``."""
+    return _PULL_COST * unseen + vertices // 64 + min(unexplored, unseen * (unexplored / (edges + 1) + 1)) < edges
 
 
 @leaf
@@ -108,8 +121,7 @@ def _levels(
         head, tail = state[_HEAD], state[_TAIL]
         edges = slots_of(forward, queue, head, tail)
         state[_UNEXPLORED] = unexplored = max(state[_UNEXPLORED] - edges, 0)
-        unseen = vertices - tail
-        pulls = _PULL_COST * unseen + vertices // 64 + min(unexplored, unseen * (unexplored / (edges + 1) + 1)) < edges
+        pulls = should_pull(vertices, vertices - tail, unexplored, edges)
         if edges >= large:
             return _PULL if pulls else _PUSH
         if pulls and not len(skipped):

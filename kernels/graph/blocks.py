@@ -49,6 +49,21 @@ class Block:
         return self.offsets.nbytes + self.targets.nbytes + self.weights.nbytes + self.labels.nbytes
 
 
+class Patch(NamedTuple):
+    """The live lists of the vertices that are stale in a block."""
+
+    arrays: tuple[UInt32s, UInt32s, Floats, UInt32s, UInt32s]  # Offsets, targets, weights, vertices, a bit for each.
+    lineage: Lineage
+
+
+class WholeGraph(NamedTuple):
+    """One resident block has all the edges, but for those of the patch."""
+
+    block: Block
+    patch: Patch | None
+    vertices: int
+
+
 class Push(NamedTuple):
     """Follow the frontier's edges. With ``distances``, one for each, report the distances that they give too."""
 
@@ -78,7 +93,25 @@ def cut(
     layers: Int64s, sources: range, destinations: range, carrying: int | None = WEIGHTS, edges: int | None = None
 ) -> Block:
     """With the edges' WEIGHTS, their LABELS or neither. If it is known, their exact number saves a pass."""
-    bounds, none = (sources.start, destinations.start, destinations.stop), np.zeros(0, np.uint32)
+    listed = np.arange(sources.start, sources.stop, dtype=np.uint32)
+    return Block(sources, destinations, *_lists(layers, listed, destinations, carrying, edges))
+
+
+def patch_of(layers: Int64s, vertices: int, version: int) -> Patch | None:
+    """For a block that was cut at that version. None if it needs none."""
+    is_stale = stale(layers, np.arange(vertices + -vertices % 32, dtype=np.uint32), version)
+    if not len(listed := np.flatnonzero(is_stale).astype(np.uint32)):
+        return None
+    offsets, targets, weights, _ = _lists(layers, listed, range(vertices), WEIGHTS, None)
+    return Patch(
+        (offsets, targets, weights, listed, np.packbits(is_stale, bitorder="little").view(np.uint32)), Lineage()
+    )
+
+
+def _lists(
+    layers: Int64s, sources: UInt32s, destinations: range, carrying: int | None, edges: int | None
+) -> tuple[UInt32s, UInt32s, Floats, UInt32s]:
+    bounds, none = (sources, destinations.start, destinations.stop), np.zeros(0, np.uint32)
     offsets = allocate(len(sources) + 1, np.uint32)
     if edges is None:
         edges = _copy(layers, *bounds, offsets, none, np.zeros(0), none)
@@ -87,7 +120,7 @@ def cut(
     sizes = {column: edges if carrying == column and layers[0, column] else 0 for column in (WEIGHTS, LABELS)}
     arrays = allocate(edges, np.uint32), allocate(sizes[WEIGHTS], np.float64), allocate(sizes[LABELS], np.uint32)
     _copy(layers, *bounds, offsets, *arrays)
-    return Block(sources, destinations, offsets, *arrays)
+    return offsets, *arrays
 
 
 def cut_among(layers: Int64s, vertices: int, parts: int, carrying: int | None) -> list[Block]:
@@ -101,7 +134,7 @@ def cut_among(layers: Int64s, vertices: int, parts: int, carrying: int | None) -
 @kernel
 def _copy(
     layers: Int64s,
-    first: int,
+    sources: UInt32s,
     low: int,
     high: int,
     offsets: UInt32s,
@@ -114,7 +147,7 @@ def _copy(
     for index in range(len(offsets) - 1):
         for layer in range(len(layers)):
             live = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
-            start, end = span(layers, layer, first + index)
+            start, end = span(layers, layer, sources[index])
             for slot in range(start, end):
                 if max(low, NOWHERE + 1) <= live[unsigned(slot)] < high:
                     if len(targets):

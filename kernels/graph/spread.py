@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..addresses import uint32s_at
-from ..devices.interface import Device, Traversal, Updates, blaming
+from ..devices.interface import Accelerator, Device, Traversal, Updates, blaming
 from ..jit import Floats, Int64s, UInt32s, kernel, leaf, unsigned
 from .adjacency import SLOTS, TARGETS, slots_of, span, weight_at
 from .bfs import has_bit
-from .blocks import Block, Pull, Push, stale
+from .blocks import Block, Patch, Pull, Push, WholeGraph, stale
+from .handover import Handover
 
-LARGE_FRONTIER = 200_000  # Edges. A CPU follows this many in about the time of a round's launches and copies.
+LARGE_FRONTIER = 200_000  # Edges. A CPU follows this many in about the time that it runs a DFA over a mebibyte.
 
 Found = tuple[UInt32s, Floats]
 
@@ -34,6 +35,7 @@ class Part(NamedTuple):
 class Split(NamedTuple):
     parts: list[Part]
     version: int  # Of the graph, when it was cut.
+    patch: Callable[[], Patch | None] | None = None  # For a split that is one resident block, as the graph is now.
 
 
 class SpreadRounds:
@@ -45,12 +47,14 @@ class SpreadRounds:
         split_of: Callable[[bool], Split],
         threads: Executor,
         overlap: bool = True,
+        overhead: float = 1,
     ) -> None:
         """``split_of`` gives the forward layers' blocks, or for True the backward ones'.
 
-        With no ``overlap``, rounds are bulk-synchronous: all computing, and then all sending.
+        With no ``overlap``, rounds are bulk-synchronous: all computing, and then all sending. ``overhead`` is that
+        of the devices.
         """
-        self.large_frontier = LARGE_FRONTIER
+        self.large_frontier = int(LARGE_FRONTIER * overhead)
         self._forward, self._backward, self._vertices = forward, backward, vertices
         self._split_of = split_of
         self._threads = threads
@@ -59,6 +63,20 @@ class SpreadRounds:
 
     def restart(self) -> None:
         self._traversals.clear()
+
+    def finisher(self) -> Handover | None:
+        device = self._split_of(False).parts[0].device
+        if not isinstance(device, Accelerator) or not (forward := self._whole(False, device)):
+            return None
+        return Handover(device, forward, lambda: self._whole(True, device))
+
+    def _whole(self, is_backward: bool, wanted: Device) -> WholeGraph | None:
+        split = self._split_of(is_backward)
+        if not split.patch or split.parts[0].device is not wanted:
+            return None
+        block, patch = split.parts[0].blocks[0], split.patch()
+        slots = len(block.targets) + (len(patch.arrays[1]) if patch else 0)
+        return WholeGraph(block, patch, self._vertices) if slots < 2**32 and self._vertices < 2**31 else None
 
     def push(self, frontier: UInt32s, distances: Floats | None) -> Found:
         """Raises DeviceFailed or MemoryError, as does ``pull``."""

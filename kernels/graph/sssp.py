@@ -37,6 +37,10 @@ def distances_from(
     while (outcome := _rounds(layers, rounds.large_frontier if rounds else NEVER, spare, *state)) != _DONE:
         check()
         if rounds and outcome == _LARGE:
+            if finisher := rounds.finisher():
+                waiting = np.flatnonzero(flags & _WAITING).astype(np.uint32)
+                distances = finisher.distances(distances, waiting, float(steps[_DELTA]), check)
+                break
             frontier = _take_near(layers, flags, near, counts)
             found, values = rounds.push(frontier, distances[frontier])
             _admit(found, values, *state)

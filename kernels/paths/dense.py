@@ -31,7 +31,7 @@ class Level(NamedTuple):
     vertices: int
     bits: Int64s  # By state, vertex and word.
     marks: UInt32s  # By state and vertex, the last level that listed it.
-    frontier: Int64s  # Its length, and then its items.
+    frontier: Int64s  # Its length, and then each state over its vertex. Taking those apart needs no division.
     following: Int64s
     number: int
 
@@ -43,17 +43,19 @@ def _follow(level: Level, edges: Edges, first: int, vertex: int, word: int, bits
     for slot in range(signed(edges[0][vertex]), signed(edges[0][vertex + 1])):
         cell = first + signed(level.kinds[edges[2][slot]])
         for move in range(signed(level.offsets[cell]), signed(level.offsets[cell + 1])):
-            item = signed(level.moves[move]) * level.vertices + signed(edges[1][slot])
+            state, target = signed(level.moves[move]), signed(edges[1][slot])
+            item = state * level.vertices + target
             if bits & ~level.bits[WIDE * item + word] and bits & ~fetch_or(level.bits, WIDE * item + word, bits):
                 mark = signed(level.marks[item])
                 if mark != level.number and compare_and_swap(level.marks, item, mark, level.number) == mark:
-                    level.following[fetch_add(level.following, 0, 1) + 1] = item
+                    level.following[fetch_add(level.following, 0, 1) + 1] = (state << 32) + target
 
 
 @inlined
 def _advance(level: Level, index: int) -> None:
-    item, word = signed(level.frontier[index // WIDE + 1]), index % WIDE
-    state, vertex, bits = item // level.vertices, item % level.vertices, signed(level.bits[WIDE * item + word])
+    both, word = signed(level.frontier[index // WIDE + 1]), index % WIDE
+    state, vertex = both >> 32, both & 0xFFFFFFFF
+    bits = signed(level.bits[WIDE * (state * level.vertices + vertex) + word])
     if bits:
         _follow(level, level.forward, 2 * state * level.kind_count, vertex, word, bits)
         _follow(level, level.backward, (2 * state + 1) * level.kind_count, vertex, word, bits)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..atomics import compare_and_swap, fetch_add
+from ..atomics import fetch_add, publish
 from ..jit import Floats, Int64s, UInt32s, inlined, signed, unsigned
 
 GRAIN = 1024  # Vertices that stay on one CPU thread, and so can share a cursor.
@@ -34,7 +34,7 @@ def insert(links: UInt32s, head: int, message: int) -> None:
     at, expected, coin = head, signed(links[unsigned(head)]), message
     while True:
         links[unsigned(message)] = expected
-        found = signed(compare_and_swap(links, at, expected, message))
+        found = signed(publish(links, at, expected, message))
         if found == expected:
             return
         expected, coin = found, (coin * 48271 + 1) % 2147483647

@@ -54,7 +54,7 @@ def page_rank(
             if done and len(parts) > 1:
                 team.each(lambda part: part.report(vector), parts)
             if not done or len(parts) > 1:
-                team.each(lambda part: part.receive(vector), parts)
+                team.each(lambda part: part.receive(vector, has_own=done > 0), parts)
             return sum(team.each(lambda part: part.step(walk.damping, teleported), parts), np.zeros(TOTALS))
 
         done, moved = iterate(vector, degrees, is_source, walk, step)
@@ -92,8 +92,12 @@ class Part:
         self._vectors = [space.zeros(len(degrees), np.float64) for _ in range(2)]
         self._totals = space.zeros(TOTALS * self._tiles[-1], np.float64)
 
-    def receive(self, vector: Floats) -> None:
-        self._space.write(self._vectors[0], 0, vector)
+    def receive(self, vector: Floats, has_own: bool = False) -> None:
+        """If it ``has_own`` rows from its last step, it takes only the others."""
+        own = sorted((block.first, block.first + block.count) for block in self._blocks if has_own)
+        for (_, first), (last, _) in itertools.pairwise([(0, 0), *own, (len(vector), 0)]):
+            if first < last:
+                self._space.write(self._vectors[0], first, vector[first:last])
 
     def report(self, vector: Floats) -> None:
         for block in self._blocks:
@@ -110,5 +114,4 @@ class Part:
         )
         self._space.run(RANK, *launches)
         self._vectors.reverse()
-        totals: Floats = self._space.read(self._totals, 0, TOTALS * self._tiles[-1]).reshape(-1, TOTALS).sum(axis=0)
-        return totals
+        return self._space.sums(self._totals, self._tiles[-1], TOTALS)

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..buckets import Bucket, Lineage, Values
 from ..devices.interface import Device, Search
-from ..jit import Flags, Int64s, UInt32s
+from ..jit import Int64s, UInt32s
+from ..rowsets import RowSet
 from .channel import SHELF, Channel, Handle
 from .orders import Order
 from .traversal import RemoteTraversal
@@ -67,11 +68,12 @@ class RemoteDevice:
         there = self._scanners.submit(self._on_copies, "scan", ready, search, limit)
         return [there, *(self._stand_in.scan(late, search, limit) if late else ())]
 
-    def tally(self, buckets: Sequence[Bucket], members: Flags, limit: int) -> list[Future[Int64s]]:
+    def tally(self, buckets: Sequence[Bucket], members: RowSet, table_size: int, limit: int) -> list[Future[Int64s]]:
         if sum(map(self._unsent, buckets)) <= _MOST_UNSENT_BYTES:
-            return [self._scanners.submit(self._on_copies, "tally", buckets, np.packbits(members), limit)]
+            bits = np.packbits(members.flags(table_size))
+            return [self._scanners.submit(self._on_copies, "tally", buckets, bits, limit)]
         self.load(buckets)
-        return self._stand_in.tally(buckets, members, limit)
+        return self._stand_in.tally(buckets, members, table_size, limit)
 
     def traverse(self, vertices: int) -> RemoteTraversal:
         return RemoteTraversal(self.channel, self._resident, vertices)

@@ -11,6 +11,7 @@ from ..buckets import Bucket, Lineage, Values
 from ..devices.interface import Device, Search, Traversal
 from ..devices.workspace import Workspace
 from ..jit import Bytes, Int64s, UInt32s
+from ..rowsets import RowSet
 from ..signatures import TILE_VALUES
 
 _SPARE = 1 / 16
@@ -53,7 +54,7 @@ class Shelf:
     def tally(self, copies: Sequence[tuple[Copy, int]], members: Bytes, limit: int) -> Int64s:
         """``members`` has a bit for each row."""
         flags = np.unpackbits(members).view(np.bool_)
-        parts = self._device.tally([copy.first(count) for copy, count in copies], flags, limit)
+        parts = self._device.tally([copy.first(count) for copy, count in copies], RowSet(flags), len(flags), limit)
         return np.concatenate([np.zeros((0, 3), np.int64), *(part.result() for part in parts)])
 
     def traverse(self, vertices: int) -> Traversal:

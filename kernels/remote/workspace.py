@@ -1,4 +1,4 @@
-"""A remote device's workspace. Orders gather until a ``read``, and then go in one message."""
+"""A remote device's workspace. Orders gather until one has a result, and then go in one message."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -32,8 +32,14 @@ class RemoteWorkspace:
         self._orders.append(Order(self._handle, "write", (array, start, values.copy())))
 
     def read(self, array: Array, start: int, stop: int) -> NDArray[Any]:
+        return self._ask("read", array, start, stop)
+
+    def sums(self, array: Array, rows: int, columns: int) -> NDArray[Any]:
+        return self._ask("sums", array, rows, columns)
+
+    def _ask(self, method: str, *arguments: Any) -> NDArray[Any]:
         orders, self._orders = self._orders, []
-        values: NDArray[Any] = self._channel.send(*orders, Order(self._handle, "read", (array, start, stop)))
+        values: NDArray[Any] = self._channel.send(*orders, Order(self._handle, method, arguments))
         return values
 
     def clear(self, array: Array, count: int) -> None:

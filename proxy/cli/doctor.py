@@ -59,10 +59,12 @@ async def _findings(
     except StartupError as error:
         yield Finding("FIX", str(error))
     try:
-        opened = await asyncio.to_thread(open_devices, devices, (), ray_address)
+        opened = await asyncio.to_thread(open_devices, devices, (), ray_address, (unused := list[str]()).append)
     except DeviceError as error:
         yield Finding("FIX", str(error))
     else:
+        for reason in unused:
+            yield Finding("note", reason)
         yield Finding("ok", f"Devices that passed the self-test: {', '.join(device.name for device in opened)}")
     wanted = ListenOptions().max_connections
     if (allowed := machine.allow_connections(wanted)) < wanted:

@@ -204,7 +204,7 @@ def doctor(
 
 
 @app.command("compile")
-def compile_kernels(devices: Devices = "cpu") -> None:
+def compile_kernels(devices: Devices = "auto") -> None:
     """Compile the kernels ahead, so that the first start can serve at once."""
     from .compiling import compile_all
 

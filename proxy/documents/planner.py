@@ -74,9 +74,8 @@ class DocumentRead(Read):
             self._check_length(store.snapshot)
         if b"\x03projection\0" not in command:  # With one it may be a lookup, which beats any index.
             self.recall()
-        self.request, catalog = parse(command), self._catalog
-        is_in_memory = not catalog.budget.spill_dir
-        self.may_be_brief = len(command) <= SHORT_BYTES and is_in_memory and bool(catalog.placement.sole_cpu)
+        self.request = parse(command)
+        self.may_be_brief = len(command) <= SHORT_BYTES and bool(self._catalog.placement.brief_cpu)
 
     def instant_plan(self) -> Plan | None:
         if not self.request.is_valid or b"projection" not in self.request.options or self.call.request.flags:

@@ -22,7 +22,7 @@ async def is_contradicted(source: Source, search: Callable[[], Awaitable[Query]]
     query = await search()
     filter_, option = query.request.filter, query.request.options.get(b"collation")
     collation = option.value if option else None
-    query.id_array(query.found.possible)  # With more than a command holds, the check would cost too much.
+    await asyncio.to_thread(query.id_array, query.found.possible)  # More than a command holds would cost too much.
     wrong = await asyncio.to_thread(_wrong_about, query, await source.matching(filter_, collation))
     for _ in range(_CONFIRMATIONS):
         if suspects := list(itertools.islice(wrong, _MAX_SUSPECTS)):

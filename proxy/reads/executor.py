@@ -16,6 +16,7 @@ from prometheus_client import Histogram
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson.elements import document_of, elements
 from ...cache.rawbson.kinds import MalformedBson
+from ...kernels.devices.interface import DeviceFailed
 from ..commands.batches import Batches, with_batch
 from ..commands.call import Call, Failed, outcome_of
 from ..commands.cursors import Cursors
@@ -330,6 +331,8 @@ def forward_for(error: Exception) -> Forward:
         return error
     if isinstance(error, MemoryError):
         return Forward(Reason.MEMORY, "other queries hold the working memory that --max-memory leaves")
+    if isinstance(error, DeviceFailed):  # The next scan gives it up.
+        return Forward(Reason.FAULT, f"device {error.device.name} failed")
     if isinstance(error, MalformedBson):
         return Forward(Reason.REFUSED, "the command is not valid BSON")
     log.error("A fault in serving a read", exc_info=error)

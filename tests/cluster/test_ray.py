@@ -34,7 +34,7 @@ from hotfield.proxy.upstream.embedded import free_port
 @pytest.fixture(autouse=True)
 def every_job_on_the_actors(monkeypatch):
     require_isolation()
-    monkeypatch.setattr("hotfield.cache.placement.SMALL_JOB_BYTES", 0)
+    monkeypatch.setattr("hotfield.cache.scans.SMALL_JOB_BYTES", 0)
 
 
 @pytest.fixture(scope="module")

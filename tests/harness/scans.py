@@ -12,6 +12,7 @@ from hotfield.kernels.needles import Needles
 from hotfield.kernels.regex.compiler import compile_pattern
 from hotfield.kernels.regex.determinize import MATCH, START
 from hotfield.kernels.regex.tree import UnsupportedPattern
+from hotfield.kernels.rowsets import RowSet
 
 from . import patterns
 
@@ -152,7 +153,8 @@ def check_older_buckets_stay_as_they_were(device, scale):
 
 
 def tally(device, buckets, members, limit=10**7):
-    return sorted(tuple(count) for part in device.tally(buckets, members, limit) for count in part.result().tolist())
+    parts = device.tally(buckets, RowSet(members), len(members), limit)
+    return sorted(tuple(count) for part in parts for count in part.result().tolist())
 
 
 def check_tallies(device, scale):

@@ -1,6 +1,7 @@
 import pytest
 
 from hotfield.kernels.cpu.device import CpuDevice
+from hotfield.kernels.cuda.detect import Gpus
 from hotfield.kernels.devices import select
 from hotfield.kernels.devices.interface import DeviceError
 from hotfield.kernels.devices.select import open_devices
@@ -8,7 +9,7 @@ from hotfield.kernels.devices.select import open_devices
 
 @pytest.fixture(autouse=True)
 def no_gpu(monkeypatch):
-    monkeypatch.setattr(select, "_gpu_count", lambda: 0)
+    monkeypatch.setattr(select, "find_gpus", lambda: Gpus([], "there is none"))
 
 
 @pytest.mark.parametrize(("names", "count"), [("auto", 1), ("cpu", 1), ("cpu:3", 3), (" CPU:2 ", 2)])

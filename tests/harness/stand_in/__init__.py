@@ -4,7 +4,7 @@ Device memory is host memory, and every copy, load and store is checked against 
 only when something waits for them. A kernel's PTX is translated to C, and a block's threads are interleaved. It counts
 what the host asks of it. It says nothing about a GPU's speed, nor about a missing fence.
 
-``python -m harness.stand_in`` is the ``hotfield`` command on it. It needs gcc and g++.
+It needs gcc and g++.
 """
 
 import contextlib
@@ -34,7 +34,6 @@ class Counts(NamedTuple):
     bytes_out: int = 0
     bytes_between: int = 0
     sectors: int = 0  # Of 32 bytes, that warps asked of device memory while ``tracing``.
-    nanoseconds: int = 0  # Spent on running kernels.
 
 
 def _library(compiler, source, *flags):
@@ -52,7 +51,7 @@ def _library(compiler, source, *flags):
 
 @functools.cache
 def _driver():
-    flags = ["-O2", "-std=c++17", "-Wl,-soname,libcuda.so.1", "-Wl,-Bsymbolic", "-xc++"]
+    flags = ["-O2", "-std=c++20", "-Wl,-soname,libcuda.so.1", "-Wl,-Bsymbolic", "-xc++"]
     driver = _library("g++", (_HERE / "driver.cpp").read_text(), *flags)
     driver.stand_in_counts.restype = ctypes.POINTER(ctypes.c_uint64 * len(Counts._fields))
     driver.stand_in_complaint.restype = ctypes.c_char_p
@@ -76,6 +75,12 @@ def install():
     CUDACodeLibrary.get_cubin = get_cubin
 
 
+def for_every_process(folder):
+    """Variables under which each new Python process finds the stand-in, as it would a real driver."""
+    (folder / "sitecustomize.py").write_text("from harness import stand_in\nstand_in.install()\n")
+    return {**os.environ, "PYTHONPATH": os.pathsep.join([str(folder), str(_HERE.parents[1])])}
+
+
 def counts(gpu):
     return Counts(*_driver().stand_in_counts(gpu).contents)
 
@@ -87,12 +92,21 @@ def counted(work):
 
 
 @contextlib.contextmanager
-def tracing():
-    _driver().stand_in_trace(1)
+def _switched_on(switch):
+    switch(1)
     try:
         yield
     finally:
-        _driver().stand_in_trace(0)
+        switch(0)
+
+
+def tracing():
+    return _switched_on(_driver().stand_in_trace)
+
+
+def skipping_kernels():
+    """So that only the host's own time is left. Every scan then finds nothing."""
+    return _switched_on(_driver().stand_in_skip)
 
 
 def complaint():

@@ -4,6 +4,7 @@
 
 #include <cstdlib>
 #include <mutex>
+#include <span>
 #include <utility>
 
 #include "machine.h"
@@ -19,12 +20,12 @@ struct Function {
 };
 
 static std::recursive_mutex lock;
-static Gpu gpus[2] = {{0}, {1}};
-static auto &streams = *new std::set<Stream *>{};  // Threads may still use these while the process exits.
+static Gpu *gpus = new Gpu[2]{{0}, {1}};  // These are never destroyed, since others may call as the process exits.
+static auto &streams = *new std::set<Stream *>{};
 static auto &pinned = *new std::map<u64, u64>{};
 static auto &functions = *new std::map<std::string, Function *>{};
 static auto &callers = *new std::set<int>{};
-static thread_local std::vector<Gpu *> contexts;
+static thread_local auto &contexts = *new std::vector<Gpu *>{};
 
 static int setting(const char *name, int otherwise) { return getenv(name) ? atoi(getenv(name)) : otherwise; }
 static Gpu *current() { return contexts.empty() ? nullptr : contexts.back(); }
@@ -32,15 +33,10 @@ static Gpu *current() { return contexts.empty() ? nullptr : contexts.back(); }
 #define ENTER std::lock_guard<std::recursive_mutex> guard(lock); callers.insert(gettid());
 #define IN_CONTEXT ENTER if (!current()) return complain(INVALID_CONTEXT, std::string(__func__) + " with no context"); \
     Gpu &gpu = *current(); if (gpu.error) return gpu.error;
-#define ON_STREAM IN_CONTEXT Stream *stream = stream_of(gpu, handle); \
-    if (!stream || stream->gpu != &gpu) return complain(INVALID_HANDLE, std::string(__func__) + " on a foreign stream");
+#define ON_STREAM IN_CONTEXT \
+    if (!streams.count(stream) || stream->gpu != &gpu) return complain(INVALID_HANDLE, std::string(__func__) + " on a foreign stream");
 #define ON_DEVICE(gpu, address, bytes) if (!within((gpu).allocations, address, bytes)) \
     return complain(INVALID_VALUE, std::string(__func__) + " out of bounds, or on another GPU");
-
-static Stream *stream_of(Gpu &gpu, Stream *handle) {
-    static Stream *defaults[2] = {*streams.insert(new Stream{&gpus[0]}).first, *streams.insert(new Stream{&gpus[1]}).first};
-    return (u64)handle <= 2 ? defaults[gpu.number] : streams.count(handle) ? handle : nullptr;
-}
 
 static int synchronize(Stream &stream, u64 place) {
     stream.gpu->counts.synchronizations++;
@@ -75,6 +71,7 @@ void stand_in_set_memory(int gpu, u64 bytes) { gpus[gpu].memory = bytes; }
 void stand_in_refuse(int gpu, u64 allocations) { gpus[gpu].refusals = allocations; }
 void stand_in_set_error(int gpu, int error) { std::lock_guard guard(lock); finish(gpus[gpu]), gpus[gpu].error = error; }
 void stand_in_trace(int is_on) { is_tracing = is_on; }
+void stand_in_skip(int is_on) { skips_kernels = is_on; }
 int stand_in_has_called(int thread) { std::lock_guard guard(lock); return callers.erase(thread); }
 
 u64 stand_in_queued(int gpu) {
@@ -110,7 +107,6 @@ int cuDevicePrimaryCtxRelease(int) { return OK; }
 int cuCtxGetCurrent(Gpu **context) { return *context = current(), OK; }
 int cuCtxGetDevice(int *device) { return current() ? *device = current()->number, OK : INVALID_CONTEXT; }
 int cuCtxPushCurrent(Gpu *context) { return contexts.push_back(context), OK; }
-int cuCtxGetStreamPriorityRange(int *least, int *greatest) { return *least = 0, *greatest = -5, OK; }
 int cuCtxSynchronize() { IN_CONTEXT return gpu.counts.synchronizations++, finish(gpu), gpu.error; }
 
 int cuCtxPopCurrent(Gpu **context) {
@@ -132,7 +128,7 @@ int cuMemAlloc(u64 *address, u64 bytes) {
 }
 
 int cuMemFree(u64 address) {
-    ENTER for (Gpu &gpu : gpus) {
+    ENTER for (Gpu &gpu : std::span(gpus, 2)) {
         if (!gpu.allocations.count(address)) continue;
         finish(gpu), gpu.counts.frees++, gpu.used -= gpu.allocations[address] - address, gpu.allocations.erase(address);
         return free((void *)address), gpu.error;
@@ -145,37 +141,37 @@ int cuMemHostAlloc(u64 *address, u64 bytes, unsigned) {
 }
 
 int cuMemFreeHost(u64 address) {
-    ENTER for (Gpu &gpu : gpus) finish(gpu);
+    ENTER for (Gpu &gpu : std::span(gpus, 2)) finish(gpu);
     return pinned.erase(address) ? free((void *)address), OK : complain(INVALID_VALUE, "cuMemFreeHost of other memory");
 }
 
 // Copies. As in CUDA, pinned memory is read or written only when the copy runs.
 
-int cuMemcpyHtoDAsync(u64 target, const char *source, u64 bytes, Stream *handle) {
+int cuMemcpyHtoDAsync(u64 target, const char *source, u64 bytes, Stream *stream) {
     ON_STREAM ON_DEVICE(gpu, target, bytes) gpu.counts.copies++, gpu.counts.bytes_in += bytes;
     std::string staged(source, within(pinned, (u64)source, bytes) ? 0 : bytes);
     stream->queued.push_back([=] { memcpy((void *)target, staged.empty() ? source : staged.data(), bytes); });
     return OK;
 }
 
-int cuMemcpyDtoHAsync(void *target, u64 source, u64 bytes, Stream *handle) {
+int cuMemcpyDtoHAsync(void *target, u64 source, u64 bytes, Stream *stream) {
     ON_STREAM ON_DEVICE(gpu, source, bytes) gpu.counts.copies++, gpu.counts.bytes_out += bytes;
     stream->queued.push_back([=] { memcpy(target, (void *)source, bytes); });
     return within(pinned, (u64)target, bytes) ? OK : synchronize(*stream, stream->end());
 }
 
-int cuMemcpyPeerAsync(u64 target, Gpu *to, u64 source, Gpu *from, u64 bytes, Stream *handle) {
+int cuMemcpyPeerAsync(u64 target, Gpu *to, u64 source, Gpu *from, u64 bytes, Stream *stream) {
     ON_STREAM ON_DEVICE(*to, target, bytes) ON_DEVICE(*from, source, bytes)
     if (from->error) return from->error;
     gpu.counts.copies++, gpu.counts.bytes_between += to == from ? 0 : bytes;
     return stream->queued.push_back([=] { memcpy((void *)target, (void *)source, bytes); }), OK;
 }
 
-int cuMemcpyDtoDAsync(u64 target, u64 source, u64 bytes, Stream *handle) {
-    return cuMemcpyPeerAsync(target, current(), source, current(), bytes, handle);
+int cuMemcpyDtoDAsync(u64 target, u64 source, u64 bytes, Stream *stream) {
+    return cuMemcpyPeerAsync(target, current(), source, current(), bytes, stream);
 }
 
-int cuMemsetD8Async(u64 target, unsigned char value, u64 bytes, Stream *handle) {
+int cuMemsetD8Async(u64 target, unsigned char value, u64 bytes, Stream *stream) {
     ON_STREAM ON_DEVICE(gpu, target, bytes)
     return stream->queued.push_back([=] { memset((void *)target, value, bytes); }), OK;
 }
@@ -183,16 +179,14 @@ int cuMemsetD8Async(u64 target, unsigned char value, u64 bytes, Stream *handle) 
 // Streams and events.
 
 int cuStreamCreateWithPriority(Stream **stream, unsigned, int) { IN_CONTEXT return streams.insert(*stream = new Stream{&gpu}), OK; }
-int cuStreamCreate(Stream **stream, unsigned flags) { return cuStreamCreateWithPriority(stream, flags, 0); }
 int cuStreamDestroy(Stream *stream) { ENTER return stream->run_until(stream->end()), streams.erase(stream), OK; }
-int cuStreamSynchronize(Stream *handle) { ON_STREAM return synchronize(*stream, stream->end()); }
-int cuStreamGetCtx(Stream *handle, Gpu **context) { ENTER return *context = (u64)handle > 2 ? handle->gpu : current(), OK; }
+int cuStreamSynchronize(Stream *stream) { ON_STREAM return synchronize(*stream, stream->end()); }
 int cuEventCreate(Event **event, unsigned) { IN_CONTEXT return *event = new Event, OK; }
 int cuEventDestroy(Event *event) { ENTER return delete event, OK; }
-int cuEventRecord(Event *event, Stream *handle) { ON_STREAM return *event = {stream, stream->end()}, OK; }
+int cuEventRecord(Event *event, Stream *stream) { ON_STREAM return *event = {stream, stream->end()}, OK; }
 int cuEventSynchronize(Event *event) { ENTER return event->stream ? synchronize(*event->stream, event->place) : OK; }
 
-int cuStreamWaitEvent(Stream *handle, Event *event, unsigned) {
+int cuStreamWaitEvent(Stream *stream, Event *event, unsigned) {
     ON_STREAM if (event->stream) stream->queued.push_back([awaited = *event] { awaited.stream->run_until(awaited.place); });
     return OK;
 }
@@ -200,25 +194,22 @@ int cuStreamWaitEvent(Stream *handle, Event *event, unsigned) {
 // Kernels. The cubin is ignored, and the translation that was defined under the kernel's name runs.
 
 int cuLibraryLoadData(void **library, const void *, void *, void *, unsigned, void *, void *, unsigned) { return *library = new char, OK; }
-int cuLibraryUnload(char *library) { return delete library, OK; }
+int cuLibraryUnload(char *) { return OK; }  // As the process exits, both Numba and cuda.core unload each.
 int cuLibraryGetKernel(Function **found, void *, const char *name) { ENTER return (*found = functions[name]) ? OK : NOT_FOUND; }
 int cuKernelGetAttribute(int *value, int, Function *, int) { return *value = 0, OK; }
 
-struct LaunchConfig {
-    u32 blocks[3], threads[3], shared_bytes;
-    Stream *stream;
-};
+int cuKernelGetFunction(Function **found, Function *kernel) { IN_CONTEXT return *found = kernel, OK; }
 
-int cuLaunchKernelEx(const LaunchConfig *config, Function *function, void **given, void **) {
-    Stream *handle = config->stream;
+int cuLaunchKernel(Function *function, u32 blocks, u32, u32, u32 threads, u32, u32, u32 shared_bytes, Stream *stream,
+                   void **given, void **) {
     ON_STREAM const Kernel &kernel = *function->kernel;
-    if (!config->blocks[0] || config->threads[0] - 1 > 1023 || kernel.shared_bytes + config->shared_bytes > 48 << 10)
+    if (!blocks || threads - 1 > 1023 || kernel.shared_bytes + shared_bytes > 48 << 10)
         return complain(INVALID_VALUE, function->name + " was launched with no blocks, or past a block's limits");
     std::vector<u64> parameters(kernel.parameters);
-    for (int index = 0; index < kernel.parameters; index++) memcpy(&parameters[index], given[index], kernel.parameter_bytes[index]);
+    for (int at = 0; at < kernel.parameters; at++) memcpy(&parameters[at], given[at], kernel.parameter_bytes[at]);
     gpu.counts.launches++;
-    stream->queued.push_back([&gpu, &kernel, function, parameters, shape = *config] {
-        Launch(gpu, kernel, function->name, shape.blocks[0], shape.threads[0], shape.shared_bytes).run(parameters.data());
+    stream->queued.push_back([=, &gpu, &kernel] {
+        if (!skips_kernels) Launch(gpu, kernel, function->name, blocks, threads, shared_bytes).run(parameters.data());
     });
     return OK;
 }

@@ -1,7 +1,6 @@
 // The stand-in's GPUs: their memory, their streams, and the running of a kernel.
 #include <algorithm>
 #include <array>
-#include <chrono>
 #include <cstdio>
 #include <deque>
 #include <functional>
@@ -18,7 +17,7 @@ enum Result { OK = 0, INVALID_VALUE = 1, OUT_OF_MEMORY = 2, INVALID_CONTEXT = 20
 
 // The same numbers, in the same order, as Counts in __init__.py.
 struct Counts {
-    u64 launches, synchronizations, allocations, frees, copies, bytes_in, bytes_out, bytes_between, sectors, nanoseconds;
+    u64 launches, synchronizations, allocations, frees, copies, bytes_in, bytes_out, bytes_between, sectors;
 };
 
 struct Gpu {
@@ -47,7 +46,7 @@ struct Stream {
 };
 
 static std::string complaint;  // The first misuse.
-static bool is_tracing;
+static bool is_tracing, skips_kernels;
 
 static int complain(int result, const std::string &text) {
     if (complaint.empty()) complaint = text;
@@ -73,13 +72,11 @@ class Launch : Block {
     }
 
     void run(const u64 *given) {
-        auto started = std::chrono::steady_clock::now();
         std::vector<u32> order(blocks);
         for (u32 index = 0; index < blocks; index++) order[index] = index;
         std::shuffle(order.begin(), order.end(), random);
         parameters = given;
         for (u32 index = 0; index < blocks && !gpu.error; index++) run_block(order[index]);
-        gpu.counts.nanoseconds += std::chrono::nanoseconds(std::chrono::steady_clock::now() - started).count();
     }
 
   private:

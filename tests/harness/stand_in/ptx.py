@@ -7,13 +7,27 @@ _SPECIAL = {"%tid.x": "t->number", "%ntid.x": "b->threads", "%ctaid.x": "b->numb
 _SPECIAL |= {"%laneid": "(t->number & 31)", "%dynamic_smem_size": "b->dynamic_bytes"}
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _FORMULAS = {
-    **{name: f"{{0}} {sign} {{1}}" for name, sign in zip(["add", "sub", "mul", "and", "or", "xor"], "+-*&|^", strict=True)},
-    **{"mov": "{0}", "cvta": "{0}", "neg": "-{0}", "not": "~{0}", "abs": "{0} < 0 ? -{0} : {0}"},
-    **{"min": "{0} < {1} ? {0} : {1}", "max": "{0} > {1} ? {0} : {1}", "mad": "{0} * {1} + {2}", "selp": "{2} ? {0} : {1}"},
-    **{"div": "{1} ? {0} / {1} : -1", "rem": "{1} ? {0} % {1} : -1", "popc": "__builtin_popcountll({0})"},
-    **{"exch": "{1}", "cas": "{0} == {1} ? {2} : {0}"},
+    **{
+        name: f"{{0}} {sign} {{1}}"
+        for name, sign in zip(["add", "sub", "mul", "and", "or", "xor"], "+-*&|^", strict=True)
+    },
+    "mov": "{0}",
+    "cvta": "{0}",
+    "neg": "-{0}",
+    "not": "~{0}",
+    "abs": "{0} < 0 ? -{0} : {0}",
+    "min": "{0} < {1} ? {0} : {1}",
+    "max": "{0} > {1} ? {0} : {1}",
+    "mad": "{0} * {1} + {2}",
+    "selp": "{2} ? {0} : {1}",
+    "div": "{1} ? {0} / {1} : -1",
+    "rem": "{1} ? {0} % {1} : -1",
+    "popc": "__builtin_popcountll({0})",
+    "exch": "{1}",
+    "cas": "{0} == {1} ? {2} : {0}",
 }
 _FLOAT_FORMULAS = {"div": "{0} / {1}", "fma": "fma({0}, {1}, {2})", "min": "fmin({0}, {1})", "max": "fmax({0}, {1})"}
+_ROUNDINGS = {"rni": "rint", "rmi": "floor", "rpi": "ceil", "rzi": "trunc"}
 _SOURCE_LANES = {"idx": "{0} & 31", "up": "lane - {0}", "down": "lane + {0}", "bfly": "lane ^ {0}"}
 
 
@@ -35,15 +49,19 @@ class _Translation:
         self._statements = [one.strip() for one in re.split(r";|(?<=:)\s", re.sub(r"(?m)^\s*[{}]\s*$", "", body))]
 
     def source(self):
-        lines = [self._statement(number, one) for number, one in enumerate(self._statements, 1) if one and one[0] != "."]
+        lines = [
+            self._statement(number, one) for number, one in enumerate(self._statements, 1) if one and one[0] != "."
+        ]
         sizes = ", ".join(str(int(bits) // 8) for bits, _ in self._parameters)
         counts = f"{len(self._registers)}, {len(self._statements) + 1}, {self._shared_bytes}, {len(self._parameters)}"
         return "\n".join(
             [
                 '#include "kernel.h"',
-                "static int run(Block *b, Thread *t) { u64 *r = t->registers, a, v; s64 lane; switch (t->place) { case 0:;",
+                "static int run(Block *b, Thread *t) { u64 *r = t->registers, a, v; s64 lane;",
+                "switch (t->place) { case 0:;",
                 *lines,
-                f"}} return ENDED; }}\nstatic const int sizes[] = {{{sizes}}};\nKernel kernel = {{run, {counts}, sizes}};\n",
+                "} return ENDED; }",
+                f"static const int sizes[] = {{{sizes}}};\nKernel kernel = {{run, {counts}, sizes}};\n",
             ]
         )
 
@@ -75,7 +93,9 @@ class _Translation:
                 return self._repacked(_bits(types[0]), *operands)
         formula, result = self._formula(operation, modifiers, types)
         values = [self._value(one, types[-1]) for one in operands[1:]]
-        return self._assignment(operands[0], result, formula.format(*values, *(self._value(one, "u32") for one in operands[-2:])))
+        return self._assignment(
+            operands[0], result, formula.format(*values, *(self._value(one, "u32") for one in operands[-2:]))
+        )
 
     def _formula(self, operation, modifiers, types):
         """With the type of its result. After the operands it may name the last two again, as 32-bit numbers."""
@@ -86,8 +106,8 @@ class _Translation:
             unordered = "isunordered({0}, {1}) ? " + str(int(modifiers[0].endswith("u"))) + " : "
             return (unordered if kind == "f64" else "") + f"{{0}} {sign} {{1}}", "pred"
         if operation == "cvt":
-            assert "sat" not in modifiers and not {"rni", "rmi", "rpi"} & set(modifiers)
-            return "{0}", types[0]
+            assert "sat" not in modifiers
+            return _ROUNDINGS.get(modifiers[0], "") + "({0})", types[0]
         if operation in ("mul", "mad") and "wide" in modifiers:
             assert operation == "mul"
             return f"({wide}){{0}} * {{1}}", f"{kind[0]}{2 * bits}"
@@ -107,7 +127,11 @@ class _Translation:
         at = 0 if operation in ("st", "red") else 1
         base, _, offset = operands[at].strip("[]").partition("+")
         address, cells = f"{self._value(base, 'u64')} + {offset or 0}", _listed(operands[1 - at])
-        reach = f"a = {address};" if "param" in modifiers else f"REACH({number}, {address}, {len(cells) * _bits(kind) // 8})"
+        reach = (
+            f"a = {address};"
+            if "param" in modifiers
+            else f"REACH({number}, {address}, {len(cells) * _bits(kind) // 8})"
+        )
         cell = f"(({kind} *)a)"
         if operation == "ld":
             return reach + "".join(self._assignment(one, kind, f"{cell}[{n}]") for n, one in enumerate(cells))

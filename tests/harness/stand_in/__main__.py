@@ -1,6 +1,0 @@
-from hotfield.proxy.cli.main import main
-
-from . import install
-
-install()
-main()

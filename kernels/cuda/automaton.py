@@ -8,7 +8,7 @@ from ..addresses import int64s_at
 from ..jit import Int64s, UInt16s, signed, unsigned
 from ..regex.determinize import DEAD, MATCH, START
 from .runtime import cuda, device_function
-from .warps import ALL_LANES, BLOCK_THREADS, LANES, from_lane, from_lane_before, lane, lowest, ones, votes
+from .warps import ALL_LANES, BLOCK_THREADS, LANES, from_lane, from_lane_before, lane, lowest, ones, small, votes
 
 CLASS_CELLS = 256  # A table, as these kernels get it, starts with the class of each byte.
 _SECTOR = 32
@@ -60,13 +60,13 @@ def _together(automaton: Automaton, state: int, position: int, end: int) -> int:
         while wrong:
             if given != guess:
                 guess, result = given, _steps(automaton, given, low, high)
-            given = from_lane_before(result, 1)
+            given = from_lane_before(small(result), 1)
             given = given if lane() else state
             wrong = votes(high > 0 and given != guess)
             decided = votes(high > 0 and result <= DEAD) & (wrong & -wrong) - 1
             if decided:
-                return signed(from_lane(result, lowest(decided)))
-        state = from_lane(result, ones(votes(high > 0)) - 1)
+                return signed(from_lane(small(result), lowest(decided)))
+        state = from_lane(small(result), ones(votes(high > 0)) - 1)
         position = (position & -_SECTOR) + _SECTOR * LANES
     return state
 
@@ -82,7 +82,9 @@ def matches(automaton: Automaton, position: int, end: int) -> bool:
             return state == MATCH
         if long and ones(running) <= _FEW_LANES:
             owner = lowest(long)
-            last = _together(automaton, from_lane(state, owner), from_lane(position, owner), from_lane(end, owner))
+            last = _together(
+                automaton, from_lane(small(state), owner), from_lane(position, owner), from_lane(end, owner)
+            )
             if lane() == owner:
                 state, position = last, end
         else:

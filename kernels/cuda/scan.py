@@ -13,7 +13,7 @@ from ..signatures import END_OF_WINDOW, TILE_VALUES, TILE_WORDS, bit_of
 from .automaton import STAGE_WORDS, Automaton, matches
 from .resident import DATA, OFFSETS, ROWS, SIGNATURES, TILES, WIDTH, Listing, field, task_of, tasks_in
 from .runtime import cuda, device_function, gpu_kernel
-from .warps import BLOCK_THREADS, LANES, from_lane, lane, ones, reserved, running_sum, set_bit, votes, warp, warps
+from .warps import BLOCK_THREADS, LANES, from_lane, lane, ones, running_count, set_bit, small, votes, warp, warps
 
 MAX_SHARED_CELLS = (48 * 1024 - 8 * STAGE_WORDS) // 2  # Every GPU gives a block 48 KiB without being asked.
 _CELL, _WORD = np.dtype(np.uint16), np.dtype(np.int64)
@@ -28,16 +28,19 @@ _rank, _bit_of = device_function(rank), device_function(bit_of)
 def _emit(sink: Sink, is_match: bool, row_address: int) -> bool:
     """Whether to go on."""
     out, marks, limit = sink
-    if not votes(is_match):
+    matched, before = votes(is_match), 0
+    if not matched:
         return True
-    slot, count = reserved(out, 0, signed(is_match))
+    if lane() == 0:
+        before = signed(cuda.atomic.add(out, 0, ones(matched)))
+    before = from_lane(small(before), 0) & 0xFFFFFFFF
     if is_match:
-        row = signed(uint32s_at(row_address, 1)[0])
+        row, slot = signed(uint32s_at(row_address, 1)[0]), before + ones(matched & (1 << lane()) - 1)
         if slot + 1 < len(out):
             out[unsigned(slot + 1)] = row
         if row >> 5 < len(marks):
             set_bit(marks, row)
-    return bool(count <= limit)
+    return bool(before + ones(matched) <= limit)
 
 
 @device_function
@@ -65,10 +68,10 @@ def _survivor(passing: int, through: int, number: int) -> int:
     """Where a survivor is in its task. ``through`` counts those of this lane and all before it."""
     owner, step = 0, LANES // 2
     while step:
-        owner += step if from_lane(through, owner + step - 1) <= number else 0
+        owner += step if from_lane(small(through), owner + step - 1) <= number else 0
         step >>= 1
     bits = from_lane(passing, owner)
-    number -= from_lane(through, owner) - ones(bits)
+    number -= from_lane(small(through), owner) - ones(bits)
     place, step = 0, 32
     while step:
         below = ones(bits >> place & (1 << step) - 1)
@@ -100,8 +103,8 @@ def _scan(listing: Listing, probes: Int64s, automaton: Automaton, sink: Sink) ->
                 passing = _passing(listing, bucket, first + 64 * lane(), probes) & (
                     (1 << mine) - 1 if mine < 64 else -1
                 )
-            through = running_sum(ones(passing))
-            task, taken, survivors = task + warps(), 0, from_lane(through, LANES - 1)
+            through = running_count(ones(passing))
+            task, taken, survivors = task + warps(), 0, from_lane(small(through), LANES - 1)
         if filled == LANES or (filled and task >= tasks and taken == survivors):
             if not _emit(sink, matches(automaton, start, end), row_address):
                 return

@@ -3,7 +3,10 @@
 Loops are written with ``while``, since a ``range`` with a variable step starts with a 64-bit division.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
 
 from ..jit import UInt32s, signed, unsigned
 from .runtime import cuda, device_function
@@ -11,6 +14,8 @@ from .runtime import cuda, device_function
 LANES = 32
 BLOCK_THREADS = 256
 ALL_LANES = 0xFFFFFFFF
+
+small = cast(Callable[[Any], int], np.int32)
 
 
 @device_function
@@ -37,13 +42,14 @@ def votes(is_for: bool) -> int:
 
 @device_function
 def from_lane(value: int, source: int) -> int:
-    return signed(cuda.shfl_sync(ALL_LANES, signed(value), source))
+    """It takes one shuffle if the value is ``small``, and otherwise two."""
+    return signed(cuda.shfl_sync(ALL_LANES, value, source))
 
 
 @device_function
 def from_lane_before(value: int, distance: int) -> int:
     """The first lanes get their own."""
-    return signed(cuda.shfl_up_sync(ALL_LANES, signed(value), distance))
+    return signed(cuda.shfl_up_sync(ALL_LANES, value, distance))
 
 
 @device_function
@@ -55,6 +61,15 @@ def running_sum(value: int) -> int:
         value += earlier if lane() >= distance else 0
         distance *= 2
     return value
+
+
+@device_function
+def running_count(count: int) -> int:
+    """The same for a number below 128, by a vote on each of its bits."""
+    total, lanes = 0, (2 << lane()) - 1
+    for bit in range(7):
+        total += ones(votes(count >> bit & 1 == 1) & lanes) << bit
+    return total
 
 
 @device_function

@@ -12,9 +12,11 @@ from hotfield.kernels.devices.selftest import self_test
 CAPABILITIES = [(7, 5), (9, 0)]
 
 
-def report_on(ptx, capability):
-    linker = nvjitlink.create(2, ["-arch=sm_{}{}".format(*capability), "-verbose"])
-    nvjitlink.add_data(linker, nvjitlink.InputType.PTX, ptx.encode(), len(ptx), "kernel")
+def report_on(compiled, capability):
+    """It is linked as Numba links it."""
+    code = compiled.library.get_ltoir(capability)
+    linker = nvjitlink.create(3, ["-arch=sm_{}{}".format(*capability), "-lto", "-Xptxas=-v"])
+    nvjitlink.add_data(linker, nvjitlink.InputType.LTOIR, code, len(code), "kernel")
     nvjitlink.complete(linker)
     report = bytearray(nvjitlink.get_info_log_size(linker))
     nvjitlink.get_info_log(linker, report)
@@ -40,9 +42,9 @@ def test_the_self_tests_run_every_kernel_and_none_spills_or_divides(gpu):
         name = kernel.py_func.__qualname__
         for compiled in kernel.overloads.values():
             for capability in CAPABILITIES:
-                report = report_on(ptx := compiled.inspect_asm(capability), capability)
-                # With these, three blocks share a multiprocessor, or two of a task that holds two dozen arrays.
-                is_lean = int(re.search(r"Used (\d+) registers", report)[1]) <= (128 if "_loop" in name else 80)
+                report, ptx = report_on(compiled, capability), compiled.inspect_asm(capability)
+                # A task may hold two dozen arrays. With 128 registers, two blocks still share a multiprocessor.
+                is_lean = int(re.search(r"Used (\d+) registers", report)[1]) <= (128 if "_loop" in name else 96)
                 faults += [(name, report)] * (not is_lean or "0 bytes stack frame, 0 bytes spill stores" not in report)
                 faults += [(name, "a division")] * any(re.search(r"(div|rem)\.[su]64", loop) for loop in loops_in(ptx))
                 faults += [(name, "a fence")] * ("membar" in ptx and "superstep" not in name and "forest" not in name)

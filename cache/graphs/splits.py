@@ -1,21 +1,25 @@
 """Which devices hold which blocks of a graph."""
 
-import functools
 import math
 import threading
+import time
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 from weakref import ref
 
-from ...kernels.devices.interface import Device
-from ...kernels.graph.adjacency import EDGES
-from ...kernels.graph.blocks import bytes_per_edge, cut, even_ranges, patch_of
+import numpy as np
+
+from ...kernels.devices.interface import Accelerator, Device
+from ...kernels.graph.adjacency import EDGES, degrees_of
+from ...kernels.graph.blocks import WholeGraph, bytes_per_edge, cut, even_ranges, patch_of, stale
 from ...kernels.graph.spread import Part, Split
 from ...kernels.jit import Int64s
 from ..placement import Placement
 from .edges import EdgeStore
 
 _STALE = 1 / 16  # A graph is cut again when this share of its edges has changed.
+_PATCHED = 1 / 16  # Of the edges. A larger patch would cost too much to send after each write.
+_QUIET_SECONDS = 1
 _WORKING_BYTES = 48  # For each vertex: a search's distances, marks and frontiers.
 _STREAMED_SHARE = 1 / 6  # Of a device's room, for one part. Two may be on their way at once.
 _MOST_PARTS = 256  # For one device.
@@ -26,7 +30,13 @@ class _Kept(NamedTuple):
     devices: list[Device]
     stores: list[ref[EdgeStore]]
     changed: int
-    patched: tuple[int, int] | None = None  # The graph's version and vertices, as the split's patch has them.
+    seen: tuple[int, int] | None = None  # The graph's version and vertices, when it was last used.
+    seen_at: float = 0  # When they were first so.
+
+    def needs_new_cut(self, present: tuple[int, int]) -> bool:
+        """Whether the writes have stopped, and only too large a patch keeps its GPU from taking over searches."""
+        is_quiet = self.seen == present and time.monotonic() > self.seen_at + _QUIET_SECONDS
+        return is_quiet and _is_on_one_gpu(self.split) and not self.split.whole and self.split.version != present[0]
 
 
 class Splits:
@@ -47,18 +57,18 @@ class Splits:
         """During ``Graph.reading``. Raises OverBudget."""
         changed, now = sum(store.changed for store in stores), (self.placement.devices, list(map(ref, stores)))
         with self._lock:
-            kept = self._kept.pop(key, None)
+            kept, present = self._kept.pop(key, None), (stores[0].graph.version, vertices)
             if (
                 not kept
                 or (kept.devices, kept.stores) != now
                 or changed - kept.changed > _STALE * layers[:, EDGES].sum()
+                or kept.needs_new_cut(present)
             ):
                 kept = None  # It gives back its room first.
                 kept = _Kept(Split(self._parts(layers, vertices), stores[0].graph.version), *now, changed)
-            (part, *others), present = kept.split.parts, (stores[0].graph.version, vertices)
-            if not others and part.resident and len(part.blocks) == 1 and kept.patched != present:
-                patch = functools.cache(functools.partial(patch_of, layers, vertices, kept.split.version))
-                kept = kept._replace(split=kept.split._replace(patch=patch), patched=present)
+            if kept.seen != present:
+                split = kept.split._replace(whole=_whole(kept.split, layers, vertices))
+                kept = kept._replace(split=split, seen=present, seen_at=time.monotonic())
             self._kept[key] = kept
             return kept.split
 
@@ -90,3 +100,17 @@ class Splits:
                 for block in blocks if free >= 0 else ():
                     self.placement.reserve(device, block.lineage, block.nbytes)
         return parts
+
+
+def _is_on_one_gpu(split: Split) -> bool:
+    (device, blocks, resident), *others = split.parts
+    return isinstance(device, Accelerator) and resident and len(blocks) == 1 and not others
+
+
+def _whole(split: Split, layers: Int64s, vertices: int) -> WholeGraph | None:
+    if not _is_on_one_gpu(split):
+        return None
+    block, is_stale = split.parts[0].blocks[0], stale(layers, np.arange(vertices, dtype=np.uint32), split.version)
+    patched, edges = int(degrees_of(layers, np.flatnonzero(is_stale).astype(np.uint32)).sum()), len(block.targets)
+    is_small = patched <= _PATCHED * edges and patched + edges < 2**32 and vertices < 2**31
+    return WholeGraph(block, patch_of(layers, is_stale), vertices) if is_small else None

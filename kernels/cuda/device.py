@@ -4,12 +4,14 @@ import contextlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from ..buckets import Bucket, Lineage
 from ..devices.interface import Accelerator, Marks, Search, blaming
 from ..graph.blocks import WholeGraph
 from ..jit import Floats, Int64s, UInt32s
 from ..rowsets import RowSet
+from .memory import GpuArray
 from .resident import ResidentBuckets
 from .rowsets import GpuMarks, Sets
 from .searching import Searcher
@@ -30,9 +32,14 @@ class CudaDevice(Accelerator):
         self.capacity: int | None = int(context.pool.free_at_start * _SHARE_OF_MEMORY)
         self.buckets, self.streams = ResidentBuckets(context), Streams(context)
         self._searches, self._loads = (ThreadPoolExecutor(1, self.name) for _ in range(2))
-        stream = Stream(context, for_search=True)
-        self._searcher = Searcher(stream, self.buckets)
-        self._sets = Sets(stream, self._run)
+        self._stream = Stream(context, for_search=True)
+        self._searcher = Searcher(self._stream, self.buckets)
+        self._sent: WeakKeyDictionary[RowSet, GpuArray] = WeakKeyDictionary()
+
+    @property
+    def _sets(self) -> Sets:
+        """Not kept, since a cycle would hold the GPU's memory after it is closed."""
+        return Sets(self._stream, self._run, self._sent)
 
     def load(self, buckets: Sequence[Bucket]) -> None:
         for bucket in buckets:  # If one fails, the next scan tries again and reports it.

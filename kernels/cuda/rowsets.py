@@ -24,15 +24,15 @@ class Runner(Protocol):
 class Sets:
     """One GPU's work on sets. Each method is for ``run``, and leaves nothing that it returns unfinished."""
 
-    def __init__(self, stream: Stream, run: Runner) -> None:
-        self.run, self._stream = run, stream
-        self._sent: WeakKeyDictionary[RowSet, GpuArray] = WeakKeyDictionary()  # Such as a snapshot's living rows.
+    def __init__(self, stream: Stream, run: Runner, sent: WeakKeyDictionary[RowSet, GpuArray]) -> None:
+        """``sent`` keeps the sets that came from elsewhere, such as a snapshot's living rows."""
+        self.run, self._stream, self._sent = run, stream, sent
 
     def bits_of(self, rows: RowSet, table_size: int) -> GpuArray:
         stream, words = self._stream, searching.words_for(table_size)
-        if isinstance(rows, GpuRows) and rows.sets is self:
+        if isinstance(rows, GpuRows) and rows.sets._stream is stream:
             return rows.bits
-        if bits := self._sent.get(rows):
+        if (bits := self._sent.get(rows)) and bits.count == words:
             return bits
         if isinstance(rows, GpuRows):
             stream.copy(bits := stream.array(words, np.uint32), rows.bits, rows.sets._stream.context)

@@ -36,6 +36,8 @@ def _slot_of(listing: Listing, bucket: int, index: int, slots: Int64s, claimed: 
     for at in range(len(value)):
         digest = (digest ^ signed(value[unsigned(at)])) * 0x01000193 & 0x7FFFFFFF
     for tried in range(len(slots) >> 1):
+        if tried & 31 == 31 and cuda.atomic.add(claimed, 0, 0) >= len(claimed):  # Others may be filling the table.
+            break
         slot = 2 * ((digest ^ digest >> 15) + tried) & len(slots) - 1
         holder = signed(slots[unsigned(slot)]) or signed(cuda.atomic.cas(slots, slot, 0, key))
         if holder == 0:

@@ -97,15 +97,13 @@ def cut(
     return Block(sources, destinations, *_lists(layers, listed, destinations, carrying, edges))
 
 
-def patch_of(layers: Int64s, vertices: int, version: int) -> Patch | None:
-    """For a block that was cut at that version. None if it needs none."""
-    is_stale = stale(layers, np.arange(vertices + -vertices % 32, dtype=np.uint32), version)
+def patch_of(layers: Int64s, is_stale: Flags) -> Patch | None:
+    """``is_stale`` has a flag for every vertex. None if none is set."""
     if not len(listed := np.flatnonzero(is_stale).astype(np.uint32)):
         return None
-    offsets, targets, weights, _ = _lists(layers, listed, range(vertices), WEIGHTS, None)
-    return Patch(
-        (offsets, targets, weights, listed, np.packbits(is_stale, bitorder="little").view(np.uint32)), Lineage()
-    )
+    offsets, targets, weights, _ = _lists(layers, listed, range(len(is_stale)), WEIGHTS, None)
+    bits = np.packbits(np.pad(is_stale, (0, -len(is_stale) % 32)), bitorder="little")
+    return Patch((offsets, targets, weights, listed, bits.view(np.uint32)), Lineage())
 
 
 def _lists(

@@ -16,7 +16,7 @@ from ..devices.interface import Accelerator, Device, Traversal, Updates, blaming
 from ..jit import Floats, Int64s, UInt32s, kernel, leaf, unsigned
 from .adjacency import SLOTS, TARGETS, slots_of, span, weight_at
 from .bfs import has_bit
-from .blocks import Block, Patch, Pull, Push, WholeGraph, stale
+from .blocks import Block, Pull, Push, WholeGraph, stale
 from .handover import Handover
 
 LARGE_FRONTIER = 200_000  # Edges. A CPU follows this many in about the time that it runs a DFA over a mebibyte.
@@ -35,7 +35,7 @@ class Part(NamedTuple):
 class Split(NamedTuple):
     parts: list[Part]
     version: int  # Of the graph, when it was cut.
-    patch: Callable[[], Patch | None] | None = None  # For a split that is one resident block, as the graph is now.
+    whole: WholeGraph | None = None  # As it is now, if one GPU holds it and can take over a search.
 
 
 class SpreadRounds:
@@ -65,18 +65,14 @@ class SpreadRounds:
         self._traversals.clear()
 
     def finisher(self) -> Handover | None:
-        device = self._split_of(False).parts[0].device
-        if not isinstance(device, Accelerator) or not (forward := self._whole(False, device)):
-            return None
-        return Handover(device, forward, lambda: self._whole(True, device))
+        forward = self._split_of(False)
+        device = forward.parts[0].device
 
-    def _whole(self, is_backward: bool, wanted: Device) -> WholeGraph | None:
-        split = self._split_of(is_backward)
-        if not split.patch or split.parts[0].device is not wanted:
-            return None
-        block, patch = split.parts[0].blocks[0], split.patch()
-        slots = len(block.targets) + (len(patch.arrays[1]) if patch else 0)
-        return WholeGraph(block, patch, self._vertices) if slots < 2**32 and self._vertices < 2**31 else None
+        def backward() -> WholeGraph | None:
+            split = self._split_of(True)
+            return split.whole if split.parts[0].device is device else None
+
+        return Handover(device, forward.whole, backward) if forward.whole and isinstance(device, Accelerator) else None
 
     def push(self, frontier: UInt32s, distances: Floats | None) -> Found:
         """Raises DeviceFailed or MemoryError, as does ``pull``."""

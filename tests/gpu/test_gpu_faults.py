@@ -13,6 +13,7 @@ from harness.waiting import eventually
 from hotfield.cache.placement import Placement
 from hotfield.cache.scans import scan
 from hotfield.kernels.cuda import detect, memory, relax
+from hotfield.kernels.cuda.device import CudaDevice
 from hotfield.kernels.cuda.streams import Context, Stream
 from hotfield.kernels.devices.interface import DeviceError
 from hotfield.kernels.devices.select import open_devices
@@ -90,6 +91,19 @@ def test_memory_is_given_back_by_the_pools_own_thread(new_gpu, driver, monkeypat
     eventually(lambda: driver.used(1) <= held - (300 << 20))
     device.close()
     eventually(lambda: pool._reserve is None)
+
+
+def test_a_closed_gpu_is_freed_with_no_collection(driver):
+    gc.disable()
+    try:
+        device = CudaDevice(0)
+        assert device.select([scans.bucket_of([b"ab"] * 5000)], PROGRAM, 10**6, 5000).result().hits == 5000
+        pool = device.streams.context.pool
+        device.close()
+        del device
+        eventually(lambda: not pool._blocks)
+    finally:
+        gc.enable()
 
 
 def test_a_search_does_not_wait_for_an_analysis(gpu, driver):

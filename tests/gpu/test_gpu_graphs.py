@@ -5,7 +5,7 @@ import networkx as nx
 import pytest
 
 from harness import analyses, gpus, graphs, keys, programs
-from hotfield.cache.graphs import queries
+from hotfield.cache.graphs import queries, splits
 from hotfield.cache.graphs.view import Direction
 from hotfield.cache.placement import Placement
 from hotfield.kernels.cuda.traversal import CudaTraversal
@@ -24,6 +24,7 @@ def calls_of(monkeypatch, owner, name, note):
 @pytest.mark.parametrize(("seed", "large"), [(0, 0), (1, 25), (2, 300)])
 def test_one_gpu_takes_over_searches_of_a_graph_under_writes(gpu, monkeypatch, seed, large):
     monkeypatch.setattr(spread, "LARGE_FRONTIER", large)
+    monkeypatch.setattr(splits, "_PATCHED", 1)
     pulls = calls_of(monkeypatch, CudaHops, "advance", lambda _, backward: backward and bool(backward.patch))
     rounds, placement = calls_of(monkeypatch, CudaDistances, "advance", id), Placement([gpu])
     graph = graphs.check_random_writes(placement, seed, 300, 6000, steps=12)
@@ -32,6 +33,19 @@ def test_one_gpu_takes_over_searches_of_a_graph_under_writes(gpu, monkeypatch, s
     del graph
     gc.collect()
     assert not gpu.streams.resident
+
+
+def test_the_host_leads_while_writes_keep_reaching_a_hub(gpu, monkeypatch):
+    monkeypatch.setattr(splits, "_QUIET_SECONDS", 1000)
+    graph = graphs.StoredGraph(Placement([gpu]), ({"_id": n, "a": n % 3, "b": n, "w": 1} for n in range(900)))
+    graph.check(0, "out")
+    graph.write([{"_id": 900, "a": 1, "b": 1000, "w": 2}])
+    rounds = calls_of(monkeypatch, CudaDistances, "advance", id)
+    graph.check(0, "out")
+    assert not rounds
+    monkeypatch.setattr(splits, "_QUIET_SECONDS", 0)
+    graph.check(0, "out")
+    assert rounds
 
 
 def test_a_search_that_was_taken_over_keeps_its_bounds(gpu):

@@ -13,6 +13,7 @@ from harness.proxy import ThreadedProxy
 from harness.public_data import advogato
 from harness.waiting import eventually
 from hotfield.cache.documents.partition import BucketLimits
+from hotfield.cache.keys import trees
 from hotfield.kernels.cuda.rowsets import Sets
 from hotfield.kernels.devices import probing
 
@@ -82,7 +83,7 @@ class Caches:
 
 @pytest.fixture
 def caches(direct, proxied, kv, new_graph, monkeypatch):
-    keys.make_everything_large(monkeypatch)
+    monkeypatch.setattr(trees, "LARGE_BATCH", 0)
     gpus.keep_small_sets(monkeypatch)
     rng, pair = random.Random(1), Pair(direct, proxied).load(({"s": f"line {n}"} for n in range(500)), "s")
     kv.create({"k": keys.key_number(n)} for n in range(40))

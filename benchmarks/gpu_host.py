@@ -39,18 +39,18 @@ def _searches(gpus, open_placement):
         search = Search(store.snapshot, placement)
         return search, search.candidates(parse_filter(bson.encode(filter_)).clause).sure
 
-    placement, times = open_placement("cuda:0"), {10: [], 1000: []}
-    stores = {count: gpus.stored_texts(placement, 20_000, 30_000 // count)[0] for count in times}
-    for _ in range(300):
-        filter_ = {"s": bson.Regex("".join(random.choices(ascii_lowercase, k=6)))}
-        for count, store in stores.items():
+    one, placement = open_placement("cuda:0"), open_placement("cuda")
+    cases = [(gpus.stored_texts(on, 20_000, size)[0], on, []) for on, size in ((one, 3000), (one, 30), (placement, 30))]
+    for _ in range(500):
+        for store, on, times in cases:
+            filter_ = {"s": bson.Regex("".join(random.choices(ascii_lowercase, k=6)))}
             with stand_in.skipping_kernels():
-                times[count].append(timed(functools.partial(find, store, placement, filter_))[0])
-    few, many = (len(store.snapshot.columns[b"s"].text.buckets) for store in stores.values())
-    work = f"GPU host: the time of a search of {many:,} buckets, against {few:,}"
-    yield Result(work, *map(statistics.median, times.values()), at_most=1.5)
+                times.append(timed(functools.partial(find, store, on, filter_))[0])
+    few, many, _ = (len(store.snapshot.columns[b"s"].text.buckets) for store, _, _ in cases)
+    medians = [statistics.median(times) for _, _, times in cases]
+    yield Result(f"GPU host: the time of a search of {many:,} buckets, against {few:,}", *medians[:2], at_most=1.5)
+    yield Result("GPU host: the time of a search on two GPUs, against one", *medians[1:], at_most=2)
 
-    placement = open_placement("cuda")
     store, _ = gpus.stored_texts(placement, 400_000, 600)
     for name, words in (("a rare word", ["qzxj", "abcd"]), ("the count of a common letter", "ab")):
         for word in words:

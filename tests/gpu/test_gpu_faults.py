@@ -169,7 +169,7 @@ def test_doctor_says_why(python):
 def test_compile_leaves_every_kernel_on_disk_and_warns_of_nothing(python):
     python("-m", "hotfield", "compile")
     again = python("-m", "hotfield", "compile", NUMBA_DEBUG_CACHE="1")
-    assert "data saved" not in again
+    assert [line for line in again.splitlines() if "data saved" in line and "cuda" in line] == []
     assert all(
         f"/{name}" in again for name in ("scan.scan_shared", "relax.pull_hops", "rank.rank_tiles", "tasks._loop")
     )

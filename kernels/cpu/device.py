@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from ..buckets import Bucket, BucketList, Lineage
-from ..devices.interface import Search
+from ..devices.interface import Search, is_filtered
 from ..jit import Flags, Int64s, UInt32s
 from ..needles import Needles
 from ..regex.program import Program
@@ -65,7 +65,7 @@ class CpuDevice:
         self, buckets: Sequence[Bucket], search: Search, limit: int, microseconds: float
     ) -> tuple[UInt32s, float] | None:
         """The same on the calling thread, with the time that is left by its estimates. None if that is too little."""
-        if not isinstance(search, Needles) and len(search.grams):
+        if is_filtered(search):
             scanned, rows, left = _scan_signed(buckets, search, by_byte(search.dfa), microseconds)
             return (rows, left) if all(scanned.tolist()) else None
         left = microseconds - _JOB_COST - bytes_read(buckets, search) * _BYTE_COST
@@ -103,7 +103,7 @@ def bytes_read(buckets: Sequence[Bucket], search: Search) -> int:
     listed = BucketList.of(buckets)
     if isinstance(search, Needles):
         return listed.size if search.ranged else listed.print_bytes
-    signed = listed.signed_size if len(search.grams) else 0
+    signed = listed.signed_size if is_filtered(search) else 0
     return listed.size - signed + signed // _SIGNED_SAVING
 
 
@@ -126,7 +126,7 @@ class _Job:
         size = sum(bucket.size for bucket in buckets)
         self._slice_bytes = min(max(size // (threads * _SLICES_PER_THREAD), _SMALLEST_SLICE), _LARGEST_SLICE)
         self._slices: deque[Callable[[], UInt32s]] = deque()
-        has_grams = not isinstance(search, Needles) and len(search.grams) > 0
+        has_grams = is_filtered(search)
         signed: list[Bucket] = []
         for bucket in buckets:
             if has_grams and bucket.signatures.tiles:

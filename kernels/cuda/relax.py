@@ -89,11 +89,11 @@ def _edge(frontier: Frontier, owners: tuple[int, int], edge: int) -> tuple[int, 
 
 
 @device_function
-def _put_far(far: Far, vertex: int, distance: int, is_listed: bool) -> None:
-    vertices, _, counters = far
+def _put_far(far: Far, vertex: int, distance: int) -> None:
+    vertices, is_listed, counters = far
     if distance < counters[FAR_LEAST]:
         cuda.atomic.min(counters, FAR_LEAST, distance)
-    if not is_listed:
+    if set_bit(is_listed, vertex):
         vertices[unsigned(cuda.atomic.add(counters, FAR_COUNT, 1))] = vertex
 
 
@@ -181,7 +181,7 @@ def push_distances(
                     if reach <= threshold:
                         is_new = signed(cuda.atomic.exch(marks, unsigned(target), round_)) != round_
                     else:
-                        _put_far(far, target, reach, not set_bit(far[1], target))
+                        _put_far(far, target, reach)
             _append(graph, following, target, is_new)
         first += warps() * RUN_EDGES
 
@@ -199,7 +199,7 @@ def draw_near(
             distance = best[unsigned(vertex)]
             is_new = thresholds[0] < distance <= thresholds[1]
             if distance > thresholds[1]:
-                _put_far(far, vertex, distance, not set_bit(far[1], vertex))
+                _put_far(far, vertex, distance)
         _append(graph, following, vertex, is_new)
         index += cuda.gridsize(1)
 

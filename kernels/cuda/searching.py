@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..buckets import Bucket
-from ..devices.interface import Search
+from ..devices.interface import Search, is_filtered
 from ..jit import Int64s, UInt32s
 from ..needles import Needles
 from . import scan, tally
@@ -58,8 +58,9 @@ class Searcher:
         self, buckets: Sequence[Bucket], search: Search, out: GpuArray, marks: GpuArray, limit: int
     ) -> tuple[int, UInt32s]:
         stream, sink = self._stream, (out, marks, limit)
-        is_filtered = not isinstance(search, Needles) and len(search.grams) > 0
-        listing, threads = self._tasks(self._resident.directory(buckets, stream), is_filtered)
+        listing, threads = self._tasks(
+            self._resident.directory(buckets, stream), TO_TILES if is_filtered(search) else FINEST
+        )
         stream.clear(out.part(0, 1))
         if isinstance(search, Needles):
             needles = (stream.given(search.data), stream.given(search.offsets), *search[2:])
@@ -74,10 +75,10 @@ class Searcher:
                 stream.launch(scan.scan_global, threads, *arguments)
         return start_of(stream, out)
 
-    def _tasks(self, directory: Directory, is_filtered: bool = False) -> tuple[tuple[GpuArray, GpuArray, int], int]:
+    def _tasks(self, directory: Directory, most_halvings: int = FINEST) -> tuple[tuple[GpuArray, GpuArray, int], int]:
         """Small enough that every warp gets several. With the threads that they could use."""
         wanted = _TASKS_PER_WARP * self._stream.context.most_blocks * BLOCK_THREADS // LANES
-        halvings = min((wanted // max(directory.groups, 1)).bit_length(), TO_TILES if is_filtered else FINEST)
+        halvings = min((wanted // max(directory.groups, 1)).bit_length(), most_halvings)
         self._stream.keep(directory)
         return (directory.firsts, directory.entries, halvings), LANES * directory.groups << halvings
 

@@ -4,7 +4,7 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeGuard
 
 from ..buckets import Bucket, Lineage
 from ..graph.blocks import Block, Pull, Push, WholeGraph
@@ -16,6 +16,11 @@ from .workspace import Workspace
 
 Search = Program | Needles
 _CUDA_OUT_OF_MEMORY = 2
+
+
+def is_filtered(search: Search) -> TypeGuard[Program]:
+    """Whether it can use the n-gram filter."""
+    return isinstance(search, Program) and len(search.grams) > 0
 
 
 class DeviceError(Exception):

@@ -51,6 +51,16 @@ def test_generated_reads_of_every_plan_under_writes(direct, proxied, faults, mon
     assert len(kept) > 200 and max(kept) == len(in_use(proxied)) and not run.reasons["fault"]
 
 
+def test_mongod_reads_only_what_the_gpus_found(direct, proxied, driver):
+    pair, filter_ = Pair(direct, proxied).load(({"s": f"line {n}"} for n in range(2000)), "s"), {"s": Regex("e 47.$")}
+    assert pair.ids(filter_) == list(range(470, 480))
+    counts, examined = driver.counted(
+        lambda: pair.examined(lambda mark: list(pair.proxied.find(filter_, comment=mark)))
+    )
+    assert examined == 10 and all(one.launches for one in counts)
+    pair.discard()
+
+
 @pytest.mark.parametrize("case", analyses.GRAPHALYTICS, ids=lambda case: case[1])
 def test_graphalytics(new_graph, case):
     analyses.check_graphalytics(new_graph, *case)

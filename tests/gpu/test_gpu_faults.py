@@ -25,7 +25,14 @@ from hotfield.kernels.regex.compiler import compile_pattern
 (PROGRAM,) = compile_pattern("ab", "").programs
 
 
-def test_the_stand_in_shows_a_missing_wait_for_a_transfer(gpu, driver, monkeypatch):
+@pytest.fixture
+def no_frees():
+    """The pools of earlier tests free memory in the background. That makes room, and runs all of a GPU's streams."""
+    with memory._tidying:
+        yield
+
+
+def test_the_stand_in_shows_a_missing_wait_for_a_transfer(gpu, driver, no_frees, monkeypatch):
     monkeypatch.setattr(gpu.buckets._stream, "wait", lambda: None)
     with pytest.raises((FailedSelfTest, DeviceError)):
         self_test(gpu)
@@ -33,7 +40,7 @@ def test_the_stand_in_shows_a_missing_wait_for_a_transfer(gpu, driver, monkeypat
 
 
 @pytest.mark.parametrize("is_planted", [False, True])
-def test_the_stand_in_shows_a_missing_wait_between_streams(gpu, driver, monkeypatch, is_planted):
+def test_the_stand_in_shows_a_missing_wait_between_streams(gpu, driver, no_frees, monkeypatch, is_planted):
     """The second block's kernels need the frontier that the first one's stream sent."""
     if is_planted:
         monkeypatch.setattr(Stream, "follow", lambda *_: None)
@@ -61,7 +68,7 @@ def test_the_stand_in_shows_a_read_of_another_gpu(driver):
 
 
 @pytest.mark.parametrize("refusals", [1, 10**6], ids=["passing", "lasting"])
-def test_running_out_of_memory_costs_no_answer_and_no_gpu(gpu, driver, refusals):
+def test_running_out_of_memory_costs_no_answer_and_no_gpu(gpu, driver, no_frees, refusals):
     placement, values = Placement([gpu]), gpus.letters(3000, 30)
     bucket, expected = scans.bucket_of(values), {row for row, value in enumerate(values) if b"ab" in value}
     driver.refuse(0, refusals)
@@ -71,7 +78,7 @@ def test_running_out_of_memory_costs_no_answer_and_no_gpu(gpu, driver, refusals)
     assert driver.counted(lambda: scan(placement, [bucket], PROGRAM, 10**6))[0][0].launches == 1
 
 
-def test_searches_have_room_when_all_other_memory_is_taken(gpu, driver):
+def test_searches_have_room_when_all_other_memory_is_taken(gpu, driver, no_frees):
     gpu.buckets.updated(bucket := scans.bucket_of([b"ab"] * 5000))
     driver.set_memory(0, driver.used(0))
     with pytest.raises(MemoryError):
@@ -106,7 +113,7 @@ def test_a_closed_gpu_is_freed_with_no_collection(driver):
         gc.enable()
 
 
-def test_a_search_does_not_wait_for_an_analysis(gpu, driver):
+def test_a_search_does_not_wait_for_an_analysis(gpu, driver, no_frees):
     block = Block(range(3), range(3), np.array([0, 0, 1, 1], np.uint32), np.array([2], np.uint32), np.zeros(0))
     assert components([gpu], [block]).tolist() == [0, 1, 1]
     bucket, space = scans.bucket_of([b"ab"]), gpu.workspace()

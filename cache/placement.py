@@ -46,7 +46,7 @@ class Placement:
         """If the host's copy ``is_spilled`` to files, reading even a little of it may be slow."""
         self.is_spilled = is_spilled
         self._all = list(devices)
-        self._pins = frozenset[str]()
+        self.pins = frozenset[str]()
         self.is_local = False
         self._host = host_device()
         self.host: Device = self._host
@@ -57,7 +57,7 @@ class Placement:
 
     @property
     def devices(self) -> list[Device]:
-        return self._among(self._pins)
+        return self._among(self.pins)
 
     @property
     def gpus(self) -> list[Accelerator]:
@@ -81,7 +81,7 @@ class Placement:
     def pinned(self, names: Iterable[str]) -> Self:
         """The same placement, for a cache that uses only these devices, or with no names any."""
         view = copy.copy(self)
-        view._pins = frozenset(names)
+        view.pins = frozenset(names)
         return view
 
     def close(self) -> None:
@@ -126,7 +126,7 @@ class Placement:
         filled = [bucket for bucket in buckets if bucket.count]
         shares: dict[Device, list[_Placed]] = {}
         if homeless := [bucket for bucket in filled if bucket.lineage not in self._homes]:
-            self._place({bucket.lineage: _Home(self.host, bucket.nbytes, self._pins) for bucket in homeless})
+            self._place({bucket.lineage: _Home(self.host, bucket.nbytes, self.pins) for bucket in homeless})
         for bucket in filled:
             shares.setdefault(self._homes[bucket.lineage].device, []).append(bucket)
         return shares

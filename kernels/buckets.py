@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from .addresses import address_of
 from .fingerprints import fingerprint
 from .jit import Bytes, Int64s, UInt16s, UInt32s, kernel, leaf, signed, unsigned
-from .memory import resized
+from .memory import allocate, resized
 from .signatures import UNSIGNED, Signatures
 
 SEPARATOR = 0xFF
@@ -104,15 +104,29 @@ class Bucket:
         signatures = self.signatures.extended(data, offsets, self.count, len(rows))
         return self if signatures is self.signatures else replace(self, signatures=signatures)
 
+    def reborn(self, is_signed: bool) -> "Bucket":
+        """The same values in a new lineage, which no device holds yet. Append no more to the old one."""
+        return replace(self, lineage=Lineage(), signatures=self.signatures if is_signed else UNSIGNED)
+
+    def renumbered(self, numbers: UInt32s) -> "Bucket":
+        """In a new lineage too, with each row replaced by its number."""
+        rows = allocate(len(self.values.rows), np.uint32)
+        numbers.take(self.values.rows[: self.count], out=rows[: self.count])
+        return replace(self, lineage=Lineage(), values=self.values._replace(rows=rows))
+
     def _reallocated(self, count: int, size: int, spare: float) -> "Bucket":
         slots = int(count * (1 + spare))
-        words = (int(size * (1 + spare)) + PADDING + 7) // 8  # GPUs read the data eight bytes at a time.
         values = Values(
-            resized(self.values.data, self.size, words * 8, bulk=True),
+            resized(self.values.data, self.size, data_room(size, spare), bulk=True),
             resized(self.values.offsets, self.count + 1, slots + 1),
             resized(self.values.rows, self.count, slots),
         )
         return replace(self, values=values, prints=resized(self.prints, self.count, slots))
+
+
+def data_room(size: int, spare: float) -> int:
+    """The length for a bucket's data. GPUs read it eight bytes at a time."""
+    return (int(size * (1 + spare)) + PADDING + 7) // 8 * 8
 
 
 class BucketList(Sequence[Bucket]):

@@ -21,6 +21,8 @@ from .documents import kind as documents
 from .graphs import kind as graphs
 from .keys import kind as keys
 from .mirror.definitions import Definition
+from .mirror.folder import StateFolder
+from .mirror.scan_cursor import DEFAULT_CURSORS
 from .operation.dispatch import Dispatcher
 from .operation.http import serving_http
 from .operation.metrics import metrics_of
@@ -54,6 +56,10 @@ class Settings:
     devices: str = "auto"
     ray_address: str | None = None
     spill_dir: Path | None = None
+    state_dir: Path | None = None
+    load_cursors: int = DEFAULT_CURSORS
+    auto_cache: bool = False
+    auto_idle_seconds: float = 3600
     caches: tuple[Definition, ...] = ()
     max_memory: int = field(default_factory=lambda: machine.memory() // 2)
     metrics: Address | None = None
@@ -121,7 +127,8 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
         placement = Placement([], is_spilled=bool(settings.spill_dir))
         stack.callback(placement.close)
         budget = Budget(settings.max_memory, settings.spill_dir)
-        catalog = Catalog(deployment, others, placement, settings.bucket_limits, budget)
+        folder = StateFolder(settings.state_dir, budget) if settings.state_dir else None
+        catalog = Catalog(deployment, others, placement, settings.bucket_limits, budget, folder, settings.load_cursors)
         stack.push_async_callback(catalog.close)
         executor = Executor(
             catalog.freshness,
@@ -130,7 +137,9 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
             Verifier(settings.verify, settings.log_queries),
         )
         stack.callback(executor.close)
-        document_caches = documents.register(catalog, executor)
+        document_caches = documents.register(
+            catalog, executor, settings.auto_idle_seconds if settings.auto_cache else None
+        )
         graphs.register(catalog, executor)
         keys.register(catalog)
         former_links = executor.cursors.former_links

@@ -61,7 +61,7 @@ async def starting_caches(
         backoff, said = Backoff(first=0.5, longest=5), None
         try:
             while problem := await attempt():
-                catalog.started.set()
+                catalog.note_started(is_complete=False)
                 if problem != said:
                     log.error("Clients are relayed, but some caches cannot start yet: %s", said := problem)
                 await backoff.wait()
@@ -69,14 +69,15 @@ async def starting_caches(
             if not catalog.started.is_set():
                 raise
             log.error("%s", error)
-        catalog.started.set()
+        catalog.note_started(is_complete=True)
 
     trying, started = asyncio.create_task(keep_trying()), asyncio.create_task(catalog.started.wait())
     try:
         await asyncio.wait([trying, started], timeout=_SLOW_LOGIN_SECONDS, return_when=asyncio.FIRST_COMPLETED)
         if trying.done():
             trying.result()
-        catalog.started.set()
+        if not catalog.started.is_set():
+            catalog.note_started(is_complete=False)
         yield
     finally:
         for task in (trying, started):

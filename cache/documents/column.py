@@ -9,7 +9,7 @@ import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 from ...kernels import buckets
 from ...kernels.addresses import uint32s_at
 from ...kernels.buckets import Bucket, Lineage
-from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
+from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, signed
 from ...kernels.memory import allocate, charged, resized
 from ..rawbson import kinds
+from ..saved import Tree
 from .encoding import encode
 from .forms import IS_KEPT, KIND_MASK, Outline
 from .partition import Alive, BucketLimits, Partition
@@ -29,6 +30,7 @@ from .paths import DOCUMENT_INDEX, KIND, MISSING, Path
 FORM, ADDRESS, LENGTH = range(3)
 
 _INDEX_BITS = (BucketLimits().values - 1).bit_length()
+_SEEN = ("marks", "rowKinds", "valueKinds")
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,25 @@ class ColumnWriter:
         self._places = allocate(0, np.uint32)
         self._placed: dict[Lineage, tuple[int, int]] = {}  # A bucket's tag, and how many of its values have places.
 
+    @classmethod
+    def restored(cls, saved: Tree, path: Path, limits: BucketLimits, capacity: int, spare: float) -> Self:
+        """``publish`` records the places anew."""
+        column = cls(path, limits, ranked=False)
+        column.parts = [Partition.restored(saved[name], spare) for name in ("text", "keys")]
+        column._several, column._longest = saved["several"], int(saved["longest"])
+        column._marks, column._row_kinds, column._value_kinds = (frozenset(saved[name]) for name in _SEEN)
+        column._forms, column._places = saved["forms"].read(capacity), saved["sizes"].read(capacity)
+        return column
+
+    def saved(self) -> Tree:
+        seen = dict(zip(_SEEN, (sorted(self._marks), sorted(self._row_kinds), sorted(self._value_kinds)), strict=True))
+        arrays = {"forms": self._forms, "sizes": self._places, "text": self.parts[0].saved()}
+        return {**arrays, "keys": self.parts[1].saved(), "several": self._several, "longest": self._longest, **seen}
+
+    @property
+    def nbytes(self) -> int:
+        return self._forms.nbytes + self._places.nbytes + sum(bucket.nbytes for bucket in self.buckets())
+
     def buckets(self) -> Iterator[Bucket]:
         return (bucket for part in self.parts for bucket in part.buckets)
 
@@ -89,8 +110,24 @@ class ColumnWriter:
             self._forms, self._places = resized(self._forms, kept, capacity), resized(self._places, kept, capacity)
 
     def detach(self) -> None:
-        """Before rows are reused, whose old forms and sizes running searches may still read."""
+        """Before forms and sizes are changed that running searches may still read."""
         self._forms, self._places = charged(self._forms), charged(self._places)
+
+    def renumber(self, kept: UInt32s, capacity: int) -> None:
+        """Row ``i`` is the one that was ``kept[i]``. No bucket may carry any other."""
+        numbers = np.zeros(len(self._forms), np.uint32)
+        numbers[kept] = np.arange(len(kept))
+        self.parts = [part.renumbered(numbers) for part in self.parts]
+        self._forms = resized(self._forms[kept], len(kept), capacity)
+        self._places = resized(self._places[kept], len(kept), capacity)
+
+    def make_room_for_ranks(self) -> None:
+        if self._forms.dtype != np.uint16:
+            self._forms, self._places = charged(self._forms.astype(np.uint16)), charged(self._places)
+
+    def rerank(self, ranks: Bytes, chosen: Flags) -> None:
+        """After ``detach``."""
+        np.copyto(self._forms.view(np.uint8)[1::2][: len(ranks)], ranks, where=chosen)
 
     def put(self, batch: Bytes, located: Int64s, rows: UInt32s, outline: Outline, alive: Alive, spare: float) -> None:
         self._forms[rows], self._places[rows] = outline

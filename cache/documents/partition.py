@@ -5,19 +5,26 @@ wherever that lies, so values that share a long start divide evenly, and even eq
 """
 
 import bisect
+import itertools
+import os
 from collections.abc import Callable, Collection, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.buckets import Bucket, BucketList, Values
+from ...kernels.buckets import Bucket, BucketList, Lineage, Values, data_room
 from ...kernels.jit import Flags, Int64s, UInt32s, kernel, leaf, signed
+from ...kernels.memory import same_budget
 from ...kernels.needles import rank
+from ...kernels.signatures import Signatures
 from ..lazy import lazy
+from ..saved import Tree
 
 HASH_BYTES = 128
 _MEDIAN_SAMPLE = 255
+_READING_THREADS = 8
 
 Alive = Callable[[UInt32s], Flags]
 
@@ -97,10 +104,43 @@ class Partition:
     def with_signatures(self) -> "Partition":
         return Partition(self.lows, tuple(bucket.with_signatures() for bucket in self.buckets))
 
-    def trimmed(self, index: int, spare: float) -> "Partition":
-        """With only the fraction ``spare`` of spare room in one bucket."""
-        trimmed = self.buckets[index].trimmed(spare)
-        return Partition(self.lows, (*self.buckets[:index], trimmed, *self.buckets[index + 1 :]))
+    def with_bucket(self, index: int, bucket: Bucket) -> "Partition":
+        """In place of one that has the same values."""
+        return Partition(self.lows, (*self.buckets[:index], bucket, *self.buckets[index + 1 :]))
+
+    def renumbered(self, numbers: UInt32s) -> "Partition":
+        return Partition(self.lows, tuple(bucket.renumbered(numbers) for bucket in self.buckets))
+
+    def saved(self) -> list[Tree]:
+        return [{"low": low, **_saved(bucket)} for low, bucket in zip(self.lows, self.buckets, strict=True)]
+
+    @classmethod
+    def restored(cls, saved: Sequence[Tree], spare: float) -> "Partition":
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _READING_THREADS), "reader", same_budget()) as threads:
+            buckets = tuple(threads.map(_restored, saved, itertools.repeat(spare)))
+        return cls(tuple(one["low"] for one in saved), buckets)
+
+
+def _saved(bucket: Bucket) -> Tree:
+    (data, offsets, rows), count = bucket.values, bucket.count
+    return {
+        "data": data[: bucket.size],
+        "offsets": offsets[: count + 1],
+        "rows": rows[:count],
+        "fingerprints": bucket.prints[:count],
+        "histogram": bucket.histogram,
+        "signatures": bucket.signatures.words,
+        "tiles": bucket.signatures.tiles,
+    }
+
+
+def _restored(saved: Tree, spare: float) -> Bucket:
+    count, size = saved["rows"].size, saved["data"].size
+    slots = int(count * (1 + spare))
+    data = saved["data"].read(data_room(size, spare), bulk=True)
+    values, prints = Values(data, saved["offsets"].read(slots + 1), saved["rows"].read(slots)), saved["fingerprints"]
+    signatures = Signatures(saved["signatures"].read(bulk=True), saved["tiles"])
+    return Bucket(Lineage(), values, prints.read(slots), count, size, saved["histogram"].read(), signatures)
 
 
 def _of(owners: list[tuple[bytes, Bucket]]) -> Partition:

@@ -12,7 +12,7 @@ a decimal or code with a scope. Those and all documents are *odd*, and leave it 
 
 import threading
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,7 @@ from ..rawbson import kinds
 from ..rawbson.digest import holds, is_nan
 from ..rawbson.identity import SEED, slot_of
 from ..rawbson.typed import TypedValues, copy_values, typed_end
+from ..saved import Tree
 from .encoding import encode
 from .forms import UNKNOWN
 from .paths import END, KIND, START, locate_typed
@@ -31,6 +32,7 @@ from .paths import END, KIND, START, locate_typed
 ID = b"_id"
 ALIVE = 0xFFFFFFFF
 _SLOTS_PER_ROW = 1.4
+_NUMBERS = ("live", "dead", "version", "seed", "idTypes")
 
 
 class Rows(NamedTuple):
@@ -95,7 +97,40 @@ class RowTable:
         self._has_odd_ids = self._has_ambiguous_ids = False
         self._id_types = 0
         self._lock = threading.Lock()
+        self._seed = SEED
         self.changes = 0
+
+    @classmethod
+    def restored(cls, saved: Tree) -> Self:
+        """What the arrays say of later versions is undone."""
+        table, capacity = cls(), saved["capacity"]
+        table._ids, table._id_bytes = saved["ids"].read(saved["idCapacity"]), saved["ids"].size
+        table._starts, table._records, table._died = (
+            saved[one].read(capacity) for one in ("starts", "records", "died")
+        )
+        table._free, table._slots, table._count = saved["free"].read(), saved["slots"].read(), saved["died"].size
+        table.live, table.dead, table._version, table._seed, table._id_types = (int(saved[one]) for one in _NUMBERS)
+        table._has_odd_ids, table._has_ambiguous_ids = saved["hasOddIds"], saved["hasAmbiguousIds"]
+        np.putmask(table._died, table._died > table._version, np.uint32(ALIVE))
+        table._died[table._free] = table._starts[table._free] = 0
+        return table
+
+    def saved(self) -> Tree:
+        """When all has been published. Only the slots are copied, since later writes spoil nothing else."""
+        numbers, count = (self.live, self.dead, self._version, self._seed, self._id_types), self._count
+        return {
+            "ids": self._ids[: self._id_bytes],
+            "starts": self._starts[:count],
+            "records": self._records[:count],
+            "died": self._died[:count],
+            "free": self._free,
+            "slots": self._slots.copy(),
+            "capacity": self.capacity,
+            "idCapacity": len(self._ids),
+            "hasOddIds": self._has_odd_ids,
+            "hasAmbiguousIds": self._has_ambiguous_ids,
+            **dict(zip(_NUMBERS, numbers, strict=True)),
+        }
 
     @property
     def capacity(self) -> int:
@@ -111,7 +146,7 @@ class RowTable:
         if not self._lock.acquire(blocking=False):
             return None
         try:
-            rows = _living_rows(*ids, self._next(), self._slots, SEED) if changes == self.changes else None
+            rows = _living_rows(*ids, self._next(), self._slots, self._seed) if changes == self.changes else None
         finally:
             self._lock.release()
         return None if rows is None else rows[rows >= 0].astype(np.uint32)
@@ -127,26 +162,34 @@ class RowTable:
         if count > len(self._starts):
             self._resize(int(count * (1 + spare)))
         rows = np.concatenate([reused, np.arange(self._count, count, dtype=np.uint32)])
-        self._starts, self._records = (
-            _wide_enough(self._starts, id_bytes),
-            _wide_enough(self._records, records.max(initial=0)),
-        )
-        self._records[rows] = records
+        self._starts = _wide_enough(self._starts, id_bytes)
+        self.set_records(rows, records)
         _store_ids(batch, located, rows, self._ids, self._id_bytes, self._starts)
         self._note(*self._next().ids_of(rows))
         self._id_types |= int(np.bitwise_or.reduce(1 << np.minimum(located[:, KIND], UNKNOWN)))
         self._died[rows] = ALIVE
         self._count, self._id_bytes = count, id_bytes
         self.live += len(rows)
-        self._count_killed(_link(rows, self._next(), self._slots, SEED))
+        self._count_killed(_link(rows, self._next(), self._slots, self._seed))
         return rows
+
+    def set_records(self, rows: UInt32s, records: Int64s) -> None:
+        self._records = _wide_enough(self._records, records.max(initial=0))
+        self._records[rows] = records
+
+    def rows_of(self, batch: Bytes, located: Int64s) -> Int64s:
+        """The living row of each located ``_id``, or -1."""
+        ids = np.empty(int((located[:, END] - located[:, START] + 1).sum()), np.uint8)
+        starts = np.empty(len(located), np.uint32)
+        _store_ids(batch, located, np.arange(len(located), dtype=np.uint32), ids, 0, starts)
+        return _living_rows(ids, starts.astype(np.int64), self._next(), self._slots, self._seed)
 
     def remove(self, ids: Sequence[bytes]) -> bool:
         """Returns whether one of them had no row, and yet could name a document that has."""
         self._begin_change()
         packed = TypedValues.of(ids)
         self._note(*packed)
-        rows = _living_rows(*packed, self._next(), self._slots, SEED)
+        rows = _living_rows(*packed, self._next(), self._slots, self._seed)
         killed = np.unique(rows[rows >= 0]).astype(np.uint32)
         self._died[killed] = self._version + 1
         self._count_killed(killed)
@@ -167,25 +210,31 @@ class RowTable:
         """As of the next version."""
         return self._next().alive(rows)
 
-    def recycle(self, version: int) -> None:
+    def recycle(self, version: int, spare: float, least_unused: int) -> UInt32s | None:
         """Free the rows that were dead in ``version``. No bucket may carry them, and all must be published.
 
+        If most of the table is then unused, it shrinks, and this returns the number that each row had before.
         The arrays are replaced, not changed, since running scans may still hold buckets with those rows.
         """
         self._begin_change()
-        died = self._died[: self._count]
-        kept = np.flatnonzero(died > version).astype(np.uint32)
-        self._free = np.flatnonzero(died <= version).astype(np.uint32)
-        self.dead = len(kept) - self.live
-        self._died = allocate(len(self._died), np.uint32)
-        self._died[kept] = np.where(died[kept] == ALIVE, np.uint32(ALIVE), np.uint32(1))
-        self._version = 1
-        ids, starts = allocate(len(self._ids), np.uint8), allocate(len(self._starts), self._starts.dtype.type)
-        moved = np.empty(len(kept), np.int64)
-        self._id_bytes = copy_values(*self._next().ids_of(kept), ids, 0, moved)
-        starts[kept] = moved
-        self._ids, self._starts, self._records = ids, starts, charged(self._records)
+        old = self._next()
+        kept = np.flatnonzero(old.died[: old.used] > version).astype(np.uint32)
+        kept_ids, self.dead = old.ids_of(kept), len(kept) - self.live
+        if shrinks := self.capacity - len(kept) > max(len(kept), least_unused):
+            rows, self._count = np.arange(len(kept), dtype=np.uint32), len(kept)
+            capacity, id_capacity = int(len(kept) * (1 + spare)), int(kept_ids.size() * (1 + spare))
+        else:
+            rows, capacity, id_capacity = kept, self.capacity, len(self._ids)
+        self._ids, moved = allocate(id_capacity, np.uint8), np.empty(len(kept), np.int64)
+        self._starts, self._records, self._died = (
+            allocate(capacity, array.dtype.type) for array in (old.starts, old.records, old.died)
+        )
+        self._id_bytes = copy_values(*kept_ids, self._ids, 0, moved)
+        self._starts[rows], self._records[rows] = moved, old.records[kept]
+        self._died[rows] = np.where(old.died[kept] == ALIVE, np.uint32(ALIVE), np.uint32(1))
+        self._free, self._version = np.flatnonzero(self._died[: self._count] == 0).astype(np.uint32), 1
         self._rehash()
+        return kept if shrinks else None
 
     def _next(self) -> Rows:
         arrays, id_kinds = (self._ids, self._starts, self._records, self._died), (self._has_odd_ids, self._id_types)
@@ -213,7 +262,7 @@ class RowTable:
 
     def _rehash(self) -> None:
         self._slots = allocate(int(len(self._starts) * _SLOTS_PER_ROW) + 1, np.uint32)
-        _link(np.flatnonzero(self._died == ALIVE).astype(np.uint32), self._next(), self._slots, SEED)
+        _link(np.flatnonzero(self._died == ALIVE).astype(np.uint32), self._next(), self._slots, self._seed)
 
 
 def _wide_enough(numbers: NDArray[Any], number: int) -> NDArray[Any]:

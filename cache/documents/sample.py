@@ -1,6 +1,6 @@
 """A few documents' values, from which the planner estimates what a filter selects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -57,6 +57,9 @@ class Samples(NamedTuple):
         living = np.flatnonzero(rows.living()).astype(np.uint32)
         spread = np.random.default_rng(0).choice(living, min(len(living), _DOCUMENTS), replace=False)
         return cls(_sample(columns, rows, living[:_DOCUMENTS]), _sample(columns, rows, spread))
+
+    def only(self, fields: Container[bytes]) -> Self:
+        return type(self)(*({name: its[name] for name in its if name in fields or name == ID} for its in self))
 
 
 def _sample(columns: Mapping[bytes, Column], table: Rows, rows: UInt32s) -> Sample:

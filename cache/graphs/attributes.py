@@ -16,8 +16,10 @@ from ..documents.collation import Collation
 from ..documents.column import ADDRESS, FORM, LENGTH
 from ..documents.encoding import write_value
 from ..documents.forms import IS_KEPT, KIND_MASK
+from ..documents.parts import Batch
 from ..documents.paths import locate_elements
-from ..documents.store import Batch, DocumentStore, Snapshot
+from ..documents.snapshot import Snapshot
+from ..documents.store import DocumentStore
 from ..forward import Forward
 from ..placement import Placement
 from ..queries.filters import parse_filter
@@ -25,6 +27,7 @@ from ..queries.listing import Listing
 from ..queries.search import Search
 from ..rawbson import kinds
 from ..rawbson.typed import TypedValues
+from ..saved import Tree
 from .graph import Graph
 
 _SCANNED_PER_FETCH = 2000  # mongod judges one document in the time that the cache judges this many.
@@ -32,6 +35,8 @@ _SCANNED_PER_FETCH = 2000  # mongod judges one document in the time that the cac
 
 class Attributes:
     """A follower of a document store. Query it only during ``Graph.reading``."""
+
+    saves_state = False
 
     def __init__(self, graph: Graph, fields: Sequence[str], placement: Placement, store: DocumentStore) -> None:
         self.graph = graph
@@ -63,6 +68,24 @@ class Attributes:
             Exception
         ):  # The graph keeps its failure, which must not stop the store's other users.
             self.graph.change(functools.partial(self._show, snapshot, staged))
+
+    def renumber(self, snapshot: Snapshot, kept: UInt32s) -> None:
+        self._stage_all(snapshot)
+
+    def retire(self) -> None:
+        """Where the columns no longer give a value back, mongod is asked."""
+
+    def saved(self) -> Tree:
+        return {}
+
+    def restore(self, saved: Sequence[Tree], snapshot: Snapshot) -> bool:
+        if has_columns := snapshot.columns.keys() >= set(self.reads):
+            self._stage_all(snapshot)
+        return has_columns
+
+    def _stage_all(self, snapshot: Snapshot) -> None:
+        rows = snapshot.living.rows
+        self._staged.append((self.graph.vertices.numbers_of(snapshot.rows.ids_of(rows)), rows + np.uint32(1)))
 
     def needs_compaction(self) -> bool:
         return False

@@ -1,6 +1,6 @@
 """An edge's ``_id`` in twelve bytes: an ObjectId as it is, and any other as a keyed hash of its value.
 
-The hash has a key that is new in each process. Among a billion edges, the chance that two share a key is
+The hash has a secret that is new for each load. Among a billion edges, the chance that two share a key is
 under one in a hundred billion.
 """
 
@@ -15,13 +15,15 @@ from ..rawbson import kinds
 from ..rawbson.digest import holds, squeezed, with_value
 from ..rawbson.walk import little_endian
 
-_SECRET = np.frombuffer(secrets.token_bytes(32), np.int64).copy()
+
+def new_secret() -> Int64s:
+    return np.frombuffer(secrets.token_bytes(32), np.int64).copy()
 
 
-def keys_of(batch: Bytes, ids: Int64s) -> UInt32s:
+def keys_of(batch: Bytes, ids: Int64s, secret: Int64s) -> UInt32s:
     """Three words for each located ``_id``."""
     ids = ids.copy()
-    return _keys(without_decimals(batch, ids, _need_respelling(batch, ids)), ids, _SECRET)
+    return _keys(without_decimals(batch, ids, _need_respelling(batch, ids)), ids, secret)
 
 
 @kernel

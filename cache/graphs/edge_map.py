@@ -12,8 +12,9 @@ from ...kernels.cpu.simd import prefetch
 from ...kernels.graph import adjacency as lists
 from ...kernels.graph.adjacency import NOWHERE, Adjacency, Edge
 from ...kernels.jit import Floats, Int64s, UInt32s, kernel, leaf, signed
-from ...kernels.memory import allocate
+from ...kernels.memory import allocate, charged
 from ..rawbson.identity import SEED
+from ..saved import Tree
 
 # What a document is, if its source is NOWHERE. A tally is kept of each, and of edges and bad weights.
 DELETED, NO_SOURCE, NO_TARGET, NO_ENDS, IRREGULAR, EDGE, BAD_WEIGHT = range(7)
@@ -46,6 +47,23 @@ class EdgeMap(NamedTuple):
     ) -> Self:
         out, into = (Adjacency.with_room(degrees, weighted, labelled) for degrees in (out_degrees, in_degrees))
         return cls(_entries_for(documents), out, into, np.zeros(BAD_WEIGHT + 1, np.int64))
+
+    @classmethod
+    def restored(cls, saved: Tree, vertices: UInt32s, labels: UInt32s) -> Self:
+        """``vertices`` and ``labels`` give the present number of each saved one."""
+        sides = (Adjacency(*(saved[side][name].read() for name in Adjacency._fields)) for side in ("out", "in"))
+        out, into = (side.renumbered(vertices, labels) for side in sides)
+        edges = cls(saved["entries"].read(), out, into, saved["tallies"].read())
+        edges.entries[_SOURCE::_ENTRY] = vertices[edges.entries[_SOURCE::_ENTRY]]
+        entries = allocate(len(edges.entries), np.uint32)
+        _copy_entries(edges, entries, entries[:0], entries[:0], SEED)
+        return edges._replace(entries=entries)
+
+    def saved(self) -> Tree:
+        return {"entries": self.entries, "out": self.out._asdict(), "in": self.into._asdict(), "tallies": self.tallies}
+
+    def copied(self) -> "EdgeMap":
+        return EdgeMap(charged(self.entries), self.out.copied(), self.into.copied(), self.tallies.copy())
 
     @property
     def documents(self) -> int:

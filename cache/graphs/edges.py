@@ -2,7 +2,7 @@
 
 import functools
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,15 @@ from bson import Decimal128
 
 from ...kernels.graph.adjacency import NOWHERE
 from ...kernels.jit import Bytes, Floats, Int64s, UInt32s, kernel
-from ...kernels.memory import resized
+from ...kernels.memory import is_scarce, resized
 from ..documents.paths import END, KIND, START, Path, locate_elements, locate_ids, locate_one_each
 from ..documents.scalars import ABSENT, SCALAR
 from ..rawbson import kinds
 from ..rawbson.elements import Element
 from ..rawbson.typed import TypedValues
 from ..rawbson.walk import little_endian
-from .edge_keys import keys_of
+from ..saved import Tree, Write
+from .edge_keys import keys_of, new_secret
 from .edge_map import DELETED, IRREGULAR, NO_SOURCE, NO_TARGET, Changes, EdgeMap
 from .graph import Change, Graph
 
@@ -44,6 +45,7 @@ class EdgeStore:
         self._label = Path.parse(label) if label else None
         self._staged: deque[Changes] = deque()
         self._rebuilding = False
+        self._secret = new_secret()
 
     @property
     def documents(self) -> int:
@@ -64,7 +66,7 @@ class EdgeStore:
         sources = np.zeros(len(ids), np.uint32)
         targets = np.where(irregular, IRREGULAR, no_source * NO_SOURCE + no_target * NO_TARGET).astype(np.uint32)
         sources[is_edge], targets[is_edge] = (self.graph.vertices.numbers(data, end[is_edge], True) for end in ends)
-        keys, weights = keys_of(data, ids), np.ones(len(ids))
+        keys, weights = keys_of(data, ids, self._secret), np.ones(len(ids))
         if self._weight:
             located = locate_one_each(data, documents, self._weight)
             weights = _weights(data, located)
@@ -87,7 +89,7 @@ class EdgeStore:
     def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None:
         """Put in what was read back for ``ids``. Those that the batches lack are deleted."""
         data = np.frombuffer(TypedValues.of(ids).array(), np.uint8)
-        keys, before = keys_of(data, locate_elements(data)), len(self._staged)
+        keys, before = keys_of(data, locate_elements(data), self._secret), len(self._staged)
         for key in keys if self.bad_weights else ():
             self.bad_weights.pop(key.tobytes(), None)
         for batch in batches:
@@ -123,6 +125,31 @@ class EdgeStore:
 
     def compaction(self) -> Iterator[bool]:
         return iter(())
+
+    def saver(self) -> Callable[[Write], None]:
+        """What it returns saves the edges as they are now or later. With no room for a copy, changes wait for it."""
+        bad_weights = [[key, *(one.typed_value() for one in bad)] for key, bad in self.bad_weights.items()]
+
+        def tree(edges: EdgeMap) -> Tree:
+            tables = {"vertices": self.graph.vertices.saved(), "labels": self.graph.labels.saved()}
+            return {"edges": edges.saved(), **tables, "secret": self._secret, "badWeights": bad_weights}
+
+        def save(write: Write) -> None:
+            with self.graph.reading(lambda: None):
+                if is_scarce():
+                    write(tree(self.map), False)
+                    return
+                copy = self.map.copied()
+            write(tree(copy), True)
+
+        return save
+
+    def restore(self, saved: Tree) -> None:
+        """In place of a load. Raises Unusable, OSError or OverBudget."""
+        vertices, labels = self.graph.vertices.restore(saved["vertices"]), self.graph.labels.restore(saved["labels"])
+        self.map, self._secret = EdgeMap.restored(saved["edges"], vertices, labels), saved["secret"].read()
+        for key, *pair in saved["badWeights"]:
+            self.bad_weights[key] = BadWeight(*(Element(one[0], b"", one[1:]) for one in pair))
 
     def _apply(self, staged: Iterable[Changes]) -> None:
         for changes in staged:

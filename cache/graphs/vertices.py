@@ -8,12 +8,13 @@ from ...kernels.buckets import copy_bytes
 from ...kernels.graph.adjacency import NOWHERE
 from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
 from ...kernels.memory import allocate, resized
-from ..documents.paths import END, KIND, START
+from ..documents.paths import END, KIND, START, locate_typed
 from ..documents.scalars import NAN, SCALAR, without_decimals
 from ..rawbson import kinds
 from ..rawbson.identity import SEED, slot_of
 from ..rawbson.typed import TypedValues
 from ..rawbson.walk import little_endian, put_little_endian
+from ..saved import Tree
 
 _SLOTS_PER_VERTEX = 1.4
 
@@ -53,6 +54,25 @@ class VertexTable:
                 self._resize(1 / 2 if len(located) > len(self) // 64 else 1 / 16, len(spelling))
         return numbers
 
+    def numbers_of(self, ids: TypedValues) -> UInt32s:
+        """It adds those that are not known."""
+        data = ids.data.view()
+        data.flags.writeable = False  # As a batch is, so that no kernel is compiled twice.
+        return self.numbers(data, locate_typed(*ids), adding=True)
+
+    def saved(self) -> Tree:
+        with self._lock:
+            return {"data": self._data[: self._sizes[1]], "starts": self._starts[: len(self)]}
+
+    def restore(self, saved: Tree) -> UInt32s:
+        """Add saved ids to any that it has. Returns the number that each saved one has now."""
+        ids = TypedValues(saved["data"].read(), saved["starts"].read())
+        with self._lock:
+            self._resize(0, len(ids.data), len(ids.starts))
+        numbers = self.numbers_of(ids)
+        self.trim()
+        return numbers
+
     def trim(self) -> None:
         with self._lock:
             self._resize(1 / 16, 0)
@@ -60,10 +80,10 @@ class VertexTable:
     def _arrays(self) -> tuple[Bytes, Int64s, UInt32s, Int64s, int]:
         return self._data, self._starts, self._slots, self._sizes, SEED
 
-    def _resize(self, spare: float, more_bytes: int) -> None:
+    def _resize(self, spare: float, more_bytes: int, more: int = 16) -> None:
         count, size = self._sizes.tolist()
         data = resized(self._data, size, int(size * (1 + spare)) + more_bytes)
-        starts = resized(self._starts, count, int(count * (1 + spare)) + 16)
+        starts = resized(self._starts, count, int(count * (1 + spare)) + more)
         slots = allocate(int(len(starts) * _SLOTS_PER_VERTEX), np.uint32)
         _link(data, starts[:count], slots, SEED)
         self._data, self._starts, self._slots = data, starts, slots

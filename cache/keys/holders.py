@@ -1,6 +1,7 @@
 """Which row holds each key. A key keeps its number while documents come and go, so that changes no device."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ...kernels.jit import Int64s, UInt32s, kernel, signed
 from ...kernels.keys.packed import Keys
 from ...kernels.keys.table import ABSENT, Table
 from ...kernels.memory import allocate, charged, reaching, resized
+from ..saved import Tree
 
 COUNT, ROWS = range(2)  # For each key: how many rows hold it, and their exclusive or, which for one is the row.
 _NONE, _ONE, _SEVERAL = range(3)
@@ -24,6 +26,25 @@ class Holders:
         self._holders = allocate(2, np.uint32)
         self._added: list[UInt32s] = []
         self._tallies = np.zeros(3, np.int64)  # Keys by their holders. The first is not kept.
+
+    @classmethod
+    def restored(cls, saved: Tree) -> Self:
+        holders = cls()
+        keys = Keys(saved["data"].read(), saved["offsets"].read())
+        holders.table = holders.coming = Table(keys, saved["slots"].read(), int(saved["used"]), int(saved["seed"]))
+        holders._numbers, holders._holders = saved["numbers"].read(), saved["holders"].read()
+        holders._tallies = saved["tallies"].read()
+        return holders
+
+    def saved(self) -> Tree:
+        """When all has been published. It copies the arrays that later writes would spoil."""
+        (data, offsets), slots, used, seed = self.table
+        table = {"data": data, "offsets": offsets, "slots": slots.copy(), "used": used, "seed": seed}
+        return table | {
+            "numbers": self._numbers.copy(),
+            "holders": self._holders.copy(),
+            "tallies": self._tallies.copy(),
+        }
 
     @property
     def nbytes(self) -> int:
@@ -66,6 +87,11 @@ class Holders:
             for rows in parts:
                 _count(rows, change, self._numbers, self._holders, self._tallies)
         self.table, self._added = self.coming, []
+
+    def renumber(self, kept: UInt32s, living: UInt32s) -> None:
+        self._numbers = charged(self._numbers[kept])
+        self._holders[:] = self._tallies[:] = 0
+        _count(living, 1, self._numbers, self._holders, self._tallies)
 
     def needs_compaction(self) -> bool:
         return self.table.used - self.keys > max(_GARBAGE * self.table.used, _LEAST_GARBAGE)

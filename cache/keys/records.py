@@ -5,13 +5,15 @@ column that fills it. Records lie in pages that never move, and compaction empti
 """
 
 from collections import deque
+from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
 
-from ...kernels.addresses import bytes_at
+from ...kernels.addresses import address_of, bytes_at
 from ...kernels.buckets import copy_bytes
 from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, leaf, signed
-from ...kernels.memory import allocate, reaching
+from ...kernels.memory import allocate, charged, reaching
 from ..documents.column import ADDRESS, FORM, LENGTH
 from ..documents.encoding import write_value
 from ..documents.forms import KIND_MASK
@@ -19,6 +21,7 @@ from ..documents.paths import END, START
 from ..rawbson import kinds
 from ..rawbson.typed import put_index
 from ..rawbson.walk import little_endian, put_little_endian
+from ..saved import Tree
 
 HOLE_BYTES = 5
 _SIZE, _ROW, _HOLES, _HEADER_BYTES = 0, 4, 8, 9
@@ -27,7 +30,7 @@ _GARBAGE = 1 / 4
 
 
 class Records:
-    """For one writer. ``drop`` and ``compact`` must not overlap a reader."""
+    """For one writer. ``drop``, ``renumber`` and ``compact`` must not overlap a reader."""
 
     def __init__(self) -> None:
         self._addresses = allocate(0, np.int64)  # By row. 0 once it is dead.
@@ -35,6 +38,24 @@ class Records:
         self._open = np.zeros(0, np.uint8)  # The unused end of a page.
         self._page_bytes = self._dead_bytes = 0
         self._to_empty = 0  # The oldest pages.
+
+    @classmethod
+    def restored(cls, saved: Tree) -> Self:
+        records = cls()
+        records._pages = deque(page.read() for page in saved["pages"])
+        records._addresses, bases = saved["addresses"].read(), saved["bases"].read()
+        records._page_bytes, records._dead_bytes = sum(map(len, records._pages)), int(saved["deadBytes"])
+        order, rows = np.argsort(bases), np.flatnonzero(records._addresses)
+        pages = order[np.searchsorted(bases[order], records._addresses[rows], "right") - 1]
+        records._addresses[rows] += (_addresses_of(records._pages) - bases)[pages]
+        _label(records._addresses)
+        return records
+
+    def saved(self) -> Tree:
+        """It copies the arrays that later writes would spoil."""
+        pages = [page.copy() if np.may_share_memory(page, self._open) else page for page in self._pages]
+        places = {"addresses": self._addresses.copy(), "bases": _addresses_of(self._pages)}
+        return {**places, "pages": pages, "deadBytes": self._dead_bytes}
 
     @property
     def nbytes(self) -> int:
@@ -49,6 +70,10 @@ class Records:
 
     def drop(self, rows: UInt32s) -> None:
         self._dead_bytes += _drop(rows, self._addresses)
+
+    def renumber(self, kept: UInt32s) -> None:
+        self._addresses = charged(self._addresses[kept])
+        _label(self._addresses)
 
     def needs_compaction(self) -> bool:
         return self._to_empty > 0 or self._dead_bytes > max(_GARBAGE * self._page_bytes, _PAGE_BYTES)
@@ -85,6 +110,18 @@ class Records:
             self._open = page
         room, self._open = self._open[:size], self._open[size:]
         return room
+
+
+def _addresses_of(pages: Iterable[Bytes]) -> Int64s:
+    return np.array(list(map(address_of, pages)), np.int64)
+
+
+@kernel
+def _label(addresses: Int64s) -> None:
+    """Write each living record's row in its header."""
+    for row in range(len(addresses)):
+        if addresses[row]:
+            put_little_endian(row, 4, bytes_at(addresses[row], _HEADER_BYTES), _ROW)
 
 
 @kernel
@@ -143,7 +180,7 @@ def _move(page: Bytes, out: Bytes, addresses: Int64s) -> tuple[int, int]:
     at = live = 0
     while at + _HEADER_BYTES <= len(page) and little_endian(page, at + _SIZE, 4):
         size, row = little_endian(page, at + _SIZE, 4), little_endian(page, at + _ROW, 4)
-        if addresses[row] == signed(page.ctypes.data) + at:
+        if row < len(addresses) and addresses[row] == signed(page.ctypes.data) + at:
             if len(out):
                 copy_bytes(page, at, out, live, size)
                 addresses[row] = signed(out.ctypes.data) + live

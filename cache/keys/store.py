@@ -8,12 +8,15 @@ import numpy as np
 from ...kernels.jit import UInt32s
 from ...kernels.keys.packed import Keys
 from ..documents.forms import IS_KEPT, KIND_MASK
+from ..documents.parts import Batch
 from ..documents.paths import END, KIND, START, Path, locate_elements, locate_one_each
 from ..documents.scalars import SCALAR
-from ..documents.store import Batch, DocumentStore, Snapshot
+from ..documents.snapshot import Snapshot
+from ..documents.store import DocumentStore
 from ..placement import Placement
 from ..rawbson.elements import Element
 from ..rawbson.kinds import MalformedBson
+from ..saved import Tree
 from .holders import COUNT, ROWS, Holders
 from .projection import Projection, project
 from .records import HOLE_BYTES, Records
@@ -49,11 +52,17 @@ class ReplyTooLarge(Refused):
         self.size, self.fitting = size, fitting
 
 
+class Retired(Refused):
+    """The cache has been dropped or built again."""
+
+
 Answer = bytes | Refused | MalformedBson
 
 
 class KeyValues:
     """A follower of a document store. Look up keys from any thread."""
+
+    saves_state = True
 
     def __init__(
         self, key: str, values: Sequence[str], store: DocumentStore, placement: Placement, background: Executor
@@ -61,10 +70,12 @@ class KeyValues:
         """With no ``values``, it keeps whole documents."""
         self.holders, self.trees = Holders(), Trees(placement, background)
         within = tuple(f"{field}.".encode() for field in values) or b""
-        self.reads = [name for name in store.snapshot.columns if (name + b".").startswith(within)]
+        self._paths = {name: path for name, path in store.paths.items() if (name + b".").startswith(within)}
+        self.reads, self._definition = list(self._paths), {"key": key, "values": list(values)}
         self._key, self._projection = Path.parse(key), Projection.of(values) if values else None
         self.records = Records()
         self._snapshot, self._lock = store.snapshot, store.publishing
+        self._is_retired = False
 
     @property
     def nbytes(self) -> int:
@@ -80,6 +91,8 @@ class KeyValues:
         if not self._lock.acquire(blocking=not quickly):
             return None
         try:
+            if self._is_retired:
+                return [Retired() for _ in requests]
             holders = self.holders.of(self.trees.numbers(self.holders.table, batch))
             answers: list[Answer] = []
             for keys in asked:
@@ -124,7 +137,7 @@ class KeyValues:
             data.flags.writeable = False  # As a batch is, so that no kernel is compiled twice.
         holes = np.empty((len(self.reads), *documents.shape), np.int64)
         for index, name in enumerate(self.reads):
-            holes[index] = located = locate_one_each(data, documents, self._snapshot.columns[name].path)
+            holes[index] = located = locate_one_each(data, documents, self._paths[name])
             is_kept = (batch.forms[name] & KIND_MASK == located[:, KIND]) & IS_KEPT[located[:, KIND]]
             holes[index, ~is_kept | (located[:, END] - located[:, START] <= HOLE_BYTES)] = 0
         self.records.add(data, documents, batch.rows, holes)
@@ -141,6 +154,24 @@ class KeyValues:
         self.holders.publish(killed)
         for rows in killed:
             self.records.drop(rows)
+
+    def renumber(self, snapshot: Snapshot, kept: UInt32s) -> None:
+        self.holders.renumber(kept, snapshot.living.rows)
+        self.records.renumber(kept)
+
+    def retire(self) -> None:
+        self._is_retired = True
+
+    def saved(self) -> Tree:
+        arrays = {"holders": self.holders.saved(), "records": self.records.saved()}
+        return {"definition": self._definition, "reads": self.reads, **arrays}
+
+    def restore(self, saved: Sequence[Tree], snapshot: Snapshot) -> bool:
+        if own := next((one for one in saved if one["definition"] == self._definition), None):
+            self.holders, self.records = Holders.restored(own["holders"]), Records.restored(own["records"])
+            self.reads = own["reads"]
+            self.trees.cut(self.holders.table)
+        return own is not None
 
     def needs_compaction(self) -> bool:
         return self.records.needs_compaction() or self.holders.needs_compaction()

@@ -20,3 +20,4 @@ def warm_up(placement: Placement, background: Executor) -> None:
     values.look_up([keys.value])
     values.records.compact()
     values.holders.compacted(0)
+    values.records.renumber(store.snapshot.living.rows)

@@ -17,7 +17,7 @@ from ..documents.encoding import LONGEST_NUMBER, write_key, write_value
 from ..documents.forms import IS_KEPT, KIND_MASK, UNKNOWN, scalar_kind
 from ..documents.paths import END, KIND, MISSING, START, locate_typed
 from ..documents.rows import ID
-from ..documents.store import Snapshot
+from ..documents.snapshot import Snapshot
 from ..rawbson import kinds
 from ..rawbson.typed import TypedValues
 from ..rawbson.walk import put_little_endian

@@ -15,7 +15,7 @@ from ..documents.collation import KNOWN_POINTS, Collation
 from ..documents.column import ADDRESS, FORM, LENGTH
 from ..documents.forms import KIND_MASK, UNKNOWN
 from ..documents.paths import MISSING
-from ..documents.store import Snapshot
+from ..documents.snapshot import Snapshot
 from ..rawbson import kinds
 from .cells import cells_of
 from .comparing import SORT_RANKS

@@ -4,7 +4,7 @@ import re
 
 from ..documents.column import Column
 from ..documents.rows import ID
-from ..documents.store import Snapshot
+from ..documents.snapshot import Snapshot
 from .clauses import Clause, EqualsAny, HasChars, InRange, Matches, Unknown, leaves
 from .estimate import Estimator
 
@@ -23,6 +23,7 @@ GATHERED_ROW = 0.1
 TALLIED_ROW = 0.004
 PATTERN_BYTE = 15.0  # To compile a plain one.
 GATHERED_BYTE = 1 / 1500
+_SERVED_PAGE = 2000.0
 _GATHERING = 60.0
 _BYTE = 1 / 10_000
 _FILTERED_BYTE = 1 / 50_000  # Where the n-gram filter skips most of the text.
@@ -65,3 +66,8 @@ def scan_cost(clause: Clause, snapshot: Snapshot, estimator: Estimator) -> float
         if isinstance(leaf, Matches | InRange | EqualsAny):
             cost += count * estimator.share(leaf).possible * FOUND_ROW / 2
     return cost
+
+
+def typical_search(documents: int, fields: int, text_bytes: int) -> float:
+    """Of a whole served read that finds a page of documents, where nothing more is known of it."""
+    return _SERVED_PAGE + documents * fields * _ROW + text_bytes * (_BYTE + _FILTERED_BYTE) / 2

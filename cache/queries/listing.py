@@ -12,7 +12,7 @@ from ..documents.column import ADDRESS, FORM, LENGTH
 from ..documents.encoding import write_value
 from ..documents.forms import DEPTH_MASK, DEPTH_SHIFT, KIND_MASK, RANK_SHIFT
 from ..documents.paths import MISSING
-from ..documents.store import Snapshot
+from ..documents.snapshot import Snapshot
 from ..rawbson import kinds
 from ..rawbson.typed import TypedValues, typed_end
 from ..rawbson.walk import put_little_endian

@@ -7,7 +7,7 @@ from ...kernels.buckets import SEPARATOR, copy_bytes
 from ...kernels.cpu.lookup import scan_equal
 from ...kernels.jit import Bytes, UInt16s, UInt32s, kernel
 from ..documents import encoding
-from ..documents.store import Snapshot
+from ..documents.snapshot import Snapshot
 from ..rawbson import kinds
 from ..rawbson.elements import Element
 from . import operands

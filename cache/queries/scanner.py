@@ -9,7 +9,7 @@ from ...kernels.buckets import Bucket
 from ...kernels.devices.interface import Search
 from ...kernels.rowsets import RowSet
 from .. import scans
-from ..documents.store import Snapshot
+from ..documents.snapshot import Snapshot
 from ..placement import Placement
 from . import costs
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from ...kernels.rowsets import NONE, RowSet
 from ..documents import encoding, forms
 from ..documents.collation import Collation
-from ..documents.store import Snapshot
+from ..documents.snapshot import Snapshot
 from ..forward import Forward, Reason
 from ..placement import Placement
 from ..rawbson import kinds

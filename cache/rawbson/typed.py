@@ -7,7 +7,7 @@ import numpy as np
 
 from ...kernels.buckets import Values, copy_bytes
 from ...kernels.jit import Bytes, Int64s, kernel, leaf, signed
-from .elements import framed
+from .elements import elements, framed
 from .walk import value_end
 
 _NAME_BYTES = 11  # Room for any index as an element's name.
@@ -27,6 +27,9 @@ class TypedValues(NamedTuple):
 
     def array(self) -> bytes:
         return framed(_elements(self.data, self.starts).tobytes())
+
+    def listed(self) -> list[bytes]:
+        return [element.typed_value() for element in elements(self.array())]
 
     def cut(self, count: int, most_bytes: int) -> tuple["TypedValues", "TypedValues"]:
         """The first ``count``, or as many as fit in an array of ``most_bytes`` but at least one, and the rest."""

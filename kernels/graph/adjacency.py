@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..addresses import address_of, floats_at, uint32s_at
 from ..jit import Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
-from ..memory import allocate, resized
+from ..memory import allocate, charged, resized
 
 NOWHERE = 0
 MAX_SLOTS = 2**31 - 1
@@ -28,6 +28,7 @@ USED, LIVE, WASTED = range(3)
 
 _SPARE = 32  # One slot in this many is spare in each list, and as many again at the end.
 _LEAST_FREE = 256
+_STRETCH = 1 << 16
 
 Edge = tuple[int, float, int]
 """The vertex at its other end, its weight and its label."""
@@ -89,10 +90,23 @@ class Adjacency(NamedTuple):
         labels = resized(self.labels, used, slots) if len(self.labels) else self.labels
         return self._replace(targets=resized(self.targets, used, slots), weights=weights, labels=labels)
 
+    def copied(self) -> Self:
+        lists, targets, labels = map(charged, (self.lists, self.targets, self.labels))
+        return type(self)(lists, targets, charged(self.weights), labels, self.tallies.copy())
+
     def frozen(self) -> Self:
         """A copy that no write reaches, with no weights or labels."""
-        lists, targets = (resized(array, len(array), len(array)) for array in (self.lists, self.targets))
+        lists, targets = charged(self.lists), charged(self.targets)
         return type(self)(lists, targets, np.zeros(0), np.zeros(0, np.uint32), self.tallies.copy())
+
+    def renumbered(self, vertices: UInt32s, labels: UInt32s) -> Self:
+        """With these numbers for its vertices and labels, and no stamps. It uses up this one."""
+        count, lists = min(len(vertices), self.vertices), allocate(4 * (int(vertices.max()) + 1), np.uint32)
+        lists.reshape(-1, 4)[vertices[:count], :STAMP] = self.lists.reshape(-1, 4)[:count, :STAMP]
+        for array, numbers in ((self.targets, vertices), (self.labels, labels)):
+            for at in range(0, len(array), _STRETCH):
+                array[at : at + _STRETCH] = numbers.take(array[at : at + _STRETCH])
+        return self._replace(lists=lists)
 
     def compacted(self, moves: UInt32s) -> "Adjacency":
         """A copy with no waste. ``moves`` gets each slot's new place in its list."""

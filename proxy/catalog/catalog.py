@@ -18,11 +18,14 @@ from ..feeds.freshness import Freshness
 from ..feeds.replica_set import ReplicaSetFeed
 from ..feeds.standalone import StandaloneFeed
 from ..feeds.writes import Writes
+from ..mirror.folder import StateFolder
 from ..mirror.mirror import Mirror, State, Writers
+from ..mirror.room import Room
+from ..mirror.scan_cursor import LoadCursors
 from ..mirror.stored import all_stored
 from ..upstream.deployment import Deployment
 from ..waiting import cancel
-from .kinds import Kind
+from .kinds import Automatic, Kind
 from .registry import Followed, Resources
 from .sharing import SharedMirrors
 
@@ -39,19 +42,27 @@ class Catalog:
         placement: Placement,
         limits: BucketLimits,
         budget: Budget,
+        folder: StateFolder | None,
+        load_cursors: int,
     ) -> None:
         """``others`` are replica sets that a graph may take edges from."""
         self.deployment = deployment
         self.placement = placement
         self.budget = budget
-        self.feed: Feed = ReplicaSetFeed(deployment) if deployment.replica_set else StandaloneFeed(deployment)
+        self.folder = folder
+        self.feed: Feed = (
+            ReplicaSetFeed(deployment, folder.discard_all if folder else lambda: None)
+            if deployment.replica_set
+            else StandaloneFeed(deployment)
+        )
         self.writes = Writes(self.feed, followed=not deployment.unfit)
         self.freshness = Freshness(deployment, self.feed)
         sources: dict[str | None, Followed] = {None: Followed(deployment, self.feed, self.freshness, self.writes)}
         for name, other in others.items():
             feed = ReplicaSetFeed(other)
             sources[name] = Followed(other, feed, Freshness(other, feed), feed)
-        writers = Writers(ThreadPoolExecutor(_WRITER_THREADS, "writer", budget.govern_this_thread), budget)
+        writer_threads = ThreadPoolExecutor(_WRITER_THREADS, "writer", budget.govern_this_thread)
+        writers = Writers(writer_threads, Room(budget), LoadCursors(load_cursors), folder)
         count = max(os.cpu_count() or 1, _LEAST_QUERY_THREADS)
         threads, lookups = (ThreadPoolExecutor(count, name, budget.govern_this_thread) for name in ("query", "lookup"))
         background = ThreadPoolExecutor(1, "background", budget.govern_this_thread)
@@ -71,6 +82,8 @@ class Catalog:
         """Log in, start the stored caches, and on a replica set keep up with them. Raises PyMongoError."""
         await self.deployment.check()
         await self._sync()
+        for automatic in self.automatics:
+            automatic.restore()
         if self.deployment.replica_set and not self.deployment.unfit and not self._syncing:
             self._syncing = asyncio.create_task(self._sync_forever())
 
@@ -78,6 +91,9 @@ class Catalog:
         if self._syncing:
             cancel(self._syncing)
             await asyncio.wait([self._syncing])
+        await asyncio.gather(*(automatic.close() for automatic in self.automatics))
+        if self.folder:
+            await self.folder.close()  # First, so that what follows is not taken for dropping the caches.
         await asyncio.gather(*(kind.registry.close() for kind in self.kinds.values()))
         await self.shared.close()
         await asyncio.gather(*(source.feed.close() for source in self.resources.sources.values()))
@@ -87,19 +103,30 @@ class Catalog:
         self.resources.writers.threads.shutdown(cancel_futures=True)
 
     @property
+    def automatics(self) -> list[Automatic]:
+        return [kind.automatic for kind in self.kinds.values() if kind.automatic]
+
+    @property
     def problem(self) -> str | None:
         """Why no cache can answer just now."""
         if not self.has_kernels:
             return "the kernels are being compiled, and the stored caches will load after that"
         return self.deployment.uncacheable or self.feed.problem
 
+    def note_started(self, is_complete: bool) -> None:
+        """It ``is_complete`` if every stored definition has been read."""
+        self.started.set()
+        if self.folder:
+            self.folder.open(is_complete)
+
     def loading(self) -> list[Mirror]:
         unshared = (mirror for kind in self.kinds.values() for mirror in kind.registry.unshared_mirrors())
-        return [mirror for mirror in (*self.shared.made_for, *unshared) if mirror.state is State.LOADING]
+        filling = [mirror for mirror in self.shared.mirrors.values() if mirror.store and mirror.store.coming]
+        return [*filling, *(one for one in (*self.shared.mirrors.values(), *unshared) if one.state is State.LOADING)]
 
     def buckets(self, of: Container[str] | None = None) -> list[Bucket]:
         """Of all collections, or of those with these names."""
-        stores = (mirror.store for mirror in self.shared.made_for if of is None or mirror.name in of)
+        stores = (mirror.store for mirror in self.shared.mirrors.values() if of is None or mirror.name in of)
         return [bucket for store in stores if store for bucket in store.snapshot.buckets()]
 
     async def _sync(self) -> None:

@@ -23,12 +23,26 @@ class Figure(NamedTuple):
     samples: Iterable[tuple[list[str], float]]
 
 
+class Automatic(Protocol):
+    """It makes and drops caches of a kind by itself."""
+
+    @property
+    def decisions(self) -> Iterable[Reply]:
+        """The latest ones, each with its ``ns``."""
+
+    def restore(self) -> None:
+        """Once the declared caches have started."""
+
+    async def close(self) -> None: ...
+
+
 class Kind(NamedTuple):
     name: str  # Of its list in ``cacheStatus``.
     registry: Registry[Any, Any]
     commands: Mapping[bytes, Command]
     described: Callable[[Message, Link], Awaitable[list[Reply]]]  # The caches that the client may read.
     figures: Callable[[], Iterable[Figure]]
+    automatic: Automatic | None = None
 
 
 class _Measured(Protocol):
@@ -53,6 +67,8 @@ def read_figures(prefix: str, tallies: Mapping[str, Tally]) -> Iterator[Figure]:
     """For caches that serve reads."""
     reasons = (([name, why.value], count) for name, one in tallies.items() for why, count in one.forwarded.items())
     yield Figure(f"{prefix}forwarded_total", "Reads of a cached collection left to mongod.", ["ns", "reason"], reasons)
+    saved = (([name], tally.saved_seconds) for name, tally in tallies.items())
+    yield Figure(f"{prefix}saved_seconds_total", "mongod's time that served reads saved, by estimate.", ["ns"], saved)
     verified = (([name], tally.verified) for name, tally in tallies.items())
     yield Figure(f"{prefix}verified_total", "Served reads repeated on mongod.", ["ns"], verified)
     wrong = (([name], tally.mismatches) for name, tally in tallies.items())

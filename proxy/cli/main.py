@@ -32,6 +32,8 @@ UpstreamFile = Annotated[Path | None, _option("upstream-file", "FILE", "Read tha
 Listen = Annotated[str, _option("listen", "HOST:PORT", "Where clients connect.")]
 Devices = Annotated[str, _option("devices", "LIST", "auto, cpu, cpu:N, cuda, ray:N, or a list like cuda:0,cuda:2.")]
 RayAddress = Annotated[str | None, _option("ray-address", "HOST:PORT", "The cluster for ray:N. Default: start one.")]
+Uri = Annotated[str | None, _option("uri", "URI", "The proxy, with any login. Default: --listen.")]
+AsJson = Annotated[bool, _option("json", None, "Print JSON instead of tables.")]
 Mongod = Annotated[Path | None, _option("mongod", "PROGRAM", "The mongod to embed, if not the one on PATH.")]
 
 
@@ -105,6 +107,14 @@ def serve(
     spill_dir: Annotated[
         Path | None, _option("spill-dir", "DIR", "Keep the host's copy of values in files, outside --max-memory.")
     ] = None,
+    state_dir: Annotated[
+        Path | None, _option("state-dir", "DIR", "Save the caches there, and restart from what was saved.")
+    ] = None,
+    load_cursors: Annotated[int, _option("load-cursors", "N", "The most cursors that loads keep busy at once.")] = 4,
+    auto_cache: Annotated[bool, _option("auto-cache", None, "Cache the fields that slow reads need.")] = False,
+    auto_cache_idle: Annotated[
+        float, _option("auto-cache-idle", "SECONDS", "Drop such a field when no read has used it for so long.")
+    ] = 3600,
 ) -> None:
     """Run the proxy."""
     from .. import machine, tls
@@ -117,6 +127,8 @@ def serve(
     values.within(min_scan, 0, 1_000_000_000, "--min-scan")
     values.within(max_connections, 1, 1_000_000, "--max-connections")
     values.within(drain_seconds, 0, 3600, "--drain-seconds")
+    values.within(load_cursors, 1, 64, "--load-cursors")
+    values.within(auto_cache_idle, 1, 100_000_000, "--auto-cache-idle")
     if _is_from_environment(context, "cache"):  # Whole, since it was cut at every space.
         cache = [os.environ["HOTFIELD_CACHE"]]
     if "HOTFIELD_NO_SECONDARIES" in os.environ:
@@ -141,6 +153,10 @@ def serve(
         devices=devices,
         ray_address=ray_address,
         spill_dir=spill_dir and values.spill_dir(spill_dir),
+        state_dir=state_dir and state_dir.expanduser(),
+        load_cursors=load_cursors,
+        auto_cache=auto_cache,
+        auto_idle_seconds=auto_cache_idle,
         caches=values.caches(cache or ()),
         max_memory=values.size(max_memory, "--max-memory") if max_memory else machine.memory() // 2,
         metrics=values.address(metrics, "--metrics") if metrics else None,
@@ -173,18 +189,50 @@ def demo(
 
 
 @app.command()
-def status(
-    uri: Annotated[str | None, _option("uri", "URI", "The proxy, with any login. Default: --listen.")] = None,
-    listen: Listen = DEFAULT_LISTEN,
-    as_json: Annotated[bool, _option("json", None, "Print JSON instead of tables.")] = False,
-) -> None:
+def status(uri: Uri = None, listen: Listen = DEFAULT_LISTEN, as_json: AsJson = False) -> None:
     """Show the caches, devices, lag and hit rates of a running proxy."""
-    from . import values
+    from .client import proxy_client
     from .status import show_status
 
-    address = values.address(listen, "--listen")
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
-    show_status(uri or f"mongodb://{address._replace(host=host)}", as_json)
+    with proxy_client(uri, listen) as client:
+        show_status(client, as_json)
+
+
+@app.command()
+def advise(
+    uri: Uri = None,
+    listen: Listen = DEFAULT_LISTEN,
+    apply: Annotated[bool, typer.Option("--apply", help="Create the caches that it suggests.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show the slow reads that a running proxy has forwarded, and the fields to cache for each."""
+    from .advise import show_advice
+    from .client import proxy_client
+
+    with proxy_client(uri, listen) as client:
+        show_advice(client, apply, as_json)
+
+
+@app.command()
+def explain(
+    namespace: Annotated[str, typer.Argument(metavar="DB.COLL", help="The collection.")],
+    filter_: Annotated[str, typer.Argument(metavar="FILTER", help="As JSON, or as mongosh takes it: {name: /ann/i}.")],
+    sort: Annotated[str | None, typer.Option("--sort", metavar="SORT", help="Such as {date: -1}.")] = None,
+    limit: Annotated[int, typer.Option("--limit", metavar="N", help="The size of a page.")] = 0,
+    uri: Uri = None,
+    listen: Listen = DEFAULT_LISTEN,
+) -> None:
+    """Say in words what a running proxy would do with a find, and why."""
+    from . import values
+    from .client import proxy_client
+    from .explain import show_explanation
+    from .shell_syntax import document
+
+    values.within(limit, 0, 2**31 - 1, "--limit")
+    options = {"filter": document(filter_, "FILTER"), "sort": document(sort or "{}", "--sort"), "limit": limit}
+    collection = values.namespace(namespace)
+    with proxy_client(uri, listen) as client:
+        show_explanation(client, collection, options)
 
 
 @app.command()

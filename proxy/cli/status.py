@@ -3,22 +3,19 @@
 import json
 from typing import Any
 
-from pymongo import MongoClient
-from pymongo.errors import ConfigurationError, OperationFailure, PyMongoError
 from rich.filesize import decimal
 from rich.table import Table
 
-from ..startup import StartupError
-from ..upstream.deployment import summary
+from .client import Client, ask
 from .terminal import out, printable
 
-_COMMAND_NOT_FOUND = 59
+_SHOWN_DECISIONS = 5
 
 
-def show_status(uri: str, as_json: bool) -> None:
-    status = _fetch(uri)
+def show_status(client: Client, as_json: bool) -> None:
+    status = ask(client, "cacheStatus")
     if as_json:
-        print(json.dumps(status, indent=2))
+        print(json.dumps(status, indent=2, default=str))
         return
     caches = Table("Cache", "Fields", "State", "Documents", "Size", "Lag", "Served", "Hit rate")
     notes = [f"No cache can answer: {status['problem']}."] if "problem" in status else []
@@ -26,7 +23,7 @@ def show_status(uri: str, as_json: bool) -> None:
     for cache in status["caches"]:
         finds = cache["served"] + cache["forwarded"]
         caches.add_row(
-            *map(printable, (cache["ns"], ", ".join(cache["fields"]), cache["state"])),
+            *map(printable, (cache["ns"], _fields(cache), cache["state"])),
             *(f"{cache['documents']:,}", decimal(cache["bytes"]), f"{cache['lagMillis']:,} ms", f"{cache['served']:,}"),
             f"{cache['served'] / finds:.0%}" if finds else "",
         )
@@ -50,9 +47,18 @@ def show_status(uri: str, as_json: bool) -> None:
         notes += [f"{cache['ns']}: {cache['problem']}" for cache in status[kind] if "problem" in cache]
     if not (status["caches"] or status["graphs"] or status["kv"]):
         out.print("No caches that this user may read. cacheCreate makes one.")
+    if (reads := status.get("reads")) and reads["served"]:
+        served = f"{reads['servedShare']:.0%} of {reads['served'] + reads['forwarded']:,} reads were served"
+        notes.append(f"{served}, which saved mongod about {reads['savedMillis'] / 1000:,.1f} s.")
+    for one in status.get("autoCache", {}).get("decisions", [])[-_SHOWN_DECISIONS:]:
+        notes.append(f"--auto-cache: {one['action']} {', '.join(one['fields'])} in {one['ns']}, since {one['reason']}.")
     for note in notes:
         out.print(printable(note))
     out.print(devices)
+
+
+def _fields(cache: dict[str, Any]) -> str:
+    return ", ".join(f"{name} (auto)" if name in cache.get("autoFields", ()) else name for name in cache["fields"])
 
 
 def _table(caches: list[dict[str, Any]], title: str, counts: list[str]) -> Table:
@@ -62,18 +68,3 @@ def _table(caches: list[dict[str, Any]], title: str, counts: list[str]) -> Table
         table.add_row(printable(cache["ns"]), cache["state"], *(f"{cache[name]:,}" for name in counts), *rest)
     table.columns[0].overflow = "fold"
     return table
-
-
-def _fetch(uri: str) -> dict[str, Any]:
-    try:
-        with MongoClient[dict[str, Any]](uri, directConnection=True, serverSelectionTimeoutMS=3000) as client:
-            reply = client.admin.command("cacheStatus")
-    except (ConfigurationError, ValueError) as error:
-        raise StartupError("--uri is not a usable URI. Write it as mongodb://[USER:PASSWORD@]HOST:PORT.") from error
-    except OperationFailure as error:
-        if error.code == _COMMAND_NOT_FOUND:
-            raise StartupError("--uri names a mongod. Give the proxy's address instead.") from error
-        raise StartupError(f"The proxy refused ({summary(error)}). Put a user and password in --uri.") from error
-    except PyMongoError as error:
-        raise StartupError(f"No proxy answered ({summary(error)}). Start one, or name it with --uri.") from error
-    return {name: value for name, value in reply.items() if name not in ("ok", "$clusterTime", "operationTime")}

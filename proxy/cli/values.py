@@ -50,6 +50,13 @@ def cache(text: str) -> Definition:
         raise StartupError(f"--cache: {error}.") from error
 
 
+def namespace(text: str) -> Namespace:
+    try:
+        return Namespace.parse(text).checked()
+    except (CommandError, UnicodeError) as error:
+        raise StartupError(f"DB.COLL: {error}.") from error
+
+
 def size(text: str, option: str) -> int:
     """``500M`` and ``500MB`` are powers of 1,000, and ``500Mi`` and ``500MiB`` of 1,024."""
     found = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())

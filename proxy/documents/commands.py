@@ -1,16 +1,16 @@
-"""``cacheCreate``, ``cacheDrop``, ``cacheAdvise``, and a document cache's status."""
+"""``cacheCreate``, ``cacheDrop``, and a document cache's status."""
 
 import asyncio
+from collections.abc import Iterable, Sequence
 
 from ...cache.documents.paths import MISSING
 from ..catalog.catalog import Catalog
 from ..catalog.kinds import Reply
-from ..catalog.sharing import Subscription
 from ..commands.arguments import Arguments
 from ..commands.rights import may_find, require_create_index
 from ..mirror.definitions import Consistency, Namespace, pins_in
 from ..mirror.mirror import State
-from ..reads.advice import Adviser, SlowShape
+from ..mirror.subscription import Subscription
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
@@ -28,14 +28,14 @@ async def create(request: Message, link: Link, caches: DocumentCaches, catalog: 
     subscription, earlier = await asyncio.shield(caches.create(namespace, fields, consistency, ngrams, devices))
     if wait:
         subscription = await _settled(caches, namespace, seconds)
-        if subscription.mirror.state is State.SUSPENDED:
-            failure = f"The cache could not be loaded: {subscription.mirror.problem}"
-            if not subscription.mirror.over_budget:
+        if subscription.state is State.SUSPENDED:
+            failure = f"The cache could not be loaded: {subscription.problem}"
+            if not subscription.over_budget:
                 raise CommandError(Code.OperationFailed, f"{failure}. It will keep trying, unless you run cacheDrop")
             if subscription is not earlier:
                 await asyncio.shield(caches.revert(subscription, earlier))
             raise CommandError(Code.ExceededMemoryLimit, failure)
-    described = _described(subscription, catalog)
+    described = _described(caches.subscriptions(namespace) or [subscription], catalog)
     if await may_find(request, link, namespace):
         return described | caches.warning(namespace, *_hints(subscription))
     return {name: described[name] for name in ("ns", "fields", "consistency", "state")}  # Not how much it holds.
@@ -56,7 +56,7 @@ def _hints(subscription: Subscription) -> list[str]:
 async def _settled(caches: DocumentCaches, namespace: Namespace, seconds: float | None) -> Subscription:
     try:
         async with asyncio.timeout(seconds):
-            while (subscription := caches.caches.get(namespace)) and subscription.mirror.state is State.LOADING:
+            while (subscription := caches.caches.get(namespace)) and subscription.state is State.LOADING:
                 await subscription.mirror.changed.wait()
     except TimeoutError as error:
         raise CommandError(Code.MaxTimeMSExpired, "The cache is still loading. Watch it with cacheStatus") from error
@@ -66,52 +66,42 @@ async def _settled(caches: DocumentCaches, namespace: Namespace, seconds: float 
 
 
 async def drop(request: Message, link: Link, caches: DocumentCaches) -> Reply:
-    namespace = Arguments(request, []).namespace()
+    arguments = Arguments(request, ["fields"])
+    namespace, fields = arguments.namespace(), arguments.strings("fields") if arguments.has("fields") else None
+    if fields == []:
+        raise CommandError(Code.BadValue, "fields is empty. Leave it out to drop the whole cache")
     await require_create_index(request, link, namespace)
-    await asyncio.shield(caches.drop(namespace))
-    return {"ns": str(namespace)}
-
-
-async def advise(request: Message, link: Link, caches: DocumentCaches, adviser: Adviser) -> Reply:
-    """Tells of only the collections that the client may read."""
-    Arguments(request, [])
-    shapes = sorted(adviser.shapes.values(), key=lambda shape: -shape.seconds)
-    allowed = {name for name in {shape.namespace for shape in shapes} if await may_find(request, link, name)}
-    return {"shapes": [_advice(shape, caches) for shape in shapes if shape.namespace in allowed]}
-
-
-def _advice(shape: SlowShape, caches: DocumentCaches) -> Reply:
-    cache = caches.caches.get(shape.namespace)
-    lacking = [field for field in shape.fields if not cache or field not in cache.definition.fields]
-    return {
-        "ns": str(shape.namespace),
-        "command": shape.command,
-        "filter": shape.filter,
-        "reason": shape.reason.value,
-        "count": shape.count,
-        "totalMillis": round(shape.seconds * 1000),
-        "fix": {"cacheCreate": shape.namespace.collection, "fields": lacking} if lacking else None,
-    }
+    await asyncio.shield(caches.drop_fields(namespace, fields) if fields else caches.drop(namespace))
+    return {"ns": str(namespace), **({"fields": _fields(caches.subscriptions(namespace))} if fields else {})}
 
 
 async def readable(request: Message, link: Link, caches: DocumentCaches, catalog: Catalog) -> list[Reply]:
-    subscriptions = sorted(caches.caches.items())
-    return [_described(one, catalog) for namespace, one in subscriptions if await may_find(request, link, namespace)]
+    allowed = [namespace for namespace in caches.namespaces() if await may_find(request, link, namespace)]
+    return [_described(found, catalog) for namespace in allowed if (found := caches.subscriptions(namespace))]
 
 
-def _described(subscription: Subscription, catalog: Catalog) -> Reply:
-    mirror = subscription.mirror
+def _fields(subscriptions: Iterable[Subscription]) -> list[str]:
+    return list(dict.fromkeys(name for one in subscriptions for name in one.columns))
+
+
+def _described(subscriptions: Sequence[Subscription], catalog: Catalog) -> Reply:
+    first, mirror = subscriptions[0], subscriptions[0].mirror
     snapshot = mirror.store.snapshot if mirror.store else None
+    auto_fields = [name for name in _fields(subscriptions) if first.is_auto or name not in first.columns]
     return {
         "ns": mirror.name,
-        **subscription.definition.options(),
-        "state": mirror.state.value,
-        **({"problem": mirror.problem} if mirror.problem else {}),
+        **first.definition.options(),
+        "fields": _fields(subscriptions),
+        "auto": first.is_auto,
+        **({"autoFields": auto_fields} if auto_fields else {}),
+        "state": first.state.value,
+        **({"problem": first.problem} if first.problem else {}),
         "documents": snapshot.documents if snapshot else mirror.loaded,
-        "bytes": catalog.shared.usage(subscription)["bytes"],
+        "bytes": sum(catalog.shared.usage(one)["bytes"] for one in subscriptions),
         "ngramBytes": sum(bucket.signatures.words.nbytes for bucket in snapshot.buckets()) if snapshot else 0,
         "buckets": sum(bucket.count > 0 for bucket in snapshot.buckets()) if snapshot else 0,
         "lagMillis": round(catalog.feed.lag(mirror) * 1000) if snapshot else 0,
-        "loads": mirror.loads,
+        "loads": first.loads,
+        "restored": first.is_restored and bool(snapshot),
         **mirror.tally.described(),
     }

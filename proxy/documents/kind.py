@@ -7,35 +7,42 @@ from ..catalog.catalog import Catalog
 from ..catalog.kinds import Command, Figure, Kind, read_figures
 from ..mirror.mirror import State
 from ..reads.executor import Executor
-from . import commands
+from . import commands, cures
+from .auto import AutoCacher
 from .planner import DocumentFinder
 from .registry import DocumentCaches
 
 
-def register(catalog: Catalog, executor: Executor) -> DocumentCaches:
+def register(catalog: Catalog, executor: Executor, auto_idle_seconds: float | None) -> DocumentCaches:
+    """With ``auto_idle_seconds`` it also caches by itself, and drops what has gone unused for so long."""
     caches = DocumentCaches(catalog.resources)
+    executor.adviser.served_fields, executor.adviser.fix_for = caches.served_fields, caches.fix_for
+    auto = None if auto_idle_seconds is None else AutoCacher(caches, catalog, executor, auto_idle_seconds)
     handlers: dict[bytes, Command] = {
         b"cacheCreate": functools.partial(commands.create, caches=caches, catalog=catalog),
         b"cacheDrop": functools.partial(commands.drop, caches=caches),
-        b"cacheAdvise": functools.partial(commands.advise, caches=caches, adviser=executor.adviser),
+        b"cacheAdvise": functools.partial(cures.advise, caches=caches, adviser=executor.adviser),
     }
     described = functools.partial(commands.readable, caches=caches, catalog=catalog)
-    catalog.register(Kind("caches", caches, handlers, described, functools.partial(_figures, caches, catalog)))
+    catalog.register(Kind("caches", caches, handlers, described, functools.partial(_figures, caches, catalog), auto))
     executor.register(DocumentFinder(caches, catalog, executor))
     return caches
 
 
 def _figures(caches: DocumentCaches, catalog: Catalog) -> Iterator[Figure]:
-    subscriptions = list(caches.caches.values())
-    mirrors = [subscription.mirror for subscription in subscriptions]
-    served = (([mirror.name], mirror.tally.served) for mirror in mirrors)
+    subscriptions = {str(namespace): caches.subscriptions(namespace) for namespace in caches.namespaces()}
+    first = {name: its[0] for name, its in subscriptions.items()}
+    stores = {name: one.mirror.store for name, one in first.items() if one.mirror.store}
+    served = (([name], one.mirror.tally.served) for name, one in first.items())
     yield Figure("served_total", "Reads answered with a cache's help.", ["ns"], served)
-    yield Figure("cache_loads_total", "Finished loads of a cache.", ["ns"], (([m.name], m.loads) for m in mirrors))
-    yield from read_figures("", {mirror.name: mirror.tally for mirror in mirrors})
-    states = (([m.name, s.value], int(m.state is s)) for m in mirrors for s in State if s is not State.DROPPED)
+    loads = (([name], one.loads) for name, one in first.items())
+    yield Figure("cache_loads_total", "Finished loads of a cache.", ["ns"], loads)
+    yield from read_figures("", {name: one.mirror.tally for name, one in first.items()})
+    living = [state for state in State if state is not State.DROPPED]
+    states = (([name, state.value], int(one.state is state)) for name, one in first.items() for state in living)
     yield Figure("cache_state", "1 for the state that a cache is in.", ["ns", "state"], states)
     yield Figure(
-        "cache_documents", "Documents held.", ["ns"], (([m.name], m.store.documents) for m in mirrors if m.store)
+        "cache_documents", "Documents held.", ["ns"], (([name], one.documents) for name, one in stores.items())
     )
-    sizes = (([one.mirror.name], catalog.shared.usage(one)["bytes"]) for one in subscriptions if one.mirror.store)
+    sizes = (([name], sum(catalog.shared.usage(one)["bytes"] for one in subscriptions[name])) for name in stores)
     yield Figure("cache_bytes", "Host memory held.", ["ns"], sizes)

@@ -5,7 +5,7 @@ import re
 import threading
 from collections.abc import Sequence
 
-from ...cache.documents.store import Snapshot
+from ...cache.documents.snapshot import Snapshot
 from ...cache.forward import Forward, Reason
 from ...cache.queries import costs
 from ...cache.queries.clauses import NOTHING, leaves
@@ -26,6 +26,7 @@ from ..plans.lookup import Lookup
 from ..plans.page import Page
 from ..plans.query import Query
 from ..reads.executor import Executor
+from ..reads.needs import fields_read
 from ..reads.plan import Asking, Forwarding, Plan, Read
 from ..reads.request import SHORT_BYTES, parse
 from .registry import DocumentCaches
@@ -132,7 +133,7 @@ class DocumentRead(Read):
 
     def search(self, stop: threading.Event | None) -> Asking[None]:
         view = self._view
-        if not self._query or self._query.is_searched or self._query.info is not view.info:
+        if not self._query or self._query.is_searched or not self._query.fits(view):
             self._query = self._new_query(view)
             self.plans()
         query = self._query
@@ -142,7 +143,7 @@ class DocumentRead(Read):
 
     def search_briefly(self) -> bool:
         view, query = self._view, self._query
-        if not query or query.info is not view.info:
+        if not query or not query.fits(view):
             query = self._new_query(view)
         if query.filter.raises != NOTHING or sum(1 for _ in leaves(query.clause)) > _FEW_CLAUSES:
             return False
@@ -168,6 +169,11 @@ class DocumentRead(Read):
 
     def _note_found(self, query: Query) -> None:
         self.candidates, self.buckets = int(query.counts.possible), query.search.scanner.buckets_read
+
+    def note_saved(self, cost: float) -> None:
+        if (uses := self.mirror.uses) is not None and self._query:
+            for field in fields_read(self.request, self._query.clause) & self.mirror.fields:
+                uses[field] += cost
 
     async def is_contradicted(self) -> bool:
         async def searched() -> Query:

@@ -1,10 +1,17 @@
 """All the document caches of one proxy: creating, storing and dropping them."""
 
+import dataclasses
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import Any
+
 from ..catalog.registry import Registry, Resources, is_alike
-from ..catalog.sharing import Subscription
 from ..mirror.definitions import Consistency, Definition, Namespace
 from ..mirror.documents import DocumentMirror
 from ..mirror.source import Source
+from ..mirror.stored import upstream_errors
+from ..mirror.subscription import Subscription
+from ..reads.needs import Needs
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
 
@@ -12,14 +19,38 @@ MAX_CACHES = 1000
 
 
 class DocumentCaches(Registry[Definition, Subscription]):
+    """A collection's cache has the fields that were declared, and those that ``--auto-cache`` has added."""
+
     def __init__(self, resources: Resources) -> None:
         super().__init__(resources, "documents", Definition.of)
-        self._by_name: dict[bytes | None, dict[bytes | None, Subscription]] = {}  # By collection, then database.
+        self.auto: dict[Namespace, Subscription] = {}
+        self.deployment, self.shared = self._upstream.deployment, resources.shared
+        self._by_name: dict[bytes | None, dict[bytes | None, DocumentMirror]] = {}  # By collection, then database.
 
     def mirror_for(self, request: Message, collection: bytes | None) -> DocumentMirror | None:
         databases = self._by_name.get(collection)
-        subscription = databases.get(request.database()) if databases else None
-        return subscription.mirror if subscription else None
+        return databases.get(request.database()) if databases else None
+
+    def subscriptions(self, namespace: Namespace) -> list[Subscription]:
+        """The declared one first."""
+        return [caches[namespace] for caches in (self.caches, self.auto) if namespace in caches]
+
+    def namespaces(self) -> list[Namespace]:
+        return sorted({*self.caches, *self.auto})
+
+    def fields_of(self, namespace: Namespace) -> frozenset[str]:
+        return frozenset(name for one in self.subscriptions(namespace) for name in one.columns)
+
+    def served_fields(self, namespace: Namespace) -> frozenset[str]:
+        mirror = self.shared.mirrors.get(namespace)
+        return (
+            frozenset(name.decode() for name in mirror.fields & mirror.held) if mirror and mirror.store else frozenset()
+        )
+
+    def fix_for(self, namespace: Namespace, needs: Needs) -> dict[str, Any] | None:
+        """The command that adds the fields that a read lacks."""
+        lacking = sorted(needs.fields - self.fields_of(namespace))
+        return {"cacheCreate": namespace.collection, "fields": lacking} if lacking else None
 
     async def create(
         self,
@@ -51,34 +82,81 @@ class DocumentCaches(Registry[Definition, Subscription]):
         return await self._create(namespace, decide)
 
     async def revert(self, refused: Subscription, earlier: Subscription | None) -> None:
-        """Undo a ``create``, unless another has come since. Raises CommandError, as does ``drop``."""
+        """Undo a ``create``, unless another has come since. Raises CommandError, as do the rest."""
         async with self._defining:
             if self.caches.get(refused.definition.namespace) is refused:
                 await (self._define(earlier.definition) if earlier else self._undefine(refused.definition.namespace))
 
     async def drop(self, namespace: Namespace) -> None:
         async with self._defining:
-            if not await self._undefine(namespace):
-                raise CommandError(Code.NamespaceNotFound, f"{str(namespace)!r} has no cache. cacheStatus lists them")
+            was_auto = namespace in self.auto
+            self.set_auto(namespace, [])
+            if not await self._undefine(namespace) and not was_auto:
+                raise _missing(namespace)
+            await self.shared.ended(namespace)
+
+    async def drop_fields(self, namespace: Namespace, fields: Collection[str]) -> None:
+        """With its last field, the cache goes."""
+        async with self._defining:
+            with upstream_errors():
+                await self._sync(namespace)
+            if not (cached := self.fields_of(namespace)):
+                raise _missing(namespace)
+            for name in set(fields) - cached:
+                problem = f"The cache of {str(namespace)!r} has no field {name[:200]!r}. It has {sorted(cached)}"
+                raise CommandError(Code.BadValue, problem)
+            if auto := self.auto.get(namespace):
+                self.set_auto(namespace, [name for name in auto.columns if name not in fields])
+            if declared := self.caches.get(namespace):
+                left = tuple(name for name in declared.columns if name not in fields)
+                narrowed = dataclasses.replace(declared.definition, fields=left)
+                await (self._define(narrowed) if left else self._undefine(namespace))
+            await self.shared.ended(namespace)
+
+    def set_auto(self, namespace: Namespace, fields: Sequence[str]) -> None:
+        old = self.auto.get(namespace)
+        if fields:
+            self._upstream.check(Consistency.SESSION)
+            if not old and len(self.auto) >= MAX_CACHES:
+                raise CommandError(Code.BadValue, f"A proxy makes at most {MAX_CACHES} caches by itself")
+            definition = Definition.checked(namespace, fields, Consistency.SESSION)
+            self.shared.check(subscription := Subscription(definition, definition.fields, is_auto=True), old)
+            self.shared.add(subscription, instead_of=old)
+            self.auto[namespace] = subscription
+            subscription.mirror.uses = subscription.mirror.uses or defaultdict(float)
+        elif old:
+            old.mirror.uses = None
+            self.shared.remove(self.auto.pop(namespace))
+        self._list(namespace)
 
     def _check(self, definition: Definition) -> None:
-        self._resources.shared.check(Subscription(definition, definition.fields), self.caches.get(definition.namespace))
+        self.shared.check(Subscription(definition, definition.fields), self.caches.get(definition.namespace))
 
     async def _run(self, definition: Definition) -> None:
         old, subscription = self.caches.get(definition.namespace), Subscription(definition, definition.fields)
         if old and is_alike(old.definition, definition):
-            old.definition = old.mirror.definition = definition
-            old.mirror.try_again()
+            old.definition = definition
+            old.mirror.retry(old)
             return
-        database, collection = (name.encode() for name in definition.namespace)
-        self._resources.shared.add(subscription, instead_of=old)
-        self.caches[definition.namespace] = self._by_name.setdefault(collection, {})[database] = subscription
-        await self._resources.shared.ended()
+        self.shared.add(subscription, instead_of=old)
+        self.caches[definition.namespace] = subscription
+        self._list(definition.namespace)
+        await self.shared.ended(definition.namespace)
 
     async def _stop(self, namespace: Namespace) -> None:
+        self.shared.remove(self.caches.pop(namespace))
+        self._list(namespace)
+        await self.shared.ended(namespace)
+
+    def _list(self, namespace: Namespace) -> None:
         database, collection = (name.encode() for name in namespace)
-        del self._by_name[collection][database]
-        if not self._by_name[collection]:
-            del self._by_name[collection]
-        self._resources.shared.remove(self.caches.pop(namespace))
-        await self._resources.shared.ended()
+        databases = self._by_name.pop(collection, {})
+        databases.pop(database, None)
+        if self.subscriptions(namespace):
+            databases[database] = self.shared.mirrors[namespace]
+        if databases:
+            self._by_name[collection] = databases
+
+
+def _missing(namespace: Namespace) -> CommandError:
+    return CommandError(Code.NamespaceNotFound, f"{str(namespace)!r} has no cache. cacheStatus lists them")

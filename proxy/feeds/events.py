@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from bson import Regex, Timestamp
 
 from ...cache.rawbson.elements import Element, elements, fields
+from ..mirror.changes import Changes
 from ..mirror.definitions import Namespace
-from ..mirror.mirror import Changes
 
+HISTORY_LOST = frozenset({136, 280, 286})  # The codes of errors.
 _DOCUMENT_EVENTS = frozenset({b"insert", b"update", b"replace", b"delete"})
 _ALTERING_EVENTS = frozenset({b"create", b"createIndexes", b"dropIndexes", b"modify"})
 _TIMESTAMP_TAG = b"82"

@@ -13,6 +13,8 @@ from pymongo.errors import PyMongoError
 
 from ...cache.forward import Forward, Reason
 from ...cache.queries.assignments import Assignment
+from ...cache.saved import Unusable
+from ..mirror.changes import Place, Resumed
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
 from ..upstream.deployment import Deployment
@@ -111,6 +113,16 @@ class Feed(ABC):
     @abstractmethod
     async def follow(self, mirror: Mirror) -> None:
         """See ``Origin``."""
+
+    def applied(self, mirror: Mirror) -> int:
+        """See ``Origin``, as for the next two."""
+        return self.in_flight[mirror].applied
+
+    async def place(self, mirror: Mirror, applied: int) -> Place:
+        raise Unfollowable("a standalone mongod keeps no history")
+
+    async def resume(self, mirror: Mirror, place: Place, most_ids: int) -> Resumed:
+        raise Unusable("a standalone mongod cannot say what has been written since")
 
     @abstractmethod
     def has_seen(self, mirror: Mirror, process: ObjectId) -> bool:

@@ -19,7 +19,7 @@ from pymongo.errors import PyMongoError
 
 from ...cache.documents.collection import CollectionInfo
 from ...cache.documents.rows import any_odd
-from ...cache.documents.store import Snapshot
+from ...cache.documents.snapshot import Snapshot
 from ...cache.forward import Forward, Reason
 from ...cache.queries.assignments import Assignment
 from ...cache.queries.ranks import TEXT
@@ -108,7 +108,7 @@ class Freshness:
         has_odd_pending = bool(ids) and (any_odd(*pending) or bool(info.collation and TEXT & {id_[0] for id_ in ids}))
         comparable = _has_comparable_ids(snapshot, info) and not has_odd_pending
         is_exact = comparable and self._is_exact(mirror)
-        has_records = mirror.source.has_records_of(member)
+        has_records = snapshot.has_record_ids and mirror.source.has_records_of(member)
         return View(snapshot, info, pending, assigned, is_exact, comparable, has_records, mirror.changed_at)
 
     async def await_current(

@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
-from ..mirror.mirror import cluster_time
+from ..mirror.changes import cluster_time
 from ..upstream.deployment import Deployment
 from .feed import Unfollowable
 

@@ -4,19 +4,20 @@ import asyncio
 import functools
 import itertools
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from bson import ObjectId
 from pymongo.errors import PyMongoError
 
 from ...cache.rawbson.kinds import MalformedBson
+from ..mirror.changes import Place, Resumed
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
 from ..upstream.deployment import Deployment, LoginRefused, is_forbidden, summary
 from ..waiting import cancel
 from ..wire.messages import Message
-from . import effects
+from . import effects, history
 from .events import timestamp
 from .feed import Affected, Feed, InFlight, Unfollowable
 from .heartbeats import Heartbeat
@@ -26,14 +27,18 @@ _MAX_STATEMENTS, _MAX_WRITE_BYTES = 256, 4 << 20  # Reading more would hold up t
 _TIME_TAG = b"\x11operationTime\0"
 _UNREPORTED = frozenset({b"applyOps"})
 _STALL_SECONDS = 10
+_WITNESS_SECONDS = 5
 _STALLED = "writes are not reaching a majority of the members, and a change stream reports only those that have"
 
 
 class ReplicaSetFeed(Feed):
     sees_every_write = True
 
-    def __init__(self, deployment: Deployment) -> None:
+    def __init__(self, deployment: Deployment, on_unreported: Callable[[], None] = lambda: None) -> None:
+        """``on_unreported`` is called after a write that no change stream will tell of."""
         super().__init__(deployment)
+        self._on_unreported = on_unreported
+        self._witness: history.Witness | None = None
         self._streams: dict[str | None, tuple[ChangeStream, asyncio.Task[None]]] = {}
         self._is_by_database = False  # One stream for each, since the proxy may not follow the whole cluster.
         self._stall: Heartbeat | None = None  # The earliest whose write a majority still lacks.
@@ -61,6 +66,21 @@ class ReplicaSetFeed(Feed):
             if self._is_stalled():
                 raise Unfollowable(_STALLED)
 
+    async def place(self, mirror: Mirror, applied: int) -> Place:
+        """An idle proxy asks for one witness, however many caches it has."""
+        if self.problem:
+            raise Unfollowable(self.problem)
+        processes, witness = set(self._stream_of(mirror).processes), self._witness
+        if not witness or witness["time"] < max(applied, mirror.changed_at) or witness["process"] not in processes:
+            async with asyncio.timeout(_WITNESS_SECONDS):
+                witness = self._witness = await history.witness_of(self._deployment, processes)
+        return Place(applied, witness)
+
+    async def resume(self, mirror: Mirror, place: Place, most_ids: int) -> Resumed:
+        is_same_member, until = await history.check(self._deployment, place.witness), self._stream_of(mirror).newest
+        ids = await history.changed_ids(self._deployment, mirror.definition.namespace, place.applied, until, most_ids)
+        return Resumed(ids, is_same_member)
+
     def has_seen(self, mirror: Mirror, process: ObjectId) -> bool:
         return process in self._stream_of(mirror).processes
 
@@ -85,6 +105,8 @@ class ReplicaSetFeed(Feed):
         """A write that changed nothing counts too: it may repeat one whose reply was lost."""
         timed = reply_end[-len(_TIME_TAG) - 9 : -9] == _TIME_TAG  # mongod ends its replies with the time.
         when = int.from_bytes(reply_end[-9:-1], "little") if timed else 0
+        if request.command()[0] in _UNREPORTED:
+            self._on_unreported()
         for mirror in [] if _awaits_commit(request) else affected():
             if request.command()[0] in _UNREPORTED:
                 mirror.reload("change streams do not report applyOps")
@@ -136,7 +158,7 @@ class ReplicaSetFeed(Feed):
         mirrors, whole.mirrors = whole.mirrors, {}
         for mirror in itertools.chain(*mirrors.values()):
             self._stream_of(mirror).mirrors.setdefault(mirror.name, []).append(mirror)
-            mirror.reload("the proxy may not follow the whole cluster, so it follows each database")
+            mirror.reload("the proxy may not follow the whole cluster, so it follows each database", may_restore=True)
 
 
 def _note_in(in_flight: InFlight, request: Message, mirror: Mirror, when: int) -> None:

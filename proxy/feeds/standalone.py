@@ -8,7 +8,7 @@ until enough have gathered to be worth a reload.
 import asyncio
 import contextlib
 import time
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
@@ -16,7 +16,8 @@ from bson import ObjectId
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
 from ...cache.rawbson.kinds import MalformedBson
-from ..mirror.mirror import Changes, Mirror
+from ..mirror.changes import Changes
+from ..mirror.mirror import Mirror
 from ..relay.link import Link
 from ..upstream.deployment import Deployment
 from ..waiting import Signal
@@ -26,6 +27,7 @@ from .feed import GATHER_SECONDS, Affected, Feed, Unfollowable
 from .gate import Gate
 from .selection import INLINE_BYTES, Selection
 
+_POLL_SECONDS = 0.01
 _RECOUNT_SECONDS = 10
 _STALE_ROWS = 1000  # A reload needs this many, and a quarter of the collection.
 _SETTLE_SECONDS = 1  # For a write whose connection broke to reach mongod, if it ever does.
@@ -43,11 +45,15 @@ class StandaloneFeed(Feed):
         self._urgent = Signal()
         self._gates: WeakValueDictionary[effects.Target, Gate] = WeakValueDictionary()
         self._unsettled: set[asyncio.Task[None]] = set()
+        self._running: dict[object, Container[Mirror]] = {}  # Writes, and the caches that they were read for.
         self._process: Any = None
         self._spawn(self._apply_forever())
         self._spawn(self._recount_forever())
 
     async def follow(self, mirror: Mirror) -> None:
+        earlier = {write for write, mirrors in self._running.items() if mirror in mirrors}
+        while not earlier.isdisjoint(self._running):  # They may have been judged by fewer fields.
+            await asyncio.sleep(_POLL_SECONDS)
         while self._unsettled:
             await asyncio.wait(self._unsettled)
         await self._heartbeat()
@@ -60,6 +66,8 @@ class StandaloneFeed(Feed):
 
     async def write(self, request: Message, link: Link, affected: Affected) -> Message:
         name, collection = request.command()
+        running = object()
+        self._running[running] = affected() if name in (*effects.DOCUMENT_WRITES, effects.BULK_WRITE) else ()
         try:
             if name in effects.DOCUMENT_WRITES and collection:
                 return await self._write_documents(effects.with_results(request), link, affected)
@@ -69,6 +77,8 @@ class StandaloneFeed(Feed):
         except BaseException:
             self._lose_track(link, affected())
             raise
+        finally:
+            del self._running[running]
         for mirror in [] if effects.was_refused(reply) else affected():
             if name in effects.ALTERING:
                 self._note(mirror, Changes(altered=True))
@@ -93,8 +103,10 @@ class StandaloneFeed(Feed):
             link.relay(request)
         gate = self._gate(target)
         turn = gate.enter()
+        self._running[running := object()] = selections
 
         def replied(_: bytes) -> None:
+            del self._running[running]
             for mirror in affected():
                 if mirror not in selections:
                     mirror.reload("it was made during a write")
@@ -103,6 +115,7 @@ class StandaloneFeed(Feed):
             gate.leave(turn)
 
         def unanswered() -> None:
+            del self._running[running]
             self._lose_track(link, affected())
             gate.leave(turn)
 

@@ -33,7 +33,6 @@ _LONGEST_WAIT_MS = 100
 _URGENT_WAIT_MS = 2  # It doubles for as long as that brings no progress.
 _KEEP_ALIVE_SECONDS = 30
 _MAX_REFUSALS = 4  # An event can be too large even so: its resume token spells out the _id.
-_HISTORY_LOST = frozenset({136, 280, 286})
 
 log = logging.getLogger(__name__)
 
@@ -110,27 +109,27 @@ class ChangeStream:
         self.failure, self.watched = error, frozenset()
         if not (isinstance(error, ConnectionFailure | TimeoutError) or is_refused_login(error)):
             self._refusals += 1
-        if isinstance(error, OperationFailure) and error.code in _HISTORY_LOST:
+        if isinstance(error, OperationFailure) and error.code in events.HISTORY_LOST:
             self.failure = None
             self._start_over("the oplog no longer reaches back to where the change stream stopped")
         elif self._refusals >= _MAX_REFUSALS:
             self._start_over("the change stream cannot get past an event")
         self._on_progress(self)
 
-    def _start_over(self, why: str) -> None:
+    def _start_over(self, why: str, may_restore: bool = False) -> None:
         self.progress = self.newest = self._wanted = self._refusals = 0
         self._heartbeats.clear()
         self.watched = frozenset()
         for mirror in itertools.chain(*self.mirrors.values()):
             if mirror.state is not State.SUSPENDED:
-                mirror.reload(why)
+                mirror.reload(why, may_restore)
 
     async def _follow(self) -> None:
         """Follow until the set of caches changes, or the proxy's login."""
         now, client = await Heartbeat.of(self._deployment), self._deployment.client
         if self.progress and now.process not in self.processes:
             # It may have been restored from a backup, or written to as a standalone. No event would say so.
-            self._start_over("mongod restarted")
+            self._start_over("mongod restarted", may_restore=True)
         if not self.progress:
             self.progress, self.processes = now.latest.time, {now.process}
         self.newest = max(self.newest, self.progress)

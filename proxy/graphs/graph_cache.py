@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import json
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -18,10 +19,12 @@ from ...cache.graphs.rankings import Rankings
 from ...cache.graphs.splits import Splits
 from ...cache.graphs.view import View
 from ..catalog.registry import Resources
-from ..catalog.sharing import NO_USAGE, Subscription
+from ..catalog.sharing import NO_USAGE
 from ..commands.working_memory import Share
+from ..mirror.edges import EdgeMirror
 from ..mirror.mirror import Mirror, State
 from ..mirror.source import Source
+from ..mirror.subscription import Subscription
 from ..mirror.tally import Tally
 from ..relay.link import Link
 from ..waiting import cancel
@@ -50,15 +53,16 @@ class GraphCache:
         self.placement = resources.placement.pinned(definition.devices)
         self.graph, self._splits = Graph(resources.writers.threads), Splits(self.placement)
         self.rankings = Rankings(resources.background)
-        self.edge_mirrors: list[Mirror] = []
+        self.edge_mirrors: list[EdgeMirror] = []
         self.subscription: Subscription | None = None  # On the vertex collection.
         self._resources = resources
         self._compiled = compiled
         self._origins = [resources.sources[source] for source, _ in definition.mirrored()]
         for index, (_, mirrored) in enumerate(definition.mirrored()[: len(definition.edges)]):
             origin, new_store = self._origins[index], functools.partial(self._new_store, index)
-            mirror = Mirror(mirrored, Source(origin.deployment, mirrored), origin.feed, resources.writers, new_store)
-            mirror.needs_every_deletion = True
+            held = (str(definition.edges[index]), *definition.ends, definition.weight, definition.label)
+            source, saved_as = Source(origin.deployment, mirrored), f"edges:{json.dumps([self.name, *held])}"
+            mirror = EdgeMirror(mirrored, source, origin.feed, resources.writers, saved_as, new_store)
             origin.registry.add(mirror)
             self.edge_mirrors.append(mirror)
         self._subscribe_to_vertices()
@@ -73,24 +77,35 @@ class GraphCache:
             self.subscription = None
             self._resources.shared.remove(subscription)
         await asyncio.wait([self._survey, *(mirror.drop() for mirror in self.edge_mirrors)])
-        await self._resources.shared.ended()
+        await self._resources.shared.ended(self.definition.vertices)
+
+    def try_again(self) -> None:
+        for mirror in self.edge_mirrors:
+            mirror.try_again()
+        if self.subscription:
+            self.subscription.mirror.retry(self.subscription)
 
     @property
     def mirrors(self) -> list[Mirror]:
-        return [*self.edge_mirrors, self.subscription.mirror] if self.subscription else self.edge_mirrors
+        return [*self.edge_mirrors, *([self.subscription.mirror] if self.subscription else [])]
+
+    @property
+    def parts(self) -> list[EdgeMirror | Subscription]:
+        """Each loads by itself."""
+        return [*self.edge_mirrors, *([self.subscription] if self.subscription else [])]
 
     @property
     def state(self) -> State:
-        states = {State.READY if self._compiled.done() else State.LOADING, *(mirror.state for mirror in self.mirrors)}
+        states = {State.READY if self._compiled.done() else State.LOADING, *(part.state for part in self.parts)}
         return next(state for state in (State.DROPPED, State.SUSPENDED, State.LOADING, State.READY) if state in states)
 
     @property
     def problem(self) -> str | None:
-        return next((f"{mirror.name!r}: {mirror.problem}" for mirror in self.mirrors if mirror.problem), None)
+        return next((f"{str(one.definition.namespace)!r}: {one.problem}" for one in self.parts if one.problem), None)
 
     @property
     def over_budget(self) -> bool:
-        return any(mirror.over_budget for mirror in self.mirrors)
+        return any(part.over_budget for part in self.parts)
 
     def usage(self) -> dict[str, Any]:
         usage = self._resources.shared.usage(self.subscription) if self.subscription else NO_USAGE
@@ -99,7 +114,7 @@ class GraphCache:
 
     @property
     def edge_stores(self) -> list[EdgeStore]:
-        return [mirror.store for mirror in self.edge_mirrors if isinstance(mirror.store, EdgeStore)]
+        return [mirror.store for mirror in self.edge_mirrors if mirror.store]
 
     @property
     def _attributes(self) -> Attributes | None:
@@ -129,7 +144,7 @@ class GraphCache:
                 graph, version = self.graph, self.graph.coming_version
                 while graph.version < min(version, graph.coming_version):  # Here, and not on a thread that others need.
                     await asyncio.sleep(_TURN_POLL_SECONDS)
-                if mirrors == self.mirrors and self._is_whole():
+                if graph is self.graph and self._is_whole():
                     return
             await asyncio.sleep(_POLL_SECONDS)
 

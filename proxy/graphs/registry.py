@@ -7,11 +7,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from ...cache.graphs.warmup import warm_up
 from ..catalog.fixed import FixedRegistry
 from ..catalog.registry import Resources, is_alike
-from ..catalog.sharing import Subscription
 from ..mirror.definitions import Namespace
 from ..mirror.mirror import Mirror
 from ..mirror.source import Source
 from ..mirror.stored import upstream_errors
+from ..mirror.subscription import Subscription
 from ..wire.errors import Code, CommandError
 from .definition import GraphDefinition
 from .graph_cache import GraphCache
@@ -78,5 +78,4 @@ class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
 
     def _renew(self, cache: GraphCache, definition: GraphDefinition) -> None:
         cache.definition = definition
-        for mirror in cache.mirrors:
-            mirror.try_again()
+        cache.try_again()

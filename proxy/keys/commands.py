@@ -78,7 +78,7 @@ async def get(request: Message, link: Link, caches: KeyCaches) -> bytes:
         raise _missing(namespace)
     try:
         async with asyncio.timeout(seconds or WAIT_SECONDS):
-            answer = await cache.gatherer.look_up(await cache.current(link, after), keys)
+            answer = await cache.look_up(keys, link, after)
     except TimeoutError as error:
         late = f"The cache is still loading, behind or busy after {WAIT_SECONDS} s. Try again, or give maxTimeMS"
         raise (out_of_time() if seconds else CommandError(Code.ExceededTimeLimit, late)) from error
@@ -119,7 +119,9 @@ def described(cache: KeyCache) -> dict[str, Any]:
             for device, _, tree in parts
         ],
         "lagMillis": round(cache.lag() * 1000),
-        "loads": cache.subscription.mirror.loads,
+        "loads": cache.subscription.loads,
+        "restored": cache.subscription.is_restored,
+        "auto": False,
         "served": cache.tally.served,
         "batches": cache.gatherer.batches,
     }

@@ -9,10 +9,10 @@ from typing import Any, cast
 from pymongo.errors import PyMongoError
 
 from ...cache.forward import Forward
-from ...cache.keys.store import KeyValues
+from ...cache.keys.store import Answer, KeyValues, Retired
 from ..catalog.registry import Resources
-from ..catalog.sharing import Subscription
 from ..mirror.mirror import State
+from ..mirror.subscription import Subscription
 from ..mirror.tally import Tally
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
@@ -33,30 +33,27 @@ class KeyCache:
         follower = functools.partial(
             KeyValues, definition.key, definition.values, placement=placement, background=resources.background
         )
-        self.subscription = Subscription(definition.mirrored(), (), follower)
+        self.subscription = Subscription(definition.mirrored(), (), follower, keeps_documents=True)
         self._shared, self._compiled = resources.shared, compiled
         _, self._feed, self._freshness, _ = resources.sources[None]
-        self._is_dropped = False
         self._shared.add(self.subscription)
 
     async def drop(self) -> None:
-        self._is_dropped = True
         self._shared.remove(self.subscription)
-        await self._shared.ended()
+        await self._shared.ended(self.definition.namespace)
 
     @property
     def state(self) -> State:
-        if self._is_dropped:
-            return State.DROPPED
-        return self.subscription.mirror.state if self._compiled.done() else State.LOADING
+        state = self.subscription.state
+        return state if self._compiled.done() or state is State.DROPPED else State.LOADING
 
     @property
     def problem(self) -> str | None:
-        return self.subscription.mirror.problem
+        return self.subscription.problem
 
     @property
     def over_budget(self) -> bool:
-        return self.subscription.mirror.over_budget
+        return self.subscription.over_budget
 
     @property
     def store(self) -> KeyValues | None:
@@ -72,8 +69,14 @@ class KeyCache:
         while self.state is State.LOADING:
             await asyncio.sleep(_POLL_SECONDS)
 
-    async def current(self, link: Link, after: int) -> KeyValues:
-        """Once it has every write that a lookup must see. The caller limits the time. Raises CommandError."""
+    async def look_up(self, keys: bytes, link: Link, after: int) -> Answer:
+        """The caller limits the time. Raises CommandError."""
+        while isinstance(answer := await self.gatherer.look_up(await self._current(link, after), keys), Retired):
+            await asyncio.sleep(_POLL_SECONDS)
+        return answer
+
+    async def _current(self, link: Link, after: int) -> KeyValues:
+        """Once it has every write that a lookup must see."""
         while True:
             await self.settled()
             if self.state is not State.READY:
@@ -83,6 +86,6 @@ class KeyCache:
                 await self._freshness.await_current(mirror, self.definition.consistency, after, link.process)
                 if not self._feed.sees_every_write and mirror.store and mirror.store.may_have_missed_deletions:
                     mirror.has_leftovers = True
-                if mirror is self.subscription.mirror and self._freshness.is_whole(mirror) and (store := self.store):
+                if self._freshness.is_whole(mirror) and (store := self.store):
                     return store
             await asyncio.sleep(_POLL_SECONDS)

@@ -40,4 +40,4 @@ class KeyCaches(FixedRegistry[KeyDefinition, KeyCache]):
 
     def _renew(self, cache: KeyCache, definition: KeyDefinition) -> None:
         cache.definition = definition
-        cache.subscription.mirror.try_again()
+        cache.subscription.mirror.retry(cache.subscription)

@@ -1,28 +1,35 @@
 """Reading a cached collection: what kind it is, all its documents, or some by ``_id``."""
 
 import asyncio
+import contextlib
+import math
 from collections.abc import AsyncGenerator, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import bson
+import numpy as np
+from bson import Int64
 from bson.codec_options import CodecOptions, DatetimeConversion
 from bson.raw_bson import RawBSONDocument
 from pymongo.asynchronous.collection import AsyncCollection
 from pymongo.errors import OperationFailure
 
 from ...cache.documents.collection import CollectionInfo
-from ...cache.documents.paths import projection
+from ...cache.documents.paths import locate_elements, projection, record_ids
 from ...cache.rawbson.elements import Element, document_of, elements, framed
 from ...cache.rawbson.typed import TypedValues
-from ..upstream.cursor import raw_cursor
+from ..upstream.cursor import RawCursor, raw_cursor
 from ..upstream.deployment import Deployment
 from ..upstream.topology import Address
 from ..wire.errors import Code, CommandError
+from . import stripes
 from .definitions import Definition
+from .scan_cursor import BATCH_BYTES, FIRST_BATCH_DOCUMENTS, LoadCursors, ScanCursor
 
-# A batch is copied on the event loop, so it is kept to about a millisecond's worth.
-_BATCH_BYTES = 2 << 20
-_FIRST_BATCH_DOCUMENTS = 1000
+STRIPED_DOCUMENTS = 20_000  # A smaller collection is read through one cursor.
+_SAMPLES_PER_STRIPE, _MOST_SAMPLES = 4, 100_000
+_SAMPLED_ONE_IN = 40  # For a larger share, $sample scans the collection.
+_SAMPLE_DOCUMENTS = 500
 _IDS_PER_READ = 5000
 _EMPTY = bson.encode({})
 _NO_ID = bson.encode({"_id": {"$gt": 1, "$lt": 0}})  # For an empty $in with a hint, MongoDB 8.0 may scan the index.
@@ -58,7 +65,7 @@ def id_groups(ids: Sequence[bytes]) -> Iterator[list[bytes]]:
     group: list[bytes] = []
     size = 0
     for one in ids:
-        if group and (len(group) == _IDS_PER_READ or size + len(one) > _BATCH_BYTES):
+        if group and (len(group) == _IDS_PER_READ or size + len(one) > BATCH_BYTES):
             yield group
             group, size = [], 0
         group.append(one)
@@ -68,17 +75,25 @@ def id_groups(ids: Sequence[bytes]) -> Iterator[list[bytes]]:
 
 
 class Source:
-    def __init__(self, deployment: Deployment, definition: Definition, with_record_ids: bool = False) -> None:
+    def __init__(self, deployment: Deployment, definition: Definition) -> None:
         """A definition with no fields stands for whole documents."""
-        self.with_record_ids = with_record_ids
-        self.fields = frozenset(name.encode() for name in definition.fields)
         self._deployment = deployment
         self._namespace = definition.namespace
-        self._projection = projection(definition.fields) if definition.fields else {}
-        # From a replica set's last reply with cached values: its time, and the elements in which it said so.
+        self.select(definition.fields, with_record_ids=False)
+        # From a replica set's latest reply with cached values: its time, and the elements in which it said so.
         self.operation_time = 0
         self.times = b""
-        self._members: set[Address | None] = set()  # Those that it has read from since the last load began.
+        self._members: set[Address | None] = set()  # Those that it has read from.
+
+    def select(self, fields: Sequence[str], with_record_ids: bool = True) -> None:
+        """Read these from now on. Whole documents must be kept as they are, so they come with no record id."""
+        self.with_record_ids = with_record_ids and bool(fields)
+        self.fields = frozenset(name.encode() for name in fields)
+        self._projection = projection(fields) if fields else {}
+
+    def forget_reads(self) -> None:
+        """Before every document is read again."""
+        self._members, self.operation_time = set(), 0
 
     @property
     def _collection(self) -> AsyncCollection[dict[str, Any]]:
@@ -86,7 +101,10 @@ class Source:
 
     def has_records_of(self, member: Address | None) -> bool:
         """Each member of a replica set numbers its records in its own way."""
-        return self.with_record_ids and self._members == {member}
+        return self._members == {member}
+
+    def has_records_of_primary(self) -> bool:
+        return self.has_records_of(self._deployment.primary())
 
     async def describe(self) -> CollectionInfo | None:
         """None if the collection does not exist. Raises CommandError if it cannot be cached."""
@@ -128,24 +146,94 @@ class Source:
         except OperationFailure:  # Nothing depends on it for a right answer.
             return None
 
-    def everything(self, read_concern: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
-        """One cursor reads it all. A load that is cut off starts again: ``_id > last`` sees only one type."""
-        self._members.clear()
-        return self._values({"readConcern": read_concern, "batchSize": _FIRST_BATCH_DOCUMENTS})
+    async def sample(self, fields: Sequence[str]) -> bytes:
+        """A BSON array of random documents, with at least these fields."""
+        kept = [{"$project": {name.partition(".")[0]: 1 for name in fields}}] if fields else []
+        async with raw_cursor(self._deployment, self._namespace.database) as cursor:
+            return await cursor.run(self._sampling(_SAMPLE_DOCUMENTS, kept))
+
+    async def everything(
+        self, read_concern: Mapping[str, Any], expected: int, cursors: LoadCursors
+    ) -> AsyncGenerator[bytes, None]:
+        """In the order of a scan. A load that is cut off starts again: ``_id > last`` sees only one type."""
+        find, members = self._find({"readConcern": read_concern}), set[Address | None]()
+        in_order = {**find, "hint": {"$natural": 1}, "$_requestResumeToken": True}
+
+        def note(cursor: RawCursor, primaries: set[Address | None]) -> None:
+            self._note(cursor, primaries)
+            members.update(primaries)
+            if primaries and len(members) > 1 and bounds:
+                raise OperationFailure("another member has other record ids")
+
+        def reader(command: Mapping[str, Any], position: int = 0) -> ScanCursor:
+            return ScanCursor(self._deployment, self._namespace, command, position, cursors, note)
+
+        bounds: list[int] = []
+        is_striped = cursors.count > 1 and expected >= STRIPED_DOCUMENTS
+        first = reader(in_order if is_striped else find)
+        try:
+            try:
+                batch = await first.next(math.inf)
+            except OperationFailure:
+                if not is_striped:
+                    raise
+                await first.aclose()  # Not every service allows the options that stripes need.
+                first, is_striped = reader(find), False
+                batch = await first.next(math.inf)
+            yield batch
+            if is_striped and first.position < math.inf:
+                count = expected * len(batch) // FIRST_BATCH_DOCUMENTS // stripes.STRIPE_BYTES
+                async with cursors.turn:
+                    bounds = [bound for bound in await self._bounds(count, expected) if bound > first.position]
+            rest = stripes.in_stripes(
+                first,
+                lambda at: reader({**in_order, "$_resumeAfter": {"$recordId": Int64(at)}}, at),
+                bounds,
+                cursors.count,
+            )
+            async with contextlib.aclosing(rest):
+                async for batch in rest:
+                    yield batch
+        finally:
+            await first.aclose()
+
+    async def _bounds(self, count: int, expected: int) -> list[int]:
+        """About so many record ids that divide the collection evenly."""
+        size, records = min(count * _SAMPLES_PER_STRIPE, expected // _SAMPLED_ONE_IN, _MOST_SAMPLES), list[int]()
+        with contextlib.suppress(OperationFailure):
+            async with raw_cursor(self._deployment, self._namespace.database) as cursor:
+                sampled = await cursor.run(self._sampling(size, [{"$project": {"_id": 1}}])) if size else _EMPTY
+            for ids in id_groups(await asyncio.to_thread(ids_in, sampled)):
+                options = {
+                    "filter": _among(ids),
+                    "projection": {"_id": 1},
+                    "showRecordId": True,
+                    "batchSize": len(ids) + 1,
+                }
+                async for batch in self._batches(self._find(options)):
+                    data = np.frombuffer(batch, np.uint8)
+                    records += record_ids(data, locate_elements(data)).tolist()
+        return sorted(set(records))[_SAMPLES_PER_STRIPE - 1 :: _SAMPLES_PER_STRIPE]
+
+    def _sampling(self, size: int, stages: list[Any]) -> dict[str, Any]:
+        pipeline = [{"$sample": {"size": size}}, *stages]
+        return {"aggregate": self._namespace.collection, "pipeline": pipeline, "cursor": {"batchSize": size + 1}}
 
     def by_id(self, ids: Sequence[bytes], read_concern: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
         """Those of one of ``id_groups`` that exist."""
-        filter_ = RawBSONDocument(id_filter(TypedValues.of(ids).array()))
-        return self._values({"filter": filter_, "readConcern": read_concern, "batchSize": len(ids) + 1})
+        return self._batches(
+            self._find({"filter": _among(ids), "readConcern": read_concern, "batchSize": len(ids) + 1})
+        )
 
     async def matching(
         self, filter_: bytes, collation: bytes | None = None, among: Sequence[bytes] | None = None
     ) -> list[bytes]:
         """The ``_id``s that mongod finds by itself."""
         filter_ = filter_ if among is None else restricted(filter_, TypedValues.of(among).array())
-        options = {"filter": RawBSONDocument(filter_), "projection": {"_id": 1}, "batchSize": _FIRST_BATCH_DOCUMENTS}
+        options = {"filter": RawBSONDocument(filter_), "projection": {"_id": 1}}
         options |= {"collation": RawBSONDocument(collation)} if collation else {}
-        return [id_ async for batch in self._batches(options) for id_ in await asyncio.to_thread(ids_in, batch)]
+        batches = self._batches(self._find(options))
+        return [id_ async for batch in batches for id_ in await asyncio.to_thread(ids_in, batch)]
 
     async def count_of(self, stages: Iterable[Element]) -> int:
         """The field ``n`` of a pipeline's first document, or 0."""
@@ -153,20 +241,24 @@ class Source:
         documents = await (await self._collection.aggregate(pipeline, collation={"locale": "simple"})).to_list()
         return int(documents[0]["n"]) if documents else 0
 
-    def _values(self, options: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
-        return self._batches({**options, "showRecordId": True} if self.with_record_ids else options)
+    def _find(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        shown = {"showRecordId": True} if self.with_record_ids and "projection" not in options else {}
+        return {"find": self._namespace.collection, "projection": self._projection, **shown, **options}
 
-    async def _batches(self, options: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
-        async with raw_cursor(self._deployment, self._namespace.database) as cursor:
-            count = options["batchSize"]
-            primary = self._deployment.primary()
-            batch = await cursor.run({"find": self._namespace.collection, "projection": self._projection, **options})
-            self._members |= {primary, self._deployment.primary()} - {None}
-            yield batch
-            while cursor.alive:
-                count = max(1, min(4 * count, count * _BATCH_BYTES // len(batch)))
-                batch = await cursor.more(batchSize=count)
-                yield batch
-            if "readConcern" in options and (time := cursor.reply.get(b"operationTime")):
-                self.operation_time = time.timestamp() or 0
-                self.times = cursor.reply[b"$clusterTime"].encoded() + time.encoded()
+    async def _batches(self, find: Mapping[str, Any]) -> AsyncGenerator[bytes, None]:
+        note = self._note if "readConcern" in find else lambda *_: None
+        cursor = ScanCursor(self._deployment, self._namespace, find, 0, None, note)
+        async with contextlib.aclosing(cursor):
+            while cursor.position < math.inf:
+                yield await cursor.next(math.inf)
+
+    def _note(self, cursor: RawCursor, primaries: set[Address | None]) -> None:
+        """Of a reply with cached values."""
+        self._members |= primaries
+        if (time := cursor.reply.get(b"operationTime")) and (time.timestamp() or 0) >= self.operation_time:
+            self.operation_time = time.timestamp() or 0
+            self.times = cursor.reply[b"$clusterTime"].encoded() + time.encoded()
+
+
+def _among(ids: Sequence[bytes]) -> RawBSONDocument:
+    return RawBSONDocument(id_filter(TypedValues.of(ids).array()))

@@ -10,8 +10,9 @@ from ..catalog.catalog import Catalog
 from ..catalog.kinds import Command, Reply
 from ..commands.arguments import Arguments
 from ..commands.call import Failed
-from ..commands.rights import Denied, require_create_index, require_login, require_set_parameter
-from ..mirror.definitions import STORED_IN
+from ..commands.rights import Denied, may_find, require_create_index, require_login, require_set_parameter
+from ..mirror.definitions import STORED_IN, Namespace
+from ..mirror.tally import share
 from ..reads.executor import Executor
 from ..relay.link import Link
 from ..wire.errors import Code, CommandError
@@ -98,5 +99,23 @@ class Dispatcher:
         lists = {name: await kind.described(request, link) for name, kind in catalog.kinds.items()}
         visible = {cache["ns"] for caches in lists.values() for cache in caches}
         usage = catalog.placement.usage(catalog.buckets(of=visible))
-        state = {"serving": self._executor.is_serving, **({"problem": catalog.problem} if catalog.problem else {})}
+        state: Reply = {
+            "serving": self._executor.is_serving,
+            **({"problem": catalog.problem} if catalog.problem else {}),
+        }
+        state["reads"] = _reads([one for caches in lists.values() for one in caches], self._executor.uncached_reads)
+        if catalog.automatics:
+            decisions = [one for automatic in catalog.automatics for one in automatic.decisions]
+            names = {one["ns"] for one in decisions}
+            allowed = {name for name in names if await may_find(request, link, Namespace.parse(name))}
+            state["autoCache"] = {"decisions": [one for one in decisions if one["ns"] in allowed]}
         return {**lists, "devices": [one._asdict() for one in usage], "maxMemory": catalog.budget.limit, **state}
+
+
+def _reads(caches: list[Reply], uncached: int) -> Reply:
+    """Of those that stand in for mongod's reads."""
+    served, forwarded, saved = (
+        sum(one[name] for one in caches if "savedMillis" in one) for name in ("served", "forwarded", "savedMillis")
+    )
+    forwarded += uncached
+    return {"served": served, "forwarded": forwarded, "servedShare": share(served, forwarded), "savedMillis": saved}

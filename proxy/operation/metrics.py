@@ -16,16 +16,15 @@ def metrics_of(catalog: Catalog, executor: Executor, listener: Listener) -> Coll
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(executor.latency)
-    registry.register(_State(catalog, listener))
+    registry.register(_State(catalog, executor, listener))
     return registry
 
 
 class _State(Collector):
     """Collect on the event loop."""
 
-    def __init__(self, catalog: Catalog, listener: Listener) -> None:
-        self._catalog = catalog
-        self._listener = listener
+    def __init__(self, catalog: Catalog, executor: Executor, listener: Listener) -> None:
+        self._catalog, self._executor, self._listener = catalog, executor, listener
 
     def collect(self) -> Iterator[Metric]:
         for name, help_, labels, samples in self._figures():
@@ -47,6 +46,7 @@ class _State(Collector):
             ("lag_seconds", "How far the caches may be behind mongod.", catalog.feed.lag() if is_serving else 0),
             ("memory_used_bytes", "Counted against --max-memory.", catalog.budget.used),
             ("memory_limit_bytes", "--max-memory.", catalog.budget.limit),
+            ("uncached_reads_total", "Reads of collections that have no cache.", self._executor.uncached_reads),
             ("connections", "Open client connections.", len(listener.clients.open)),
             ("connections_refused_total", "Refused for --max-connections.", listener.refused),
         ):

@@ -12,7 +12,7 @@ from ...cache.documents.collection import WILDCARD, CollectionInfo, Index
 from ...cache.documents.forms import UNKNOWN
 from ...cache.documents.paths import MISSING
 from ...cache.documents.rows import ID
-from ...cache.documents.store import Snapshot
+from ...cache.documents.snapshot import Snapshot
 from ...cache.forward import Forward, Reason
 from ...cache.lazy import lazy
 from ...cache.placement import Placement
@@ -206,6 +206,10 @@ class Query:
                 raise Forward(Reason.INDEXED, "mongod has a sparse index that may change where an array is sorted")
         if info.leads_an_index_within(self.pipeline.later_fields):
             raise Forward(Reason.INDEXED, "mongod has an index for a later $match or $sort, which it may move forward")
+
+    def fits(self, view: View) -> bool:
+        """Whether what it has worked out holds for a later view."""
+        return view.info is self.info and view.snapshot.columns.keys() == self.snapshot.columns.keys()
 
     def find(
         self,

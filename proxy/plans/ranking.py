@@ -10,7 +10,7 @@ from bson import Decimal128
 from ...cache.documents.forms import UNKNOWN
 from ...cache.documents.paths import locate_typed
 from ...cache.documents.rows import ID
-from ...cache.documents.store import Snapshot
+from ...cache.documents.snapshot import Snapshot
 from ...cache.queries import costs
 from ...cache.queries.candidates import Candidates
 from ...cache.queries.cells import RECORD_ID, cells_in, cells_of

@@ -1,72 +1,135 @@
-"""The shapes of slow forwarded reads, and the cache that would serve each. No query value is kept."""
+"""The shapes of slow forwarded reads that mongod allowed. No query value is kept."""
 
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+import time
+from collections.abc import Callable, Set
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from ...cache.documents.paths import Path
-from ...cache.documents.rows import ID
 from ...cache.forward import Forward, Reason
-from ...cache.queries.clauses import (
-    EVERYTHING,
-    AllOf,
-    AnyOf,
-    Clause,
-    Computed,
-    Doubted,
-    HasKind,
-    Matches,
-    Not,
-    Unknown,
-    conjuncts,
-)
-from ...cache.queries.filters import parse_filter
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, elements
 from ..mirror.definitions import Namespace
-from ..wire.errors import CommandError
+from ..wire import compression
+from ..wire.errors import Code, CommandError
+from ..wire.frames import HEADER, ProtocolError
 from ..wire.messages import Message
-from .request import Request, parse
+from .needs import Needs, needs_of
+from .request import parse
 
 SLOW_SECONDS = 0.05
-_MAX_SHAPES = 200  # Then the one that has cost least makes way.
+HALF_LIFE_SECONDS = 600  # Of what counts as recent.
+_MAX_SHAPES = 200  # Then the one that has cost least of late makes way.
 _MAX_COMMAND_BYTES = 16 * 1024
 _MAX_SHAPE_CHARS = 1000
-_CURABLE = (Reason.NO_CACHE, Reason.NO_CACHED_CLAUSE)
+_CURABLE = frozenset(
+    {
+        Reason.NO_CACHE,
+        Reason.NO_CACHED_CLAUSE,
+        Reason.NOT_READY,
+        Reason.INDEXED,
+        Reason.QUICK,
+        Reason.TOO_MANY_CANDIDATES,
+    }
+)
 
 
-@dataclass
-class SlowShape:
+class Fading:
+    """A sum in which old terms count less."""
+
+    def __init__(self) -> None:
+        self._sum, self._at = 0.0, time.monotonic()
+
+    @property
+    def value(self) -> float:
+        return float(self._sum * 0.5 ** ((time.monotonic() - self._at) / HALF_LIFE_SECONDS))
+
+    def add(self, term: float) -> None:
+        self._sum, self._at = self.value + term, time.monotonic()
+
+
+class Shape(NamedTuple):
     namespace: Namespace
     command: str
     filter: str
     reason: Reason
-    fields: list[str]  # Caching these would serve it.
+    needs: Needs
+    lacked: frozenset[str]  # Those of its fields that no cache was serving.
+
+    def is_cured_by(self, served: Set[str]) -> bool:
+        """If it is still slow, it comes back as another shape."""
+        awaited = self.lacked & self.needs.least or self.lacked
+        return bool(awaited) and awaited <= served
+
+
+@dataclass
+class Spent:
     count: int = 0
     seconds: float = 0
+    recent: Fading = field(default_factory=Fading)  # Reads.
+
+    @property
+    def recent_seconds(self) -> float:
+        return self.recent.value * self.seconds / self.count
 
 
 class Adviser:
     def __init__(self) -> None:
-        self.shapes: dict[tuple[Namespace, str, str, Reason], SlowShape] = {}
+        # The document caches set these two.
+        self.served_fields: Callable[[Namespace], Set[str]] = lambda _: frozenset()
+        self.fix_for: Callable[[Namespace, Needs], dict[str, Any] | None] = lambda *_: None
+        self._shapes: dict[Shape, Spent] = {}
 
-    def note(self, request: Message, reason: Reason, seconds: float) -> None:
+    def shapes(self) -> dict[Shape, Spent]:
+        """Those that no cache has cured since, costliest first."""
+        served = {namespace: self.served_fields(namespace) for namespace in {one.namespace for one in self._shapes}}
+        left = (pair for pair in self._shapes.items() if not pair[0].is_cured_by(served[pair[0].namespace]))
+        self._shapes = dict(sorted(left, key=lambda pair: -pair[1].seconds))
+        return dict(self._shapes)
+
+    def fix(self, request: Message, command: bytes, reason: Reason) -> dict[str, Any] | None:
+        """For a read that is explained."""
+        try:
+            read = parse(command)
+            namespace = _namespace(request, read.options[read.name].string())
+        except (Forward, CommandError, ValueError):
+            return None
+        return self.fix_for(namespace, needs_of(read)) if reason in _CURABLE else None
+
+    def note(self, request: Message, reason: Reason, seconds: float, reply_end: bytes) -> None:
         if seconds < SLOW_SECONDS or len(request.frame) > _MAX_COMMAND_BYTES:
             return
         try:
-            name, collection = request.command()
-            namespace = Namespace((request.database() or b"").decode(), (collection or b"").decode()).checked()
-            read = parse(request.body)
-            key = (namespace, name.decode(), json.dumps(_filter_shape(read.filter))[:_MAX_SHAPE_CHARS], reason)
-        except (Forward, CommandError, ValueError, RecursionError):
+            if not _was_allowed(reply_end):
+                return
+            (name, collection), read = request.command(), parse(request.body)
+            namespace = _namespace(request, collection)
+            filter_ = json.dumps(_filter_shape(read.filter))[:_MAX_SHAPE_CHARS]
+        except (Forward, CommandError, ProtocolError, ValueError, RecursionError):
             return
-        if key not in self.shapes:
-            if len(self.shapes) >= _MAX_SHAPES:
-                del self.shapes[min(self.shapes, key=lambda known: self.shapes[known].seconds)]
-            self.shapes[key] = SlowShape(*key, _fields_to_cache(read) if reason in _CURABLE else [])
-        self.shapes[key].count += 1
-        self.shapes[key].seconds += seconds
+        needs = needs_of(read) if reason in _CURABLE else Needs()
+        shape = Shape(namespace, name.decode(), filter_, reason, needs, needs.fields - self.served_fields(namespace))
+        if shape not in self._shapes and len(self._shapes) >= _MAX_SHAPES:
+            del self._shapes[min(self._shapes, key=lambda known: self._shapes[known].recent_seconds)]
+        spent = self._shapes.setdefault(shape, Spent())
+        spent.count, spent.seconds = spent.count + 1, spent.seconds + seconds
+        spent.recent.add(1)
+
+
+def _namespace(request: Message, collection: bytes | None) -> Namespace:
+    return Namespace((request.database() or b"").decode(), (collection or b"").decode()).checked()
+
+
+def _was_allowed(reply_end: bytes) -> bool:
+    """It is the whole reply, unless that was longer than any refusal of so short a command."""
+    if len(reply_end) < HEADER.size or HEADER.unpack_from(reply_end)[0] != len(reply_end):
+        return True
+    if HEADER.unpack_from(reply_end)[3] == compression.OP_COMPRESSED:
+        if not compression.is_small(reply_end):
+            return True
+        reply_end = compression.inflated(reply_end)
+    reply = Message(reply_end, reply_end)
+    return reply.number(b"ok") == 1 or reply.number(b"code") == Code.MaxTimeMSExpired
 
 
 def _filter_shape(filter_: bytes) -> dict[str, Any]:
@@ -83,33 +146,3 @@ def _value_shape(element: Element) -> Any:
     if has_operators or (element.name in (b"$elemMatch", b"$not") and element.kind == kinds.DOCUMENT):
         return _filter_shape(element.value)
     return {"$regex": "?"} if is_field and element.kind == kinds.REGEX else "?"
-
-
-def _fields_to_cache(request: Request) -> list[str]:
-    try:
-        clause = parse_filter(request.filter).clause
-    except (Forward, kinds.MalformedBson):
-        return []
-    if any(getattr(part, "field", None) == ID and not isinstance(part, Matches) for part in conjuncts(clause)):
-        return []
-    groupings = [request.grouping, *(facet.grouping for facet in request.facets)]
-    grouped = [field for grouping in groupings if grouping for field in grouping.fields]
-    sorted_by = [key.field for key in request.pipeline.sort if key.field != ID] if clause == EVERYTHING else []
-    try:
-        return sorted(
-            {field.decode() for field in (*_needed(clause), *grouped, *sorted_by) if Path.parse(field.decode())}
-        )
-    except ValueError:
-        return []
-
-
-def _needed(clause: Clause) -> Iterator[bytes]:
-    """Every branch of a choice, but of a conjunction only its regexes, if it has any: an index serves the rest."""
-    if isinstance(clause, AllOf | AnyOf):
-        regexes = [part for part in clause.clauses if isinstance(part, Matches)] if isinstance(clause, AllOf) else []
-        for part in regexes or clause.clauses:
-            yield from _needed(part)
-    elif isinstance(clause, Doubted | Computed):
-        yield from _needed(clause.clause)
-    elif not isinstance(clause, Not | HasKind | Unknown):  # These seldom narrow.
-        yield clause.field

@@ -32,6 +32,7 @@ class Chooser:
         """The plans that beat mongod, cheapest first. Raises Forward if none does."""
         plans, forwarding = read.plans()
         (forward, why, is_selective), overhead = forwarding, 0.0
+        read.forward_cost = forward
         if self.min_scan and not read.is_searched:
             overhead = self.margin(forwarding) + read.search_cost
         else:

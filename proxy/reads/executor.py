@@ -58,6 +58,7 @@ class Executor:
         )
         self._served_seconds, self._forwarded_seconds = map(self.latency.labels, ("served", "forwarded"))
         self.is_serving = True
+        self.uncached_reads = 0
         self._freshness, self._memory, self._verifier = freshness, memory, verifier
         self._finders: list[Finder] = []
         self._threads = ThreadPoolExecutor(_SEARCH_THREADS, thread_name_prefix="search")
@@ -76,6 +77,7 @@ class Executor:
         command = request.body_up_to(SHORT_BYTES) if len(request.frame) > MAX_READ_BYTES else request.body
         reads, why_not = self.reads_of(call, command, collection)
         if not reads:
+            self.uncached_reads += 1
             self._watch_forwarded(call, None, why_not)
         return self._start(call, reads)
 
@@ -297,6 +299,9 @@ class Executor:
             "Served a read of %r by the plan %s, from %d candidates", read.mirror.name, plan.name, read.candidates
         )
         read.tally.served += 1
+        saved = max(read.forward_cost - read.costs.get(plan.name, 0), 0)
+        read.tally.saved_seconds += saved / 1e6
+        read.note_saved(saved)
         self._served_seconds.observe(read.call.seconds)
         if read.history:
             read.history.note_served(read.is_brief, read.costs.get("forward", 0))
@@ -312,7 +317,7 @@ class Executor:
 
         def finished(reply_end: bytes) -> None:
             seconds = call.seconds
-            self.adviser.note(call.request, reason, seconds)
+            self.adviser.note(call.request, reason, seconds, reply_end)
             if read:
                 self._forwarded_seconds.observe(seconds)
                 if b"Unauthorized\0" in reply_end[-_ERROR_END_BYTES:]:

@@ -12,7 +12,7 @@ from ..relay.link import Link
 from ..wire.messages import Message
 from .executor import Executor, forward_for
 from .plan import Last, Plan, Read
-from .request import COMMANDS
+from .request import COMMANDS, SHORT_BYTES
 
 
 async def explain(request: Message, link: Link, executor: Executor) -> None:
@@ -40,6 +40,8 @@ async def explain(request: Message, link: Link, executor: Executor) -> None:
             return
     outcome = {"served": False, "reason": why_not.reason.value, "detail": why_not.detail}
     outcome |= {"candidates": 0, "buckets": 0, "plan": "forward"}
+    if first and first.name in COMMANDS and len(explained.value) <= SHORT_BYTES:
+        outcome["fix"] = executor.adviser.fix(request, explained.value, why_not.reason)
     _answer(link, await link.call(request), outcome, reads[-1] if reads else None)
 
 

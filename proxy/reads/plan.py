@@ -58,7 +58,7 @@ class Read(ABC):
 
     request: Request
     needs_primary = True  # Or else its ``catch_up`` sees to a secondary.
-    search_cost = 0.0
+    search_cost = forward_cost = 0.0
     is_searched = False
     may_be_brief = False  # ``search_briefly`` is worth a try.
     is_brief = False  # The search has run on the event loop.
@@ -110,6 +110,10 @@ class Read(ABC):
     def has_brief_steps(self) -> bool:
         """Whether its plans too may run on the event loop."""
         return False
+
+    def note_saved(self, cost: float) -> None:
+        """It has been served, and that spared mongod about so much."""
+        return
 
     @abstractmethod
     async def is_contradicted(self) -> bool:

@@ -23,6 +23,8 @@ from .advertised import Advertised
 # What a command of the proxy's own takes over from the client's request.
 _CONTEXT = (b"$db", b"$readPreference", b"apiVersion", b"apiStrict", b"apiDeprecationErrors")
 
+_SHORT_REPLY_BYTES = 64 << 10
+
 log = logging.getLogger(__name__)
 
 
@@ -42,7 +44,8 @@ class Link(asyncio.Protocol):
         self.muted = False  # The client wants no reply to its present request.
         self.congested = False  # mongod is not taking requests as fast as they come.
         self.relaying = False
-        # Called once, with the next relayed reply's last bytes, before the proxy reads any other request.
+        # Called once, with the next relayed reply, before the proxy reads any other request. Of a long reply, it gets
+        # only the last bytes.
         self.after_relay: Callable[[bytes], None] | None = None
         # Called instead if that reply never comes. While it is set, the link outlives its client.
         self.if_unanswered: Callable[[], None] | None = None
@@ -52,6 +55,7 @@ class Link(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self._remaining = 0  # Bytes of the relayed reply still to come, once its length is known.
         self._start = b""  # Its first bytes, until then.
+        self._is_short, self._passed = False, b""  # A short reply is kept until it is whole.
         self._framer = Framer()
         self._collected: deque[bytes] = deque()
         self._arrival: asyncio.Future[None] | None = None
@@ -172,10 +176,13 @@ class Link(asyncio.Protocol):
                 self._start = data
                 return
             self._remaining = declared_length(data)
+            self._is_short = self._remaining <= _SHORT_REPLY_BYTES
         self._remaining -= len(data)
         if self._remaining < 0:
             raise ProtocolError("more than was asked for")
         self.answer(data)
+        if self._is_short:
+            data, self._passed = (b"", self._passed + data) if self._remaining else (self._passed + data, b"")
         if not self._remaining:
             self.relaying = False
             if after := self.after_relay:

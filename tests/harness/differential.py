@@ -7,9 +7,11 @@
 """
 
 import argparse
+import contextlib
 import gc
 import itertools
 import logging
+import random
 import sys
 import tempfile
 import time
@@ -30,14 +32,20 @@ from .mongod import replica_set
 from .proxy import Faults, ThreadedProxy
 
 STEPS = 1000  # For each collection.
+RESHAPES = 1 / 30  # Of the steps.
 
 
 class Run:
     """Rounds, each on a new collection. ``seed:round:step`` names one read."""
 
-    def __init__(self, direct, proxied, faults, explain_every=10, largest=10_000):
+    def __init__(self, direct, proxied, faults, explain_every=10, largest=10_000, reshapes=False, restart=None):
+        """If it ``reshapes``, the collection's caches change now and then, and so may the proxy.
+
+        ``restart`` returns a client of the new one.
+        """
         self._direct, self._proxied = direct.generated, proxied.generated
         self._faults, self._explain_every, self._largest = faults, explain_every, largest
+        self._reshapes, self._restart = reshapes, restart
         self.reads = self.writes = self.errors = self.served = 0
         self.plans, self.reasons, self.differences = Counter(), Counter(), []
 
@@ -45,9 +53,12 @@ class Run:
         """Yields each difference. With ``only``, the writes before that step are sent, and then that read alone."""
         generator = Generator(f"{seed}:{number}", f"round_{seed}_{number}", self._largest)
         self._load(generator)
+        rng = random.Random(f"{seed}:{number}")
         try:
             for step in range(steps if only is None else only + 1):
                 command = generator.step()
+                if self._reshapes and rng.random() < RESHAPES:
+                    self._reshape(generator, rng)
                 if next(iter(command)) in WRITES:
                     self._proxied.command(command)
                     self.writes += 1
@@ -75,11 +86,30 @@ class Run:
         database.command("insert", name, documents=generator.documents(), ordered=False)
         self._proxied.command("cacheCreate", name, fields=generator.fields)
 
-    def _discard(self, name):
+    def _reshape(self, generator, rng):
+        """Reads and writes go on while the fields load."""
+        name = generator.name
+        if self._restart and rng.random() < 0.2:
+            self._count(name)
+            self._proxied = self._restart().generated
+        run = self._proxied.command
+        if dropped := rng.sample(generator.fields, rng.randrange(len(generator.fields))):
+            run("cacheDrop", name, fields=dropped)
+        with contextlib.suppress(OperationFailure):  # There is one already, or none.
+            values = rng.choice([{}, {"values": generator.fields[:1]}])
+            run("kvCreate", name, key="_id", wait=False, **values) if rng.random() < 0.4 else run("kvDrop", name)
+        run("cacheCreate", name, fields=generator.fields, ngrams=rng.random() < 0.7, wait=rng.random() < 0.3)
+
+    def _count(self, name):
         caches = self._proxied.command("cacheStatus")["caches"]
         status = next(cache for cache in caches if cache["ns"] == self._proxied[name].full_name)
         self.served += status["served"]
         self.reasons.update(status["forwardedBy"])
+
+    def _discard(self, name):
+        self._count(name)
+        with contextlib.suppress(OperationFailure):
+            self._proxied.command("kvDrop", name)
         self._proxied.command("cacheDrop", name)
         self._direct.drop_collection(name)
 
@@ -135,6 +165,7 @@ def main():
     parser.add_argument("--largest", type=int, default=10_000, help="documents in a collection; fewer are quicker")
     parser.add_argument("--min-scan", type=int, default=0)
     parser.add_argument("--bucket-values", type=int, default=256, help="few, so that small collections are split")
+    parser.add_argument("--reshape", action="store_true", help="add and drop fields, and restart from saved state")
     options = parser.parse_args()
     deadlines.lengthen()
     freshness.QUICK_SCAN_DOCUMENTS = 0  # Reads of these small collections wait for the stream, as large ones do.
@@ -146,11 +177,17 @@ def main():
         replica_set(Path(scratch), "--oplogSize", "200", "--setParameter=diagnosticDataCollectionEnabled=false") as (
             mongod,
         ),
-        ThreadedProxy(mongod.uri, **settings) as proxy,
         mongod.client(retryReads=False) as direct,
-        proxy.client() as proxied,
+        contextlib.ExitStack() as running,
     ):
-        run = Run(direct, proxied, faults.seen, 1 if options.replay else 50, options.largest)
+
+        def start():
+            running.close()
+            state_dir = Path(scratch, "state") if options.reshape else None
+            proxy = running.enter_context(ThreadedProxy(mongod.uri, state_dir=state_dir, **settings))
+            return running.enter_context(proxy.client())
+
+        run = Run(direct, start(), faults.seen, 1 if options.replay else 50, options.largest, options.reshape, start)
         gc.freeze()  # The compiler leaves many objects.
         if options.replay:
             seed, number, *step = map(int, options.replay.split(":"))

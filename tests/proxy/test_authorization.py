@@ -177,7 +177,7 @@ def test_keys_need_the_rights_to_their_collection(server, proxy):
         assert stranger.command("cacheStatus")["kv"] == []
         denied(lambda: reader.command("kvDrop", "items"))
         owner.command("kvDrop", "items")
-    eventually(lambda: len(proxy.parts.catalog.shared.made_for) == 1)
+    eventually(lambda: len(proxy.parts.catalog.shared.mirrors.values()) == 1)
 
 
 def test_our_commands_need_mongods_rights(proxy):
@@ -217,7 +217,7 @@ def test_a_revoked_right_ends_at_once_on_an_open_connection(server, proxy, scans
 
 
 def test_refused_writes_do_not_disturb_the_cache(proxy):
-    (mirror,) = proxy.parts.catalog.shared.made_for
+    (mirror,) = proxy.parts.catalog.shared.mirrors.values()
     restarts = mirror.restarts
     with MongoClient(uri(proxy.port, "reader")) as reader:
         denied(lambda: reader.shop.items.update_many({"$where": "true"}, {"$set": {"s": "x"}}))

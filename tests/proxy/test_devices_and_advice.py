@@ -70,7 +70,7 @@ def test_advice_names_shapes_without_values_and_its_fix_works(own_pair, monkeypa
     assert (shapes["find"]["count"], shapes["find"]["reason"], shapes["aggregate"]["fix"]) == (2, "noCache", None)
     database.command(shapes["find"]["fix"])
     assert pair.same(search("secret"), served=True)
-    assert [shape["fix"] for shape in database.command("cacheAdvise")["shapes"]] == [None, None]
+    assert [shape["command"] for shape in database.command("cacheAdvise")["shapes"]] == ["aggregate"]
 
 
 def test_quick_reads_give_no_advice(own_pair, monkeypatch):

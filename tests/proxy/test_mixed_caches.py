@@ -27,12 +27,10 @@ def graph_of(people, new_graph, **options):
     return new_graph(edges).create(vertices=people.name, attributes=["bio", "age"], **options)
 
 
-def test_a_field_that_three_caches_hold_is_stored_and_counted_once(kv, people, new_graph, proxy):
+def test_a_field_that_three_caches_hold_is_stored_and_counted_once(kv, people, new_graph):
     graph = graph_of(people, new_graph)
     kv.create(values=["bio"])
     people.cache("bio", ngrams=False)
-    shared = proxy.parts.catalog.shared
-    eventually(lambda: sum(mirror.name == people.proxied.full_name for mirror in shared.made_for) == 1)
     search, *others = people.status(), graph.status(), kv.status()
     assert [status["sharedFields"] for status in others] == [["bio"], ["bio"]]
     assert all(TEXT_BYTES < status["sharedBytes"] < search["bytes"] for status in others)
@@ -46,7 +44,7 @@ def test_a_field_that_three_caches_hold_is_stored_and_counted_once(kv, people, n
     people.proxied.database.command("cacheDrop", people.name)
     assert (graph.status()["sharedFields"], graph.status()["bytes"] > TEXT_BYTES) == ([], True)
     graph.command("graphDrop")
-    eventually(lambda: kv.status()["valueBytes"] > TEXT_BYTES)
+    assert (kv.status()["sharedFields"], kv.status()["bytes"] > TEXT_BYTES, kv.status()["loads"]) == ([], True, 1)
     assert kv.get("p7") == [{"bio": "keeps bees"}]
 
 
@@ -68,18 +66,18 @@ def test_the_others_serve_and_stay_fresh_while_a_newcomer_loads(kv, people, new_
     assert (people.ids({"bio": "new"}), people.status()["served"]) == ([7], 3)
 
 
-def test_with_no_room_for_two_loads_a_newcomer_is_refused_and_a_drop_goes_through(mongod, direct):
+def test_a_newcomer_needs_room_only_for_itself(mongod, direct):
     with ThreadedProxy(mongod.uri, max_memory=3_000_000) as proxy, proxy.client() as client:
         kv = WireKeys(pair := Pair(direct, client))
         kv.create(values=["s"]).pair.cache("k")
         for first in range(0, 1800, 100):
             pair.proxied.insert_many({"_id": n, "k": n, "s": "x" * 1000} for n in range(first, first + 100))
             assert kv.get(first) == [{"s": "x" * 1000}]
-        assert "--max-memory" in kv.refusal("cacheCreate", fields=["other"])
+        assert pair.cache("other")["state"] == "ready"
+        assert "--max-memory" in kv.refusal("cacheCreate", fields=["s"])
         assert kv.get(5) == [{"s": "x" * 1000}]
         kv.command("cacheDrop")
-        eventually(lambda: [mirror.state for mirror in proxy.parts.catalog.shared.made_for] == ["ready"], 60)
-        assert kv.get(5) == [{"s": "x" * 1000}]
+        assert (kv.get(5), kv.status()["loads"]) == ([{"s": "x" * 1000}], 1)
         kv.discard()
 
 

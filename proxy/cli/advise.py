@@ -1,0 +1,71 @@
+"""``hotfield advise``: a running proxy's ``cacheAdvise`` as a table, and acting on it."""
+
+import json
+from typing import Any
+
+from pymongo.errors import OperationFailure
+from rich.filesize import decimal
+from rich.table import Table
+
+from ..startup import StartupError
+from ..upstream.deployment import summary
+from .client import Client, ask
+from .explain import REASONS
+from .terminal import err, out, printable
+
+
+def show_advice(client: Client, apply: bool, as_json: bool) -> None:
+    advice = ask(client, "cacheAdvise")
+    shapes, wanted = advice["shapes"], dict[str, dict[str, None]]()
+    for shape in shapes:
+        if shape["fix"]:
+            wanted.setdefault(shape["ns"], {}).update(dict.fromkeys(shape["fix"]["fields"]))
+    if as_json:
+        print(json.dumps(advice, indent=2))
+    elif shapes:
+        _show(shapes)
+    else:
+        out.print("No slow read has been forwarded, of the collections that this user may read.")
+    if apply:
+        _apply(client, {namespace: list(fields) for namespace, fields in wanted.items()})
+    elif wanted and not as_json:
+        out.print("hotfield advise --apply creates these caches.")
+
+
+def _show(shapes: list[dict[str, Any]]) -> None:
+    table = Table(caption="Memory and gain are estimates, the gain for reads that few documents match.")
+    table.add_column("Query shape", overflow="fold")
+    for heading in ("Reads", "Time spent", "Fields to cache", "Memory needed", "Expected gain"):
+        table.add_column(heading, justify="left" if heading.startswith("Fields") else "right", overflow="fold")
+    notes = dict[str, None]()
+    for shape in shapes:
+        fix, size, gain = shape["fix"], shape.get("bytes"), shape.get("gain")
+        table.add_row(
+            f"{printable(shape['ns'])} {shape['command']}\n{printable(shape['filter'])}",
+            *(f"{shape['count']:,}", f"{shape['totalMillis'] / 1000:,.1f} s"),
+            printable(", ".join(fix["fields"])) if fix else f"none ({shape['reason']})",
+            *("" if size is None else decimal(size), "" if gain is None else f"{gain:,.0f}x"),
+        )
+        if not fix and shape["reason"] in REASONS:
+            notes[f"{shape['reason']}: {REASONS[shape['reason']]}"] = None
+    out.print(table)
+    for note in notes:
+        out.print(note)
+
+
+def _apply(client: Client, wanted: dict[str, list[str]]) -> None:
+    """One that fails does not hold up the others."""
+    failures = 0
+    for namespace, fields in wanted.items():
+        name = printable(f"{', '.join(fields)} in {namespace}")
+        try:
+            created = client.admin.command("cacheCreate", namespace, fields=fields)
+        except OperationFailure as error:
+            err.print(f"Could not cache {name}: {printable(summary(error))}", style="red")
+            failures += 1
+        else:
+            err.print(
+                f"Cached {name}." + (f" The cache holds {decimal(created['bytes'])}." if "bytes" in created else "")
+            )
+    if failures:
+        raise StartupError(f"{failures} of {len(wanted)} caches could not be created.")

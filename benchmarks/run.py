@@ -21,6 +21,7 @@ import neighbours
 import postgres
 import psutil
 import queries
+import restarts
 import searches
 import under_load
 from pymongo import MongoClient
@@ -37,7 +38,7 @@ from hotfield.proxy.reads.chooser import MIN_SCAN
 SUITES = {
     suite.__name__: suite
     for suite in (
-        # The large suite is last, because mongod stays busy for a while after it.
+        # The large suites are last, because mongod stays busy for a while after them.
         *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
         *(neighbours.greedy_clients, neighbours.idle, neighbours.cold_start),
         *(graphs.graphs_in_process, graphs.graphs_end_to_end),
@@ -47,6 +48,7 @@ SUITES = {
         *(close_races.indexed, close_races.worst, applications.applications),
         *(searches.searches, postgres.against_postgres),
         *(queries.real_text, queries.random_strings, queries.large),
+        restarts.restarts,
     )
 }
 

@@ -1,11 +1,17 @@
 """The file that holds saved state: a *tree* of BSON values and arrays. The manual describes its layout.
 
-Arrays are read into memory and not mapped, so nothing that befalls a file later can change an answer or end the proxy.
+Every array is checked before it is used. Large ones may be mapped, which spares a restart from waiting for new memory.
+A mapping would show any later damage to the file, so it is made only under a lease, until its arrays are copied.
 """
 
+import contextlib
+import fcntl
 import math
+import mmap
 import os
+import signal
 import struct
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, BinaryIO, NamedTuple
 
@@ -15,11 +21,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels.jit import Bytes
-from ..kernels.memory import allocate
+from ..kernels.memory import allocate, charge_for
 
 FORMAT = 1
 _MAGIC = b"HOTFIELD"
 _HEAD, _TAIL = struct.Struct("<8sI"), struct.Struct("<II")  # The magic and the format; the tree's length and checksum.
+MAPPED_BYTES = 1 << 20  # A smaller array is read.
+_ALIGNMENT = 64
 _CHUNK_BYTES = 512 << 10  # A checksum holds the GIL, for 50 microseconds at this size.
 _TYPES = {np.dtype(name).str: np.dtype(name).type for name in ("u1", "u2", "u4", "i8", "f8")}
 
@@ -32,10 +40,33 @@ class Unusable(Exception):
     """Why saved state cannot be used, as the end of a sentence about it."""
 
 
+class Lease:
+    """A mapping of a file. Whoever opens the file to write it waits until this is released, or its arrays have gone."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._descriptor = os.dup(file.fileno())
+        weakref.finalize(self, os.close, self._descriptor)
+        self.pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+
+    @classmethod
+    def of(cls, file: BinaryIO) -> "Lease | None":
+        """Only Linux has leases, and not on every file system."""
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # Which is ignored. The default would end the process.
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            return cls(file)
+        return None
+
+    def release(self) -> None:
+        with contextlib.suppress(OSError):  # The system ends a lease that keeps a writer waiting too long.
+            fcntl.fcntl(self._descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+
+
 class SavedArray(NamedTuple):
     """It stands for an array in a tree that has been read. Any thread may read it while the file is open."""
 
     file: BinaryIO
+    lease: Lease | None
     type: type[np.generic]
     shape: list[int]
     start: int
@@ -58,6 +89,22 @@ class SavedArray(NamedTuple):
             raise Unusable("its file is damaged")
         return array.reshape(self.shape) if len(self.shape) > 1 else array
 
+    def mapped(self, bulk: bool = False) -> NDArray[Any]:
+        """Or read, where it cannot be. Copy it before the lease is released."""
+        nbytes = self.size * np.dtype(self.type).itemsize
+        if not self.lease or nbytes < MAPPED_BYTES:
+            return self.read(bulk=bulk)
+        os.posix_fadvise(self.file.fileno(), self.start, nbytes, os.POSIX_FADV_WILLNEED)
+        array = np.frombuffer(self.lease.pages, self.type, self.size, self.start)
+        charge_for(array, bulk)
+        data, checksum = array.view(np.uint8), 0
+        data[:: mmap.PAGESIZE].copy()  # This waits for the disk, and unlike a checksum it releases the GIL.
+        for at in range(0, nbytes, _CHUNK_BYTES):
+            checksum = google_crc32c.extend(checksum, data[at : at + _CHUNK_BYTES])
+        if checksum != self.checksum:
+            raise Unusable("its file is damaged")
+        return array.reshape(self.shape) if len(self.shape) > 1 else array
+
 
 def write_tree(file: BinaryIO, tree: Tree, after_chunk: Callable[[], None] = lambda: None) -> None:
     """Parts of an array that do not matter may change meanwhile, so each chunk is copied before its checksum."""
@@ -75,6 +122,7 @@ def write_tree(file: BinaryIO, tree: Tree, after_chunk: Callable[[], None] = lam
 
     def written(node: Any) -> Any:
         if isinstance(node, np.ndarray):
+            file.write(bytes(-file.tell() % _ALIGNMENT))
             start, checksum = file.tell(), write_bytes(node.reshape(-1).view(np.uint8))
             return {"array": node.dtype.str, "shape": list(node.shape), "start": start, "checksum": checksum}
         if isinstance(node, Mapping):
@@ -86,12 +134,12 @@ def write_tree(file: BinaryIO, tree: Tree, after_chunk: Callable[[], None] = lam
     file.write(encoded + _TAIL.pack(len(encoded), google_crc32c.value(encoded)))
 
 
-def read_tree(file: BinaryIO) -> Tree:
+def read_tree(file: BinaryIO, lease: Lease | None = None) -> Tree:
     """Raises Unusable or OSError."""
 
     def opened(node: Any) -> Any:
         if isinstance(node, dict) and "array" in node:
-            return SavedArray(file, _TYPES[node["array"]], node["shape"], node["start"], node["checksum"])
+            return SavedArray(file, lease, _TYPES[node["array"]], node["shape"], node["start"], node["checksum"])
         if isinstance(node, dict):
             return {name: opened(value) for name, value in node.items()}
         return [opened(value) for value in node] if isinstance(node, list) else node

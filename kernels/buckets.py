@@ -104,6 +104,12 @@ class Bucket:
         signatures = self.signatures.extended(data, offsets, self.count, len(rows))
         return self if signatures is self.signatures else replace(self, signatures=signatures)
 
+    def copied(self, spare: float) -> "Bucket":
+        """Like ``trimmed``, but it shares not even the n-gram filter."""
+        words = self.signatures.words
+        copy = resized(words.ravel(), words.size, words.size, bulk=True).reshape(words.shape)
+        return replace(self.trimmed(spare), signatures=self.signatures._replace(words=copy))
+
     def reborn(self, is_signed: bool) -> "Bucket":
         """The same values in a new lineage, which no device holds yet. Append no more to the old one."""
         return replace(self, lineage=Lineage(), signatures=self.signatures if is_signed else UNSIGNED)

@@ -74,6 +74,12 @@ def is_scarce() -> bool:
     return budget is not None and budget.used > budget.limit / 2
 
 
+def has_plenty(size: int) -> bool:
+    """Whether so much is a small part of what this thread's budget has left."""
+    budget: Budget | None = getattr(_this_thread, "budget", None)
+    return budget is None or 4 * size < budget.limit - budget.used
+
+
 def allocate(count: int, dtype: type[_Scalar], bulk: bool = False) -> NDArray[_Scalar]:
     """Return zeros whose memory goes back to the system with the array. Raises OverBudget or NoRoomToSpill."""
     size, budget = count * np.dtype(dtype).itemsize, getattr(_this_thread, "budget", None)
@@ -86,10 +92,15 @@ def allocate(count: int, dtype: type[_Scalar], bulk: bool = False) -> NDArray[_S
         with contextlib.suppress(AttributeError, OSError):  # Huge pages are a Linux option.
             pages.madvise(mmap.MADV_HUGEPAGE)
         array = np.frombuffer(pages, dtype)
-    if budget:
-        budget.charge(size)
-        weakref.finalize(array, budget.refund, size).atexit = False
+    charge_for(array)
     return array
+
+
+def charge_for(array: NDArray[_Scalar], bulk: bool = False) -> None:
+    """Count it for as long as it lives. Raises OverBudget."""
+    if (budget := getattr(_this_thread, "budget", None)) and not (bulk and budget.spill_dir):
+        budget.charge(array.nbytes)
+        weakref.finalize(array, budget.refund, array.nbytes).atexit = False
 
 
 def _file_pages(folder: Path, size: int) -> mmap.mmap:

@@ -82,10 +82,10 @@ class ColumnWriter:
         self._placed: dict[Lineage, tuple[int, int]] = {}  # A bucket's tag, and how many of its values have places.
 
     @classmethod
-    def restored(cls, saved: Tree, path: Path, limits: BucketLimits, capacity: int, spare: float) -> Self:
+    def restored(cls, saved: Tree, path: Path, limits: BucketLimits, capacity: int) -> Self:
         """``publish`` records the places anew."""
         column = cls(path, limits, ranked=False)
-        column.parts = [Partition.restored(saved[name], spare) for name in ("text", "keys")]
+        column.parts = [Partition.restored(saved[name]) for name in ("text", "keys")]
         column._several, column._longest = saved["several"], int(saved["longest"])
         column._marks, column._row_kinds, column._value_kinds = (frozenset(saved[name]) for name in _SEEN)
         column._forms, column._places = saved["forms"].read(capacity), saved["sizes"].read(capacity)

@@ -5,7 +5,6 @@ wherever that lies, so values that share a long start divide evenly, and even eq
 """
 
 import bisect
-import itertools
 import os
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -24,7 +23,7 @@ from ..saved import Tree
 
 HASH_BYTES = 128
 _MEDIAN_SAMPLE = 255
-_READING_THREADS = 8
+BUCKET_THREADS = min(os.cpu_count() or 1, 8)  # For work on each bucket of a store that is not serving yet.
 
 Alive = Callable[[UInt32s], Flags]
 
@@ -115,16 +114,17 @@ class Partition:
         return [{"low": low, **_saved(bucket)} for low, bucket in zip(self.lows, self.buckets, strict=True)]
 
     @classmethod
-    def restored(cls, saved: Sequence[Tree], spare: float) -> "Partition":
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _READING_THREADS), "reader", same_budget()) as threads:
-            buckets = tuple(threads.map(_restored, saved, itertools.repeat(spare)))
+    def restored(cls, saved: Sequence[Tree]) -> "Partition":
+        """Its buckets have no spare room, and may be mapped."""
+        with ThreadPoolExecutor(BUCKET_THREADS, "reader", same_budget()) as threads:
+            buckets = tuple(threads.map(_restored, saved))
         return cls(tuple(one["low"] for one in saved), buckets)
 
 
 def _saved(bucket: Bucket) -> Tree:
     (data, offsets, rows), count = bucket.values, bucket.count
     return {
-        "data": data[: bucket.size],
+        "data": data[: data_room(bucket.size, 0)],
         "offsets": offsets[: count + 1],
         "rows": rows[:count],
         "fingerprints": bucket.prints[:count],
@@ -134,13 +134,11 @@ def _saved(bucket: Bucket) -> Tree:
     }
 
 
-def _restored(saved: Tree, spare: float) -> Bucket:
-    count, size = saved["rows"].size, saved["data"].size
-    slots = int(count * (1 + spare))
-    data = saved["data"].read(data_room(size, spare), bulk=True)
-    values, prints = Values(data, saved["offsets"].read(slots + 1), saved["rows"].read(slots)), saved["fingerprints"]
-    signatures = Signatures(saved["signatures"].read(bulk=True), saved["tiles"])
-    return Bucket(Lineage(), values, prints.read(slots), count, size, saved["histogram"].read(), signatures)
+def _restored(saved: Tree) -> Bucket:
+    values = Values(saved["data"].mapped(bulk=True), saved["offsets"].mapped(), saved["rows"].mapped())
+    signatures = Signatures(saved["signatures"].mapped(bulk=True), saved["tiles"])
+    sizes = len(values.rows), int(values.offsets[-1])
+    return Bucket(Lineage(), values, saved["fingerprints"].mapped(), *sizes, saved["histogram"].read(), signatures)
 
 
 def _of(owners: list[tuple[bytes, Bucket]]) -> Partition:

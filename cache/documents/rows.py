@@ -201,10 +201,15 @@ class RowTable:
             self.killed = []
         return self._next()._replace(version=self._version)
 
+    def reserve(self, capacity: int) -> None:
+        if capacity > self.capacity:
+            self._resize(capacity)
+
     def trim(self, spare: float) -> None:
         self._begin_change()
         self._ids = resized(self._ids, self._id_bytes, int(self._id_bytes * (1 + spare)))
-        self._resize(int(self._count * (1 + spare)))
+        if not self._count * (1 + spare / 2) <= self.capacity <= self._count * (1 + 1.1 * spare):
+            self._resize(int(self._count * (1 + spare)))
 
     def alive(self, rows: UInt32s) -> Flags:
         """As of the next version."""

@@ -2,18 +2,21 @@
 
 import contextlib
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from ...kernels.buckets import Bucket
 from ...kernels.jit import Bytes, Int64s, UInt32s
-from ...kernels.memory import OverBudget, is_scarce
+from ...kernels.memory import OverBudget, has_plenty, is_scarce, same_budget
 from ..placement import Placement
 from ..saved import Tree, Write
 from .column import ColumnWriter
 from .forms import UNKNOWN, outlines
-from .partition import BucketLimits
+from .partition import BUCKET_THREADS, BucketLimits
 from .parts import Batch, Filling, Follower, Part, Parts
 from .paths import (
     DOCUMENT_INDEX,
@@ -34,6 +37,7 @@ from .snapshot import Snapshot
 # steady writes can afford and a load cannot.
 _LOADING_SPARE = 0.5
 _SPARE = 1 / 16
+_ROW_BYTES = 20
 _GARBAGE = 1 / 8  # Compaction starts when about this much of the store is dead.
 _LEAST_GARBAGE_BYTES = 1 << 20
 _RESAMPLE = 1 / 2  # New samples are drawn when this share of the documents has been written.
@@ -100,6 +104,11 @@ class DocumentStore:
 
     # Documents.
 
+    def reserve(self, documents: int) -> None:
+        """Before a load of about so many, if there is plenty of room. It spares the rows' hash table from growing."""
+        if has_plenty(documents * _ROW_BYTES):
+            self._rows.reserve(int(documents * (1 + _SPARE)))
+
     def put(self, batch: bytes) -> int:
         """Add or replace the documents in a BSON array, and return their number."""
         self._unpublished = True
@@ -129,7 +138,7 @@ class DocumentStore:
         """Give back the room that made loading fast, a bucket at a time."""
         self._spare = _SPARE
         self._rows.trim(_SPARE)
-        for _ in self._finishing(self.held):
+        for _ in self._finishing(self.held, BUCKET_THREADS):
             pass
         self._compacted_size = self._size()
 
@@ -176,14 +185,20 @@ class DocumentStore:
                     follower.add(Batch(data, documents, ids, rows, forms, spare))
         return forms
 
-    def _finishing(self, group: Parts) -> Iterator[bool]:
+    def _finishing(self, group: Parts, threads: int) -> Iterator[bool]:
         """Signatures come only now, so that a load signs no bucket that it will split."""
-        for name, parts, index, position in group.each_bucket():
-            with self._or_lose(group, name):
-                bucket = parts[index].buckets[position].trimmed(_SPARE)
-                bucket = bucket.with_signatures() if self.ngrams and index == 0 else bucket
-                parts[index] = parts[index].with_bucket(position, bucket)
-            yield True
+
+        def finished(bucket: Bucket, is_text: bool) -> Bucket:
+            return bucket.trimmed(_SPARE).with_signatures() if self.ngrams and is_text else bucket.trimmed(_SPARE)
+
+        places = group.each_bucket()
+        with ThreadPoolExecutor(threads, "signer", same_budget()) as pool:
+            while some := list(itertools.islice(places, threads)):
+                jobs = [pool.submit(finished, parts[index].buckets[at], index == 0) for _, parts, index, at in some]
+                for (name, parts, index, at), job in zip(some, jobs, strict=True):
+                    with self._or_lose(group, name):
+                        parts[index] = parts[index].with_bucket(at, job.result())
+                yield True
         for name, column in group.columns.items():
             with self._or_lose(group, name):
                 column.fit(self._rows.capacity)
@@ -280,7 +295,7 @@ class DocumentStore:
         return table.ids_of(rows[table.alive(rows)]).listed()
 
     def finishing(self) -> Iterator[bool]:
-        yield from self._finishing(coming := self._filling())
+        yield from self._finishing(coming := self._filling(), threads=1)
         for column in coming.columns.values():
             column.publish()  # So that the last step finds most places recorded.
             yield True
@@ -380,7 +395,7 @@ class DocumentStore:
         for one in saved["columns"]:
             if one["field"] in wanted:
                 path, capacity = Path.parse(one["field"].decode()), self._rows.capacity
-                self.held.columns[one["field"]] = ColumnWriter.restored(one, path, self._limits, capacity, _SPARE)
+                self.held.columns[one["field"]] = ColumnWriter.restored(one, path, self._limits, capacity)
         self._compacted_size, self._unsampled = self._size(), self._rows.live
         self.publish()
         for key, new_follower in followers.items():
@@ -390,3 +405,11 @@ class DocumentStore:
         self.publish()
         saving = sum(follower.saves_state for follower in self.followers.values())
         return (len(self.held.columns), saving) == (len(saved["columns"]), len(saved["followers"]))
+
+    def unmapping(self) -> Iterator[bool]:
+        """After ``restore``: copy each bucket out of the file, and give it room to grow."""
+        for name, parts, index, position in self.held.each_bucket():
+            with self._or_lose(self.held, name):
+                parts[index] = parts[index].with_bucket(position, parts[index].buckets[position].copied(_SPARE))
+            self.publish()
+            yield True

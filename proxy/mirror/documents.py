@@ -157,13 +157,14 @@ class DocumentMirror(Mirror):
 
     # Loading.
 
-    def _new_store(self) -> DocumentStore:
+    async def _new_store(self) -> DocumentStore:
         columns, followers = self._to_build()
         store = self._empty_store(columns, has_record_ids=True)
         store.followers.update({key: new_follower(store) for key, new_follower in followers.items()})
         self._follow_parts(store)
         self._note_attempt(store.held.names())
         self._placed = store.ngrams, store.placement.pins
+        await self.write(store.reserve, self.expected)
         return store
 
     async def _restore(self, saved: Tree, is_same_member: bool) -> DocumentStore:
@@ -222,6 +223,9 @@ class DocumentMirror(Mirror):
 
     async def _maintain(self, store: Store) -> None:
         assert isinstance(store, DocumentStore)
+        if self.is_restored:
+            await self._in_steps(store.unmapping())
+            self.saved.note_unmapped()
         while True:
             self._has_work.clear()
             await self._refuse_lost()

@@ -29,11 +29,11 @@ class EdgeMirror(Mirror):
         self.needs_every_deletion = True
         self._make_store = new_store
 
-    def _new_store(self) -> EdgeStore:
+    async def _new_store(self) -> EdgeStore:
         return self._make_store()
 
     async def _restore(self, saved: Tree, is_same_member: bool) -> EdgeStore:
-        store = self._new_store()
+        store = self._make_store()
         await self.write(store.restore, saved)
         return store
 

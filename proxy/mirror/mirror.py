@@ -188,7 +188,7 @@ class Mirror(ABC):
     # For the kinds of mirror.
 
     @abstractmethod
-    def _new_store(self) -> Store: ...
+    async def _new_store(self) -> Store: ...
 
     @abstractmethod
     async def _restore(self, saved: Tree, is_same_member: bool) -> Store:
@@ -200,6 +200,7 @@ class Mirror(ABC):
 
     async def _maintain(self, store: Store) -> None:
         """For as long as the store serves."""
+        self.saved.note_unmapped()
         await asyncio.Event().wait()
 
     async def _check_room(self, store: Store) -> None:
@@ -280,7 +281,7 @@ class Mirror(ABC):
             self._note_published(store)
         self.changed.send()
         log.info(
-            "Cache %r is ready: %s documents, %.1f MB, %s %.1f s",
+            "Cache %r is ready: %s documents, %.1f MB, %s %.2f s",
             *(self.name, f"{store.documents:,}", store.nbytes / 1e6),
             *("restored in" if restored else "in", time.monotonic() - started),
         )
@@ -296,7 +297,7 @@ class Mirror(ABC):
         return store
 
     async def _from_mongod(self) -> Store:
-        store = self._new_store()
+        store = await self._new_store()
         self.source.forget_reads()
         await self._put_all(store, self._everything())
         self.read_until = self.source.operation_time

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
-from ...cache.saved import Tree, Unusable, read_tree
+from ...cache.saved import Lease, Tree, Unusable, read_tree
 from ...kernels.memory import OverBudget
 from ..upstream.deployment import summary
 from ..waiting import stop_if_cancelled
@@ -30,6 +30,7 @@ REWRITE_SECONDS = 30.0  # The least between two cache files,
 _REWRITE_REST = 10  # and so many times as long as the last one took.
 _STALE = 1 / 1000  # A new cache file is due when this share of the documents has changed.
 _MOST_LISTED = 50_000
+_SEARCH_SECONDS = 1  # For those that still read an earlier snapshot.
 # Catching up costs about ten times as much for each document as a load does.
 _MOST_CHANGED_SHARE, _FEW_CHANGES = 1 / 10, 20_000
 
@@ -50,6 +51,7 @@ class SavedState:
         self._is_outdated = False
         self._stop = threading.Event()  # For the save that is under way.
         self._place_at = self._rewrite_at = 0.0
+        self._lease: Lease | None = None  # On the cache file, while the store may have parts of it mapped.
         self._failure: str | None = None
         if folder:
             folder.users.add(self)
@@ -66,9 +68,15 @@ class SavedState:
         """The store has other parts than the cache file, which is still right."""
         self._is_outdated, self._rewrite_at = True, 0
 
+    def note_unmapped(self) -> None:
+        if lease := self._lease:
+            self._lease = None
+            asyncio.get_running_loop().call_later(_SEARCH_SECONDS, lease.release)
+
     def detach(self) -> None:
-        """The store has gone. The files stay."""
+        """The store has gone, or is no longer what the files hold. They stay."""
         self._stop.set()
+        self._lease = None  # It now ends with the last array that is mapped.
         self._stop, self._file, self._changed, self._rewrite_at = threading.Event(), None, None, 0
 
     def discard(self) -> None:
@@ -111,7 +119,8 @@ class SavedState:
         if saved["collection"] != _collection_id(mirror):
             raise Unusable("the collection has been dropped or made again")
         with folder.reading(saved["file"]) as file:
-            tree = await asyncio.to_thread(read_tree, file)
+            self._lease = Lease.of(file)
+            tree = await asyncio.to_thread(read_tree, file, self._lease)
             if tree["file"] != saved["file"]:
                 raise Unusable("its two files do not belong together")
             self._is_outdated, self._has_record_ids = False, resumed.is_same_member and saved["hasRecordIds"]

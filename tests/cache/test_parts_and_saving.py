@@ -1,6 +1,7 @@
 """Parts that come and go, rows that shrink, and stores that are saved beside writes, all against a dict."""
 
 import functools
+import io
 import random
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +24,7 @@ from hotfield.cache.queries.filters import parse_filter
 from hotfield.cache.queries.listing import Listing
 from hotfield.cache.queries.search import Search
 from hotfield.cache.rawbson.elements import elements_of
-from hotfield.cache.saved import Unusable, read_tree, write_tree
+from hotfield.cache.saved import Lease, Unusable, read_tree, write_tree
 from hotfield.kernels.memory import Budget
 
 FIELDS = ["a", "b", "c", "d"]
@@ -207,19 +208,22 @@ def test_edge_collections_are_restored_in_any_order(host, file):
         new.write([random_edge(rng, id_, 300) for id_ in range(0, 900, 7)], deleted=range(1, 900, 7))
 
 
-def test_any_damage_to_a_file_is_noticed(file):
-    tree = {"n": 1, "nested": [{"values": np.arange(12).reshape(3, 4)}]}
-    assert saved(file, lambda write: write(tree, False))["nested"][0]["values"].read().tolist()[2] == [8, 9, 10, 11]
-    file.seek(0)
-    sound = file.read()
-    flipped = (sound[:at] + bytes([sound[at] ^ 4]) + sound[at + 1 :] for at in range(len(sound)))
+@pytest.mark.parametrize("is_mapped", [False, True])
+def test_any_damage_to_a_file_is_noticed(tmp_path, monkeypatch, is_mapped):
+    def values_in(data):
+        (path := tmp_path / "file").unlink(missing_ok=True)
+        path.write_bytes(data)
+        with path.open("rb") as file:
+            return read_tree(file, Lease.of(file) if is_mapped else None)["nested"][0]["values"].mapped().tolist()
+
+    monkeypatch.setattr("hotfield.cache.saved.MAPPED_BYTES", 1)
+    write_tree(written := io.BytesIO(), {"n": 1, "nested": [{"values": np.arange(4).reshape(2, 2)}]})
+    sound, padding = written.getvalue(), range(12, 64)
+    assert values_in(sound) == [[0, 1], [2, 3]]
+    flipped = (sound[:at] + bytes([sound[at] ^ 4]) + sound[at + 1 :] for at in range(len(sound)) if at not in padding)
     for damaged in (*flipped, *(sound[:at] for at in range(len(sound))), sound + bytes(8), bytes(len(sound))):
-        file.seek(0)
-        file.truncate()
-        file.write(damaged)
-        file.flush()
         with pytest.raises(Unusable):
-            read_tree(file)["nested"][0]["values"].read()
+            values_in(damaged)
 
 
 def test_an_estimate_is_near_the_real_size(host):

@@ -61,6 +61,7 @@ class Restarts:
 @pytest.fixture(autouse=True)
 def quick_saves(monkeypatch):
     monkeypatch.setattr(folder, "CHECK_SECONDS", 0.05)
+    monkeypatch.setattr("hotfield.cache.saved.MAPPED_BYTES", 1)
 
 
 @pytest.fixture(scope="module")
@@ -148,7 +149,7 @@ def test_a_cut_damaged_or_missing_file_costs_a_load(restarts, caplog, suffix):
     restarts.save()
     for damage, because in (
         (lambda data: data[: len(data) // 2], "cut short"),
-        (lambda data: data[:40] + bytes([data[40] ^ 1]) + data[41:], "damaged"),
+        (lambda data: data[:70] + bytes([data[70] ^ 1]) + data[71:], "damaged"),
         (lambda data: data[:8] + b"\x02" + data[9:], "format 2"),
         (lambda data: b"", "cut short"),
     ):
@@ -157,6 +158,10 @@ def test_a_cut_damaged_or_missing_file_costs_a_load(restarts, caplog, suffix):
         restarts.expect([0], False, caplog, because)
     restarts.files(f"*.{suffix}")[0].unlink()
     restarts.expect([0], False)
+
+
+def test_a_file_that_is_cut_just_after_a_restart_changes_no_answer(restarts):
+    restarts.save(count=2000)
     with restarts.running() as pair:
         for file in restarts.files():
             file.write_bytes(b"")
@@ -316,7 +321,9 @@ def test_with_no_right_to_read_local_only_the_same_primary_is_trusted(tmp_path, 
                 ThreadedProxy(login(member.port, "proxy"), state_dir=tmp_path / "state") as proxy,
                 MongoClient(login(proxy.port, "root")) as client,
             ):
-                return client.test.command("cacheCreate", "c", fields=["s"])["restored"]
+                client.test.command("cacheCreate", "c", fields=["s"], wait=False)
+                eventually(lambda: client.test.command("cacheStatus")["caches"][0]["state"] == "ready")
+                return client.test.command("cacheStatus")["caches"][0]["restored"]
 
         assert [is_restored(), is_restored()] == [False, True]
         member.stop()

@@ -21,6 +21,7 @@ from rich.text import Text
 from ..app import Proxy, Settings, running
 from ..mirror.definitions import Namespace
 from ..startup import StartupError
+from .auto_demo import show_auto_cache
 from .corpus import standard_library_lines
 from .graph_demo import EXAMPLE, show_graph
 from .serving import device_names, keep_serving, show_loads, uri
@@ -61,7 +62,7 @@ class _Comparison(NamedTuple):
 async def run_demo(settings: Settings, most_lines: int, then_serve: bool) -> None:
     with tempfile.TemporaryDirectory(prefix="hotfield-demo-") as scratch:
         err.print("Starting a temporary mongod, and the proxy in front of it")
-        async with running(dataclasses.replace(settings, data_dir=Path(scratch))) as proxy:
+        async with running(dataclasses.replace(settings, data_dir=Path(scratch), auto_cache=True)) as proxy:
             async with _client(proxy.upstream) as direct, _client(uri(proxy)) as proxied:
                 direct_lines, proxied_lines = (c[LINES.database][LINES.collection] for c in (direct, proxied))
                 count = await _insert(direct_lines, most_lines)
@@ -70,6 +71,7 @@ async def run_demo(settings: Settings, most_lines: int, then_serve: bool) -> Non
                 await _compare(title, direct_lines, proxied_lines)
             async with AsyncMongoClient[dict[str, Any]](uri(proxy)) as client:
                 await show_graph(client[LINES.database])
+                await show_auto_cache(client[LINES.database][LINES.collection], count)
             if then_serve:
                 _invite(proxy)
                 await keep_serving(proxy)

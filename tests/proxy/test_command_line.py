@@ -201,7 +201,9 @@ def test_the_demo_compares_answers_then_keeps_serving(tmp_path):
         ProxyProcess(tmp_path / "log", "demo", "--lines", 30_000, COLUMNS="120") as demo,
         MongoClient(demo.uri) as client,
     ):
-        (cache,) = client.demo.command("cacheStatus")["caches"]
+        cache, undeclared = client.demo.command("cacheStatus")["caches"]
+        assert (undeclared["autoFields"], undeclared["served"] > 0) == (["file", "line", "text"], True)
+        assert "It chose to create file, line, text" in demo.output()
         assert (cache["documents"], cache["forwarded"]) == (30_000, 0)
         assert demo.output().count(" same ") == cache["served"] // 3 - 1 > 5
         assert "A search page" in demo.output()

@@ -17,6 +17,7 @@ import clusters
 import gpu_host
 import graphs
 import key_values
+import lookups
 import neighbours
 import postgres
 import psutil
@@ -41,7 +42,7 @@ SUITES = {
         # The large suites are last, because mongod stays busy for a while after them.
         *(under_load.inserts, under_load.many_caches, under_load.connections, scan_alone),
         *(neighbours.greedy_clients, neighbours.idle, neighbours.cold_start),
-        *(graphs.graphs_in_process, graphs.graphs_end_to_end),
+        *(graphs.graphs_in_process, graphs.graphs_end_to_end, lookups.lookups),
         *(analytics.analyses, analytics.reordering, analytics.path_queries),
         *(key_values.keys_in_process, key_values.keys_end_to_end, clusters.on_ray, clusters.on_spark),
         gpu_host.gpu_host,

@@ -15,6 +15,7 @@ from ..kernels.devices.select import open_devices
 from ..kernels.devices.selftest import self_test
 from ..kernels.memory import Budget
 from . import machine, tls
+from .advice import kind as advice
 from .cache_start import starting_caches
 from .catalog.catalog import Catalog
 from .documents import kind as documents
@@ -137,10 +138,9 @@ async def running(settings: Settings) -> AsyncIterator[Proxy]:
             Verifier(settings.verify, settings.log_queries),
         )
         stack.callback(executor.close)
-        document_caches = documents.register(
-            catalog, executor, settings.auto_idle_seconds if settings.auto_cache else None
-        )
-        graphs.register(catalog, executor)
+        document_caches, graph_caches = documents.register(catalog, executor), graphs.register(catalog, executor)
+        idle_seconds = settings.auto_idle_seconds if settings.auto_cache else None
+        advice.register(catalog, executor, document_caches, graph_caches, idle_seconds)
         keys.register(catalog)
         former_links = executor.cursors.former_links
         stack.callback(former_links.close)

@@ -15,21 +15,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels import buckets
-from ...kernels.addresses import uint32s_at
+from ...kernels.addresses import bytes_at, uint32s_at
 from ...kernels.buckets import Bucket, Lineage
 from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, signed
 from ...kernels.memory import allocate, charged, resized
 from ..rawbson import kinds
+from ..rawbson.walk import same_bytes
 from ..saved import Tree
-from .encoding import encode
-from .forms import IS_KEPT, KIND_MASK, Outline
+from .encoding import encode, write_value
+from .forms import IS_KEPT, KIND_MASK, UNKNOWN, Outline, scalar_kind
 from .partition import Alive, BucketLimits, Partition
-from .paths import DOCUMENT_INDEX, KIND, MISSING, Path
+from .paths import DOCUMENT_INDEX, END, KIND, MISSING, START, Path, locate_one_each
 
 # The columns of a cell: one row's value, as it lies in a bucket.
 FORM, ADDRESS, LENGTH = range(3)
 
 _INDEX_BITS = (BucketLimits().values - 1).bit_length()
+_LONGEST_FRAME = 32  # More than BSON adds to a value as a bucket keeps it.
 _SEEN = ("marks", "rowKinds", "valueKinds")
 
 
@@ -67,6 +69,12 @@ class Column:
         """Fill ``out`` with a cell for each row. False if it cannot give back some value, whose address is then 0."""
         rows = np.ascontiguousarray(rows)  # Or the kernel would be compiled again for a strided array.
         return _find_cells(rows, self.forms, self.places, self.directory, out)
+
+    def differs(self, rows: UInt32s, batch: Bytes, documents: Int64s) -> Flags:
+        """For each row, whether its document in a batch has another value. Arrays and documents are not compared."""
+        cells = np.empty((len(rows), 3), np.int64)
+        self.cells(rows, cells)
+        return _differ(cells, batch, locate_one_each(batch, documents, self.path))
 
 
 class ColumnWriter:
@@ -120,6 +128,10 @@ class ColumnWriter:
         self.parts = [part.renumbered(numbers) for part in self.parts]
         self._forms = resized(self._forms[kept], len(kept), capacity)
         self._places = resized(self._places[kept], len(kept), capacity)
+
+    def is_unknown(self, rows: UInt32s) -> Flags:
+        is_unknown: Flags = self._forms[rows].astype(np.int64) & KIND_MASK == UNKNOWN
+        return is_unknown
 
     def make_room_for_ranks(self) -> None:
         if self._forms.dtype != np.uint16:
@@ -186,3 +198,18 @@ def _find_cells(rows: UInt32s, forms: NDArray[Any], places: UInt32s, directory: 
         cells[at, ADDRESS] = directory[tag, buckets.DATA] + signed(offsets[index])
         cells[at, LENGTH] = signed(offsets[index + 1]) - signed(offsets[index]) - 1
     return has_all
+
+
+@kernel
+def _differ(cells: Int64s, batch: Bytes, located: Int64s) -> Flags:
+    differ, value = np.zeros(len(cells), np.bool_), np.empty(_LONGEST_FRAME, np.uint8)
+    for at in range(len(cells)):
+        start, end = located[at, START], located[at, END]
+        old, new = cells[at, FORM] & KIND_MASK, scalar_kind(batch, located[at, KIND], start, end)
+        differ[at] = old != new and old != UNKNOWN and (IS_KEPT[old] or IS_KEPT[new])
+        if old == new and IS_KEPT[old] and old != kinds.NULL:
+            if cells[at, LENGTH] + _LONGEST_FRAME > len(value):
+                value = np.empty(2 * cells[at, LENGTH] + _LONGEST_FRAME, np.uint8)
+            length = cells[at, ADDRESS] and write_value(old, bytes_at(cells[at, ADDRESS], cells[at, LENGTH]), value, 0)
+            differ[at] = not same_bytes(value, 0, length, batch, start, end)
+    return differ

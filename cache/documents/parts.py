@@ -52,8 +52,8 @@ class Follower(Protocol):
     def publish(self, snapshot: Snapshot, killed: Sequence[UInt32s]) -> None:
         """Under the store's ``publishing`` lock, as is the next."""
 
-    def renumber(self, snapshot: Snapshot, kept: UInt32s) -> None:
-        """Row ``i`` of the snapshot is the one that was ``kept[i]``. ``publish`` follows."""
+    def recycle(self, snapshot: Snapshot, kept: UInt32s | None) -> None:
+        """Dead rows may now be reused. With ``kept``, row ``i`` was ``kept[i]``. ``publish`` follows."""
 
     def retire(self) -> None:
         """The store has let it go, and no longer keeps the columns for it."""
@@ -121,6 +121,7 @@ class Filling(Parts):
         super().__init__(columns)
         self.has_record_ids = has_record_ids
         self._old, self._waiting = living, living.copy()
+        self.strays: list[bytes] = []  # The _ids of documents that the scan brought, and that had no row.
         self._ranks: dict[bytes, Bytes] = {}
 
     def waits_for(self, rows: Int64s | UInt32s) -> Flags:

@@ -48,6 +48,13 @@ class Path(NamedTuple):
         positions = [int(part) if _is_position(part) and len(part) < 10 else -1 for part in parts]
         return cls(packed.data, packed.offsets, np.array(positions, np.int64), not any(map(_is_position, parts)))
 
+    def before(self, parts: int) -> Self:
+        """Its first parts."""
+        return self._replace(offsets=self.offsets[: parts + 1], positions=self.positions[:parts])
+
+    def after(self, parts: int) -> Self:
+        return self._replace(offsets=self.offsets[parts:], positions=self.positions[parts:])
+
 
 def _is_operator(part: str) -> bool:
     return part.startswith("$") and part not in _DBREF_PARTS

@@ -75,7 +75,7 @@ class Rows(NamedTuple):
 
     def among(self, rows: UInt32s, ids: TypedValues) -> UInt32s:
         """Those of ``rows`` that have one of ``ids``."""
-        return rows[_named(*self.ids_of(rows), *ids, SEED)]
+        return rows[places_among(self.ids_of(rows), ids) >= 0]
 
 
 class RowTable:
@@ -274,6 +274,11 @@ def _wide_enough(numbers: NDArray[Any], number: int) -> NDArray[Any]:
     return numbers if number <= np.iinfo(numbers.dtype).max else charged(numbers.astype(np.int64))
 
 
+def places_among(ids: TypedValues, others: TypedValues) -> Int64s:
+    """For each ``_id``, where it is among the others, or -1."""
+    return _places(*ids, *others, SEED)
+
+
 def any_odd(data: Bytes, starts: Int64s) -> bool:
     return len(starts) > 0 and (kinds.DOCUMENT in data.take(starts) or _any_ambiguous(data, starts))
 
@@ -290,15 +295,14 @@ def _any_ambiguous(data: Bytes, starts: Int64s) -> bool:
 
 
 @kernel
-def _named(data: Bytes, starts: Int64s, ids: Bytes, id_starts: Int64s, seed: int) -> Flags:
-    """For each of the first ``_id``s, whether it is among the second."""
+def _places(data: Bytes, starts: Int64s, ids: Bytes, id_starts: Int64s, seed: int) -> Int64s:
     slots = np.zeros(8 * len(id_starts) + 1, np.uint32)
     for index in range(len(id_starts)):
         slots[slot_of(ids, id_starts[index], ids, id_starts, slots, seed)] = index + 1
-    named = np.empty(len(starts), np.bool_)
+    places = np.empty(len(starts), np.int64)
     for index in range(len(starts)):
-        named[index] = slots[slot_of(data, starts[index], ids, id_starts, slots, seed)] != 0
-    return named
+        places[index] = signed(slots[slot_of(data, starts[index], ids, id_starts, slots, seed)]) - 1
+    return places
 
 
 @leaf

@@ -9,10 +9,12 @@ from bson import Decimal128, Int64
 from ...kernels.jit import Bytes, Flags, Int64s
 from ..rawbson import kinds
 from ..rawbson.elements import Element, document_of, elements_of
-from .paths import END, KIND, MISSING, START
+from .paths import END, KIND, MISSING, REPEATED, START
 
-ABSENT = np.isin(np.arange(256), [MISSING, kinds.NULL, kinds.UNDEFINED])  # By kind, as is the next.
-SCALAR = ~ABSENT & ~np.isin(np.arange(256), [kinds.DOCUMENT, kinds.ARRAY, kinds.REGEX, kinds.CODE_WITH_SCOPE])
+_ABSENT = [MISSING, REPEATED, kinds.NULL, kinds.UNDEFINED]
+SCALAR = ~np.isin(
+    np.arange(256), [*_ABSENT, kinds.DOCUMENT, kinds.ARRAY, kinds.REGEX, kinds.CODE_WITH_SCOPE]
+)  # By kind.
 NAN = 0x7FF8000000000000  # The bits that stand for every NaN.
 
 _DECIMAL_CONTEXT = decimal.Context(prec=34, Emin=-6143, Emax=6144, clamp=1)

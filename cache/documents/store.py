@@ -13,6 +13,7 @@ from ...kernels.buckets import Bucket
 from ...kernels.jit import Bytes, Int64s, UInt32s
 from ...kernels.memory import OverBudget, has_plenty, is_scarce, same_budget
 from ..placement import Placement
+from ..rawbson.typed import TypedValues
 from ..saved import Tree, Write
 from .column import ColumnWriter
 from .forms import UNKNOWN, outlines
@@ -142,8 +143,8 @@ class DocumentStore:
             pass
         self._compacted_size = self._size()
 
-    def publish(self, kept: UInt32s | None = None) -> None:
-        """``kept`` is given if the rows have been numbered anew."""
+    def publish(self, is_recycled: bool = False, kept: UInt32s | None = None) -> None:
+        """The arguments are for compaction."""
         for name, column in self.held.columns.items() if self.ngrams else ():
             with self._or_lose(self.held, name):
                 column.parts[0] = column.parts[0].with_signatures()
@@ -152,8 +153,8 @@ class DocumentStore:
         with self.publishing:
             self.snapshot = self._snapshot()
             for follower in self.followers.values():
-                if kept is not None:
-                    follower.renumber(self.snapshot, kept)
+                if is_recycled:
+                    follower.recycle(self.snapshot, kept)
                 follower.publish(self.snapshot, killed)
             if coming := self.coming:
                 for follower in coming.followers.values():
@@ -173,6 +174,10 @@ class DocumentStore:
         for outline in outlined.values():
             outline.forms[repeated[:, DOCUMENT_INDEX]] = UNKNOWN
         forms = {name: outline.forms for name, outline in outlined.items()}
+        for name, column in self.held.columns.items() if groups[0] is not self.held else ():
+            forms[name] = np.where(
+                column.is_unknown(rows), forms[name] | UNKNOWN, forms[name]
+            )  # It has no value there.
         for group in groups:
             for name, column in group.columns.items():
                 with self._or_lose(group, name):
@@ -274,12 +279,18 @@ class DocumentStore:
                 column.make_room_for_ranks()
 
     def fill(self, batch: bytes) -> int:
-        """Returns the number of documents. One that has been written meanwhile has a new row, which needs nothing."""
+        """Returns the number of documents. One that has been written meanwhile has a new row, which needs nothing.
+
+        One that differs from its row is left unfilled, since no row may mix two versions.
+        """
         data, coming = np.frombuffer(batch, np.uint8), self._filling()
         found = locate_elements(data)
         ids = locate_ids(data, found)
         rows = self._rows.rows_of(data, ids)
         is_waiting = coming.waits_for(rows)
+        for column in self.snapshot.columns.values():
+            is_waiting[is_waiting] = ~column.differs(rows[is_waiting].astype(np.uint32), data, found[is_waiting])
+        coming.strays += TypedValues.located(data, ids[rows < 0]).listed()
         documents, ids, filled = found[is_waiting], ids[is_waiting], rows[is_waiting].astype(np.uint32)
         documents[:, DOCUMENT_INDEX] = ids[:, DOCUMENT_INDEX] = np.arange(len(filled))
         with self._or_lose_all_coming():
@@ -290,9 +301,11 @@ class DocumentStore:
         return len(found)
 
     def unfilled(self) -> list[bytes]:
-        """The ``_id``s that the scan did not bring. They must go to ``replace``."""
-        rows, table = self._filling().waiting(), self.snapshot.rows
-        return table.ids_of(rows[table.alive(rows)]).listed()
+        """The ``_id``s on which the scan and the rows still disagree. They must go to ``replace``."""
+        rows, strays, table = self._filling().waiting(), self._filling().strays, self.snapshot.rows
+        data = np.frombuffer(TypedValues.of(strays).array(), np.uint8)
+        has_no_row = self._rows.rows_of(data, locate_elements(data)) < 0
+        return [*table.ids_of(rows[table.alive(rows)]).listed(), *itertools.compress(strays, has_no_row)]
 
     def finishing(self) -> Iterator[bool]:
         yield from self._finishing(coming := self._filling(), threads=1)
@@ -356,7 +369,7 @@ class DocumentStore:
             else:
                 column.renumber(kept, self._rows.capacity)
         self._compacted_size = self._size()
-        self.publish(kept)
+        self.publish(True, kept)
         while self._unpublished or any(follower.compact(self._spare) for follower in self.followers.values()):
             yield True
 

@@ -69,8 +69,9 @@ class Attributes:
         ):  # The graph keeps its failure, which must not stop the store's other users.
             self.graph.change(functools.partial(self._show, snapshot, staged))
 
-    def renumber(self, snapshot: Snapshot, kept: UInt32s) -> None:
-        self._stage_all(snapshot)
+    def recycle(self, snapshot: Snapshot, kept: UInt32s | None) -> None:
+        if kept is not None:
+            self._stage_all(snapshot)
 
     def retire(self) -> None:
         """Where the columns no longer give a value back, mongod is asked."""

@@ -8,7 +8,7 @@ import secrets
 
 import numpy as np
 
-from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel
+from ...kernels.jit import Bytes, Flags, Int64s, UInt32s, kernel, leaf, signed
 from ..documents.paths import END, KIND, START
 from ..documents.scalars import without_decimals
 from ..rawbson import kinds
@@ -24,6 +24,23 @@ def keys_of(batch: Bytes, ids: Int64s, secret: Int64s) -> UInt32s:
     """Three words for each located ``_id``."""
     ids = ids.copy()
     return _keys(without_decimals(batch, ids, _need_respelling(batch, ids)), ids, secret)
+
+
+@leaf
+def nth_word(first: int, ordinal: int, secret: Int64s, word: int) -> int:
+    """A word of the key of one of a document's edges, from that of its first edge, which is the document's own."""
+    mixed = (ordinal * (secret[word] | 1) ^ secret[3]) * 0x2545F4914F6CDD1D
+    mixed = (mixed ^ mixed >> 32 & 0xFFFFFFFF) * (secret[word] | 1)
+    return signed(first) ^ (mixed >> 32 & 0xFFFFFFFF if ordinal else 0)
+
+
+@kernel
+def nth_keys(keys: UInt32s, documents: Int64s, ordinals: Int64s, secret: Int64s) -> UInt32s:
+    found = np.empty((len(documents), 3), np.uint32)
+    for index in range(len(documents)):
+        for word in range(3):
+            found[index, word] = nth_word(keys[documents[index], word], ordinals[index], secret, word)
+    return found
 
 
 @kernel

@@ -15,9 +15,10 @@ from ...kernels.jit import Floats, Int64s, UInt32s, kernel, leaf, signed
 from ...kernels.memory import allocate, charged
 from ..rawbson.identity import SEED
 from ..saved import Tree
+from .edge_keys import nth_keys, nth_word
 
 # What a document is, if its source is NOWHERE. A tally is kept of each, and of edges and bad weights.
-DELETED, NO_SOURCE, NO_TARGET, NO_ENDS, IRREGULAR, EDGE, BAD_WEIGHT = range(7)
+DELETED, SKIPPED, EDGE, BAD_WEIGHT = range(4)
 
 _SOURCE, _PLACE, _ENTRY = 3, 4, 5  # An entry is a key, a source and a place, or for no edge what it is instead.
 _LOAD, _WORN_LOAD, _FULL_LOAD = 0.82, 0.88, 0.94
@@ -33,6 +34,12 @@ class Changes(NamedTuple):
     targets: UInt32s  # Or, with no source, what the document is.
     weights: Floats  # NaN for a bad one.
     labels: UInt32s = np.zeros(0, np.uint32)  # Empty if the graph has none.
+
+    @classmethod
+    def of_no_edges(cls, keys: UInt32s, what: int) -> Self:
+        return cls(
+            keys, np.full(len(keys), NOWHERE, np.uint32), np.full(len(keys), what, np.uint32), np.ones(len(keys))
+        )
 
 
 class EdgeMap(NamedTuple):
@@ -67,7 +74,8 @@ class EdgeMap(NamedTuple):
 
     @property
     def documents(self) -> int:
-        return int(self.tallies[NO_SOURCE : EDGE + 1].sum())
+        """One with several edges counts for each."""
+        return int(self.tallies[SKIPPED : EDGE + 1].sum())
 
     @property
     def edge_bytes(self) -> int:
@@ -92,6 +100,13 @@ class EdgeMap(NamedTuple):
             out, into = edges.out.lengthened(changes.sources[done]), edges.into.lengthened(changes.targets[done])
             edges = edges._replace(out=out, into=into)
         return edges
+
+    def surplus(self, keys: UInt32s, counts: Int64s, secret: Int64s) -> UInt32s:
+        """The keys of the edges that these documents have beyond so many each."""
+        extra = _count_surplus(self.entries, keys, counts, secret, SEED)
+        documents = np.repeat(np.arange(len(keys)), extra)
+        ordinals = np.arange(len(documents)) - np.repeat(np.cumsum(extra) - extra - counts, extra)
+        return nth_keys(keys, documents, ordinals, secret)
 
     def rebuilt(self) -> "EdgeMap":
         """A copy with fresh slack. It only reads this one."""
@@ -136,6 +151,19 @@ def _find(entries: UInt32s, first: int, second: int, third: int, seed: int) -> i
     while not _is_empty(entries, at) and (entries[at], entries[at + 1], entries[at + 2]) != (first, second, third):
         at = _next(entries, at)
     return at
+
+
+@kernel
+def _count_surplus(entries: UInt32s, keys: UInt32s, counts: Int64s, secret: Int64s, seed: int) -> Int64s:
+    extra = np.zeros(len(keys), np.int64)
+    for index in range(len(keys)):
+        while True:
+            ordinal, (first, second, third) = counts[index] + extra[index], keys[index]
+            words = nth_word(first, ordinal, secret, 0), nth_word(second, ordinal, secret, 1)
+            if _is_empty(entries, _find(entries, words[0], words[1], nth_word(third, ordinal, secret, 2), seed)):
+                break
+            extra[index] += 1
+    return extra
 
 
 @leaf

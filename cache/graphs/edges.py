@@ -1,8 +1,9 @@
 """An edge collection as a mirror's store: from batches of BSON to changes of its edge map."""
 
 import functools
+import itertools
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,15 @@ from bson import Decimal128
 from ...kernels.graph.adjacency import NOWHERE
 from ...kernels.jit import Bytes, Floats, Int64s, UInt32s, kernel
 from ...kernels.memory import is_scarce, resized
-from ..documents.paths import END, KIND, START, Path, locate_elements, locate_ids, locate_one_each
-from ..documents.scalars import ABSENT, SCALAR
+from ..documents.paths import DOCUMENT_INDEX, END, KIND, START, Path, locate_elements, locate_ids
 from ..rawbson import kinds
 from ..rawbson.elements import Element
 from ..rawbson.typed import TypedValues
 from ..rawbson.walk import little_endian
 from ..saved import Tree, Write
-from .edge_keys import keys_of, new_secret
-from .edge_map import DELETED, IRREGULAR, NO_SOURCE, NO_TARGET, Changes, EdgeMap
+from .edge_keys import keys_of, new_secret, nth_keys
+from .edge_map import DELETED, SKIPPED, Changes, EdgeMap
+from .ends import MAX_PAIRS, Detail, Ends, pairs_of
 from .graph import Change, Graph
 
 MAX_WEIGHT = 1e290  # So that no path's sum overflows.
@@ -41,8 +42,9 @@ class EdgeStore:
         self.rebuilds = 0
         self.bad_weights: dict[bytes, BadWeight] = {}  # Some of them, by key.
         self._ends = Path.parse(source), Path.parse(target)
-        self._weight = Path.parse(weight) if weight else None
-        self._label = Path.parse(label) if label else None
+        self._weight, self._label = (Detail(one, (source, target)) if one else None for one in (weight, label))
+        self._has_arrays = False  # Or it has had some.
+        self._kept: list[tuple[UInt32s, Int64s]] = []  # Staged documents, and how many entries each keeps.
         self._staged: deque[Changes] = deque()
         self._rebuilding = False
         self._secret = new_secret()
@@ -55,31 +57,45 @@ class EdgeStore:
     def nbytes(self) -> int:
         return self.map.nbytes
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each document is one edge."""
+        return not self._has_arrays and not self.map.tallies[SKIPPED]
+
     def put(self, batch: bytes) -> int:
         """Raises MalformedBson or OverBudget, as do the rest."""
+        return len(self._put(batch)[0])
+
+    def _put(self, batch: bytes) -> tuple[UInt32s, Int64s]:
+        """Returns each document's key, and its number of edges."""
         data = np.frombuffer(batch, np.uint8)
         documents = locate_elements(data)
-        ids, ends = locate_ids(data, documents), [locate_one_each(data, documents, path) for path in self._ends]
-        (no_source, no_target), scalar = (ABSENT[end[:, KIND]] for end in ends), [SCALAR[end[:, KIND]] for end in ends]
-        is_edge, irregular = scalar[0] & scalar[1], ~(scalar[0] | no_source) | ~(scalar[1] | no_target)
-        irregular |= (ends[0][:, KIND] == kinds.UNDEFINED) | (ends[1][:, KIND] == kinds.UNDEFINED)
-        sources = np.zeros(len(ids), np.uint32)
-        targets = np.where(irregular, IRREGULAR, no_source * NO_SOURCE + no_target * NO_TARGET).astype(np.uint32)
-        sources[is_edge], targets[is_edge] = (self.graph.vertices.numbers(data, end[is_edge], True) for end in ends)
-        keys, weights = keys_of(data, ids, self._secret), np.ones(len(ids))
-        if self._weight:
-            located = locate_one_each(data, documents, self._weight)
-            weights = _weights(data, located)
-            for index in np.flatnonzero(np.isnan(weights) & is_edge)[: _MOST_EXAMPLES - len(self.bad_weights)]:
-                self.bad_weights[keys[index].tobytes()] = BadWeight(
-                    _element(data, ids[index]), _element(data, located[index])
-                )
-        labels = np.zeros(len(ids) if self._label else 0, np.uint32)
-        if self._label:
-            located = locate_one_each(data, documents[is_edge], self._label)
-            labels[is_edge] = self.graph.labels.numbers(data, located, adding=True)
-        self.stage(Changes(keys, sources, targets, weights, labels))
-        return len(ids)
+        ids, ends = (
+            locate_ids(data, documents),
+            (Ends.at(data, documents, self._ends[0]), Ends.at(data, documents, self._ends[1])),
+        )
+        keys, counts = keys_of(data, ids, self._secret), ends[0].counts * ends[1].counts
+        is_edge = (counts > 0) & (counts <= MAX_PAIRS)
+        self._has_arrays |= not (ends[0].is_plain and ends[1].is_plain)
+        sources, targets = (np.zeros(len(end.values), np.uint32) for end in ends)
+        for numbers, end in ((sources, ends[0]), (targets, ends[1])):
+            is_used = is_edge[end.values[:, DOCUMENT_INDEX]]
+            numbers[is_used] = self.graph.vertices.numbers(data, end.values[is_used], adding=True)
+        for pairs in pairs_of(*ends, is_edge):
+            weights, labels = np.ones(len(pairs.documents)), np.zeros(0, np.uint32)
+            if self._weight:
+                located = self._weight.located(data, documents, ends, pairs)
+                weights = _weights(data, located)
+                for edge in np.flatnonzero(np.isnan(weights))[: _MOST_EXAMPLES - len(self.bad_weights)]:
+                    bad = BadWeight(_element(data, ids[pairs.documents[edge]]), _element(data, located[edge]))
+                    self.bad_weights[keys[pairs.documents[edge]].tobytes()] = bad
+            if self._label:
+                labels = self.graph.labels.numbers(data, self._label.located(data, documents, ends, pairs), adding=True)
+            edge_keys = nth_keys(keys, pairs.documents, pairs.ordinals, self._secret)
+            self.stage(Changes(edge_keys, sources[pairs.sources], targets[pairs.targets], weights, labels))
+        if not is_edge.all():
+            self.stage(Changes.of_no_edges(keys[~is_edge], SKIPPED))
+        return keys, counts * is_edge
 
     def stage(self, changes: Changes) -> None:
         """It keeps copies, which count against the budget."""
@@ -89,18 +105,16 @@ class EdgeStore:
     def replace(self, ids: Sequence[bytes], batches: Iterable[bytes]) -> None:
         """Put in what was read back for ``ids``. Those that the batches lack are deleted."""
         data = np.frombuffer(TypedValues.of(ids).array(), np.uint8)
-        keys, before = keys_of(data, locate_elements(data), self._secret), len(self._staged)
+        keys = keys_of(data, locate_elements(data), self._secret)
         for key in keys if self.bad_weights else ():
             self.bad_weights.pop(key.tobytes(), None)
-        for batch in batches:
-            self.put(batch)
-        present = [self._staged[index].keys for index in range(before, len(self._staged))]
-        gone = keys[~np.isin(keys.view("S12"), np.concatenate([keys[:0], *present]).view("S12")).ravel()]
-        self.stage(
-            Changes(
-                gone, np.full(len(gone), NOWHERE, np.uint32), np.full(len(gone), DELETED, np.uint32), np.ones(len(gone))
-            )
-        )
+        present = [self._put(batch) for batch in batches]
+        gone = keys[
+            ~np.isin(keys.view("S12"), np.concatenate([keys[:0], *(its for its, _ in present)]).view("S12")).ravel()
+        ]
+        self.stage(Changes.of_no_edges(gone, DELETED))
+        for its, counts in (*present, (gone, np.zeros(len(gone), np.int64))) if self._has_arrays else ():
+            self._kept.append((its, np.maximum(counts, 1)))
 
     def finish_loading(self) -> None:
         """No query has seen the store yet, so it takes no turn."""
@@ -116,15 +130,8 @@ class EdgeStore:
 
     def publish(self) -> None:
         if self._staged:
-            staged, self._staged = self._staged, deque()
-            self.graph.change(functools.partial(self._apply, staged))
-
-    def needs_compaction(self) -> bool:
-        """It starts its own rebuilds, which must not hold up the feed."""
-        return False
-
-    def compaction(self) -> Iterator[bool]:
-        return iter(())
+            staged, kept, self._staged, self._kept = self._staged, self._kept, deque(), []
+            self.graph.change(functools.partial(self._apply, staged, kept))
 
     def saver(self) -> Callable[[Write], None]:
         """What it returns saves the edges as they are now or later. With no room for a copy, changes wait for it."""
@@ -132,7 +139,13 @@ class EdgeStore:
 
         def tree(edges: EdgeMap) -> Tree:
             tables = {"vertices": self.graph.vertices.saved(), "labels": self.graph.labels.saved()}
-            return {"edges": edges.saved(), **tables, "secret": self._secret, "badWeights": bad_weights}
+            return {
+                "edges": edges.saved(),
+                **tables,
+                "secret": self._secret,
+                "badWeights": bad_weights,
+                "hasArrays": self._has_arrays,
+            }
 
         def save(write: Write) -> None:
             with self.graph.reading(lambda: None):
@@ -148,11 +161,13 @@ class EdgeStore:
         """In place of a load. Raises Unusable, OSError or OverBudget."""
         vertices, labels = self.graph.vertices.restore(saved["vertices"]), self.graph.labels.restore(saved["labels"])
         self.map, self._secret = EdgeMap.restored(saved["edges"], vertices, labels), saved["secret"].read()
+        self._has_arrays = saved["hasArrays"]
         for key, *pair in saved["badWeights"]:
             self.bad_weights[key] = BadWeight(*(Element(one[0], b"", one[1:]) for one in pair))
 
-    def _apply(self, staged: Iterable[Changes]) -> None:
-        for changes in staged:
+    def _apply(self, staged: Iterable[Changes], kept: Iterable[tuple[UInt32s, Int64s]]) -> None:
+        surplus = (Changes.of_no_edges(self.map.surplus(*its, self._secret), DELETED) for its in kept)
+        for changes in itertools.chain(staged, surplus):
             self.map = self.map.changed(changes, len(self.graph.vertices), self.graph.version)
             self.changed += len(changes.sources)
         if not self._rebuilding and self.map.is_worn():

@@ -3,26 +3,31 @@
 import threading
 from concurrent.futures import Executor
 
+from ...kernels.graph.adjacency import degrees_of
 from ...kernels.graph.route import Metric
 from ..documents.partition import BucketLimits
 from ..documents.store import DocumentStore
 from ..placement import Placement
 from ..rawbson.elements import elements_of
+from ..rawbson.typed import TypedValues
 from . import queries
 from .attributes import Attributes
 from .edges import EdgeStore
+from .found import Starts, outputs
 from .graph import Graph
-from .reach import reaches
+from .links import Links
 from .splits import Splits
 from .view import Direction, View
 
 
 def warm_up(placement: Placement, background: Executor) -> None:
-    documents = [{"_id": n, "a": n, "b": n + 1} for n in range(3)]
-    batch, ends, last = elements_of({"batch": documents, "ends": [0, 1], "last": 2})
+    documents: list[dict[str, object]] = [{"_id": n, "a": n, "b": n + 1} for n in range(3)]
+    documents[2]["b"] = [1, 2]
+    batch, ends, last, inputs = elements_of({"batch": documents, "ends": [0, 1], "last": 2, "in": [{"d": {}, "s": 0}]})
     graph = Graph(background)
     edges, people = EdgeStore(graph, "a", "b", "a"), DocumentStore(["a", "b"], placement, BucketLimits())
     people.followers[graph] = attributes = Attributes(graph, ["a", "b"], placement, people)
+    people.followers[None] = links = Links(("a", "b"), people)
     for store in (edges, people):
         store.put(batch.value)
         store.finish_loading()
@@ -33,6 +38,10 @@ def warm_up(placement: Placement, background: Executor) -> None:
     source, goal = view.numbers(ends.value).tolist()
     queries.sssp(view, source, out, wanted)
     queries.cheapest(view, source, goal, out, queries.Heuristic((b"a", b"b"), Metric.EUCLIDEAN, None))
-    reaches(view, [ends.value], out, 1, counting=True)
+    starts = Starts.of(inputs.value)
+    degrees_of(view.layers(out), view.all_vertices())
+    found, rows = links.linked.walk(0, starts, 1, None, 10, view.check), people.snapshot.living.rows
+    listed = TypedValues.located(starts.data, starts.documents)
+    outputs(starts, found.as_documents(rows[:1]), "a", listed, "b", 1000)
     if result := queries.paths(view, source, goal, out, queries.Mode.ALL, 1, wanted).result:
         result.encoded(0, 1, 1000)

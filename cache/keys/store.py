@@ -155,9 +155,10 @@ class KeyValues:
         for rows in killed:
             self.records.drop(rows)
 
-    def renumber(self, snapshot: Snapshot, kept: UInt32s) -> None:
-        self.holders.renumber(kept, snapshot.living.rows)
-        self.records.renumber(kept)
+    def recycle(self, snapshot: Snapshot, kept: UInt32s | None) -> None:
+        if kept is not None:
+            self.holders.renumber(kept, snapshot.living.rows)
+            self.records.renumber(kept)
 
     def retire(self) -> None:
         self._is_retired = True

@@ -37,6 +37,8 @@ def warm_up(placement: Placement) -> None:
         store.replace([first_id.typed_value()], [])
         store.publish()
         list(store.compaction())
+        store.begin_filling(fields, {})
+        store.fill(batch.value)
         rows_equal_to(store.snapshot, b"a", first_id, 1)
         _query(Search(store.snapshot, placement), Search(store.snapshot, placement, Collation("en")))
 

@@ -22,6 +22,11 @@ class TypedValues(NamedTuple):
         packed = Values.pack(values)
         return cls(packed.data, packed.offsets[:-1].astype(np.int64))
 
+    @classmethod
+    def located(cls, batch: Bytes, located: Int64s) -> Self:
+        """Copies of values in a batch, each given as its document, its kind, its start and its end."""
+        return cls(*_gathered(batch, located))
+
     def size(self) -> int:
         return _size(self.data, self.starts)
 
@@ -49,6 +54,18 @@ class TypedValues(NamedTuple):
         starts = np.empty(len(self.starts) + len(more.starts), np.int64)
         copy_values(*more, data, copy_values(*self, data, 0, starts), starts[len(self.starts) :])
         return TypedValues(data, starts)
+
+
+@kernel
+def _gathered(batch: Bytes, located: Int64s) -> tuple[Bytes, Int64s]:
+    starts, at = np.empty(len(located), np.int64), 0
+    for index in range(len(located)):
+        starts[index], at = at, at + 1 + located[index, 3] - located[index, 2]
+    data = np.empty(at, np.uint8)
+    for index in range(len(located)):
+        data[starts[index]] = located[index, 1]
+        copy_bytes(batch, located[index, 2], data, starts[index] + 1, located[index, 3] - located[index, 2])
+    return data, starts
 
 
 @leaf

@@ -25,7 +25,7 @@ from ..mirror.scan_cursor import LoadCursors
 from ..mirror.stored import all_stored
 from ..upstream.deployment import Deployment
 from ..waiting import cancel
-from .kinds import Automatic, Kind
+from .kinds import Automatic, Command, Kind
 from .registry import Followed, Resources
 from .sharing import SharedMirrors
 
@@ -71,19 +71,22 @@ class Catalog:
             sources, self.shared, writers, placement, limits, threads, lookups, background, WorkingMemory(budget)
         )
         self.kinds: dict[str, Kind] = {}
+        self.commands: dict[bytes, Command] = {}
+        self.automatic: Automatic | None = None
         self.has_kernels = False
         self.started = asyncio.Event()  # The stored caches have begun to load, or cannot just now.
         self._syncing: asyncio.Task[None] | None = None
 
     def register(self, kind: Kind) -> None:
         self.kinds[kind.name] = kind
+        self.commands |= kind.commands
 
     async def restore(self) -> None:
         """Log in, start the stored caches, and on a replica set keep up with them. Raises PyMongoError."""
         await self.deployment.check()
         await self._sync()
-        for automatic in self.automatics:
-            automatic.restore()
+        if self.automatic:
+            self.automatic.restore()
         if self.deployment.replica_set and not self.deployment.unfit and not self._syncing:
             self._syncing = asyncio.create_task(self._sync_forever())
 
@@ -91,7 +94,8 @@ class Catalog:
         if self._syncing:
             cancel(self._syncing)
             await asyncio.wait([self._syncing])
-        await asyncio.gather(*(automatic.close() for automatic in self.automatics))
+        if self.automatic:
+            await self.automatic.close()
         if self.folder:
             await self.folder.close()  # First, so that what follows is not taken for dropping the caches.
         await asyncio.gather(*(kind.registry.close() for kind in self.kinds.values()))
@@ -101,10 +105,6 @@ class Catalog:
         self.resources.lookups.shutdown(cancel_futures=True)
         self.resources.background.shutdown(wait=False, cancel_futures=True)
         self.resources.writers.threads.shutdown(cancel_futures=True)
-
-    @property
-    def automatics(self) -> list[Automatic]:
-        return [kind.automatic for kind in self.kinds.values() if kind.automatic]
 
     @property
     def problem(self) -> str | None:

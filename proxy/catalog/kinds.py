@@ -24,7 +24,7 @@ class Figure(NamedTuple):
 
 
 class Automatic(Protocol):
-    """It makes and drops caches of a kind by itself."""
+    """It makes and drops caches by itself."""
 
     @property
     def decisions(self) -> Iterable[Reply]:
@@ -42,7 +42,6 @@ class Kind(NamedTuple):
     commands: Mapping[bytes, Command]
     described: Callable[[Message, Link], Awaitable[list[Reply]]]  # The caches that the client may read.
     figures: Callable[[], Iterable[Figure]]
-    automatic: Automatic | None = None
 
 
 class _Measured(Protocol):

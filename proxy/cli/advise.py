@@ -16,10 +16,14 @@ from .terminal import err, out, printable
 
 def show_advice(client: Client, apply: bool, as_json: bool) -> None:
     advice = ask(client, "cacheAdvise")
-    shapes, wanted = advice["shapes"], dict[str, dict[str, None]]()
+    shapes, wanted = advice["shapes"], dict[tuple[str, str, str], dict[str, Any]]()
     for shape in shapes:
-        if shape["fix"]:
-            wanted.setdefault(shape["ns"], {}).update(dict.fromkeys(shape["fix"]["fields"]))
+        if fix := shape["fix"]:
+            known = wanted.setdefault((shape["ns"].partition(".")[0], *next(iter(fix.items()))), {})
+            lists = {
+                name: sorted({*known.get(name, ()), *fix[name]}) for name in ("fields", "attributes") if name in fix
+            }
+            known |= fix | lists
     if as_json:
         print(json.dumps(advice, indent=2))
     elif shapes:
@@ -27,7 +31,7 @@ def show_advice(client: Client, apply: bool, as_json: bool) -> None:
     else:
         out.print("No slow read has been forwarded, of the collections that this user may read.")
     if apply:
-        _apply(client, {namespace: list(fields) for namespace, fields in wanted.items()})
+        _apply(client, [(database, fix) for (database, _, _), fix in wanted.items()])
     elif wanted and not as_json:
         out.print("hotfield advise --apply creates these caches.")
 
@@ -43,7 +47,7 @@ def _show(shapes: list[dict[str, Any]]) -> None:
         table.add_row(
             f"{printable(shape['ns'])} {shape['command']}\n{printable(shape['filter'])}",
             *(f"{shape['count']:,}", f"{shape['totalMillis'] / 1000:,.1f} s"),
-            printable(", ".join(fix["fields"])) if fix else f"none ({shape['reason']})",
+            printable(_cached_by(fix)) if fix else f"none ({shape['reason']})",
             *("" if size is None else decimal(size), "" if gain is None else f"{gain:,.0f}x"),
         )
         if not fix and shape["reason"] in REASONS:
@@ -53,13 +57,18 @@ def _show(shapes: list[dict[str, Any]]) -> None:
         out.print(note)
 
 
-def _apply(client: Client, wanted: dict[str, list[str]]) -> None:
+def _cached_by(fix: dict[str, Any]) -> str:
+    graph = [f"a graph from {fix['from']} to {fix['to']}"] if "graphCreate" in fix else []
+    return ", ".join([*graph, *fix.get("fields", fix.get("attributes", ()))])
+
+
+def _apply(client: Client, wanted: list[tuple[str, dict[str, Any]]]) -> None:
     """One that fails does not hold up the others."""
     failures = 0
-    for namespace, fields in wanted.items():
-        name = printable(f"{', '.join(fields)} in {namespace}")
+    for database, fix in wanted:
+        name = printable(f"{_cached_by(fix)} in {database}.{fix.get('edges') or fix['cacheCreate']}")
         try:
-            created = client.admin.command("cacheCreate", namespace, fields=fields)
+            created = client[database].command(fix)
         except OperationFailure as error:
             err.print(f"Could not cache {name}: {printable(summary(error))}", style="red")
             failures += 1

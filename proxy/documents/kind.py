@@ -7,24 +7,19 @@ from ..catalog.catalog import Catalog
 from ..catalog.kinds import Command, Figure, Kind, read_figures
 from ..mirror.mirror import State
 from ..reads.executor import Executor
-from . import commands, cures
-from .auto import AutoCacher
+from . import commands
 from .planner import DocumentFinder
 from .registry import DocumentCaches
 
 
-def register(catalog: Catalog, executor: Executor, auto_idle_seconds: float | None) -> DocumentCaches:
-    """With ``auto_idle_seconds`` it also caches by itself, and drops what has gone unused for so long."""
+def register(catalog: Catalog, executor: Executor) -> DocumentCaches:
     caches = DocumentCaches(catalog.resources)
-    executor.adviser.served_fields, executor.adviser.fix_for = caches.served_fields, caches.fix_for
-    auto = None if auto_idle_seconds is None else AutoCacher(caches, catalog, executor, auto_idle_seconds)
     handlers: dict[bytes, Command] = {
         b"cacheCreate": functools.partial(commands.create, caches=caches, catalog=catalog),
         b"cacheDrop": functools.partial(commands.drop, caches=caches),
-        b"cacheAdvise": functools.partial(cures.advise, caches=caches, adviser=executor.adviser),
     }
     described = functools.partial(commands.readable, caches=caches, catalog=catalog)
-    catalog.register(Kind("caches", caches, handlers, described, functools.partial(_figures, caches, catalog), auto))
+    catalog.register(Kind("caches", caches, handlers, described, functools.partial(_figures, caches, catalog)))
     executor.register(DocumentFinder(caches, catalog, executor))
     return caches
 

@@ -3,7 +3,6 @@
 import dataclasses
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from typing import Any
 
 from ..catalog.registry import Registry, Resources, is_alike
 from ..mirror.definitions import Consistency, Definition, Namespace
@@ -11,7 +10,6 @@ from ..mirror.documents import DocumentMirror
 from ..mirror.source import Source
 from ..mirror.stored import upstream_errors
 from ..mirror.subscription import Subscription
-from ..reads.needs import Needs
 from ..wire.errors import Code, CommandError
 from ..wire.messages import Message
 
@@ -46,11 +44,6 @@ class DocumentCaches(Registry[Definition, Subscription]):
         return (
             frozenset(name.decode() for name in mirror.fields & mirror.held) if mirror and mirror.store else frozenset()
         )
-
-    def fix_for(self, namespace: Namespace, needs: Needs) -> dict[str, Any] | None:
-        """The command that adds the fields that a read lacks."""
-        lacking = sorted(needs.fields - self.fields_of(namespace))
-        return {"cacheCreate": namespace.collection, "fields": lacking} if lacking else None
 
     async def create(
         self,

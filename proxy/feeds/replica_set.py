@@ -68,8 +68,6 @@ class ReplicaSetFeed(Feed):
 
     async def place(self, mirror: Mirror, applied: int) -> Place:
         """An idle proxy asks for one witness, however many caches it has."""
-        if self.problem:
-            raise Unfollowable(self.problem)
         processes, witness = set(self._stream_of(mirror).processes), self._witness
         if not witness or witness["time"] < max(applied, mirror.changed_at) or witness["process"] not in processes:
             async with asyncio.timeout(_WITNESS_SECONDS):

@@ -39,7 +39,7 @@ class StandaloneFeed(Feed):
 
     def __init__(self, deployment: Deployment) -> None:
         super().__init__(deployment)
-        self._clock = 0
+        self._clock = self._applied = 0
         self._changes: dict[Mirror, Changes] = {}
         self._noted = Signal()
         self._urgent = Signal()
@@ -53,6 +53,10 @@ class StandaloneFeed(Feed):
     async def follow(self, mirror: Mirror) -> None:
         earlier = {write for write, mirrors in self._running.items() if mirror in mirrors}
         while not earlier.isdisjoint(self._running):  # They may have been judged by fewer fields.
+            await asyncio.sleep(_POLL_SECONDS)
+        noted = self._clock
+        while self._applied < noted:
+            self._urgent.send()
             await asyncio.sleep(_POLL_SECONDS)
         while self._unsettled:
             await asyncio.wait(self._unsettled)
@@ -194,6 +198,7 @@ class StandaloneFeed(Feed):
                 if in_flight := self.in_flight.get(mirror):
                     in_flight.advance(clock)
                 mirror.changed.send()
+            self._applied = clock
 
     def _lose_track(self, link: Link, mirrors: list[Mirror]) -> None:
         """mongod may still be running a write whose reply will never come. No load may start until it ends."""

@@ -7,14 +7,16 @@ import json
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from pymongo.errors import PyMongoError
 
-from ...cache.forward import Forward
+from ...cache.forward import Forward, Reason
 from ...cache.graphs.attributes import Attributes
 from ...cache.graphs.edges import EdgeStore
 from ...cache.graphs.graph import Graph
+from ...cache.graphs.links import Linked, Links
 from ...cache.graphs.rankings import Rankings
 from ...cache.graphs.splits import Splits
 from ...cache.graphs.view import View
@@ -45,7 +47,9 @@ class Restarted(Exception):
 
 
 class GraphCache:
-    def __init__(self, definition: GraphDefinition, resources: Resources, compiled: Future[None]) -> None:
+    def __init__(
+        self, definition: GraphDefinition, resources: Resources, compiled: Future[None], is_auto: bool = False
+    ) -> None:
         """It counts as loading until the kernels are ``compiled``."""
         self.definition = definition
         self.name = str(definition.namespace)
@@ -55,6 +59,9 @@ class GraphCache:
         self.rankings = Rankings(resources.background)
         self.edge_mirrors: list[EdgeMirror] = []
         self.subscription: Subscription | None = None  # On the vertex collection.
+        self.links: dict[int, Subscription] = {}  # On the edge collections whose $graphLookup needs them, by index.
+        self.is_auto = is_auto
+        self.saved_cost: float | None = None  # The microseconds that it has saved since --auto-cache last asked.
         self._resources = resources
         self._compiled = compiled
         self._origins = [resources.sources[source] for source, _ in definition.mirrored()]
@@ -62,9 +69,20 @@ class GraphCache:
             origin, new_store = self._origins[index], functools.partial(self._new_store, index)
             held = (str(definition.edges[index]), *definition.ends, definition.weight, definition.label)
             source, saved_as = Source(origin.deployment, mirrored), f"edges:{json.dumps([self.name, *held])}"
-            mirror = EdgeMirror(mirrored, source, origin.feed, resources.writers, saved_as, new_store)
+            mirror = EdgeMirror(
+                mirrored,
+                source,
+                origin.feed,
+                resources.writers,
+                saved_as,
+                new_store,
+                functools.partial(self._link, index),
+            )
+            mirror.is_auto = is_auto
             origin.registry.add(mirror)
             self.edge_mirrors.append(mirror)
+            if "_id" in definition.ends or mirror.saved.earlier_notes().get("links"):
+                self._link(index)
         self._subscribe_to_vertices()
         self._survey = asyncio.create_task(self._survey_forever())
 
@@ -76,14 +94,16 @@ class GraphCache:
         if subscription := self.subscription:
             self.subscription = None
             self._resources.shared.remove(subscription)
+        while self.links:
+            self._resources.shared.remove(self.links.popitem()[1])
         await asyncio.wait([self._survey, *(mirror.drop() for mirror in self.edge_mirrors)])
         await self._resources.shared.ended(self.definition.vertices)
 
     def try_again(self) -> None:
         for mirror in self.edge_mirrors:
             mirror.try_again()
-        if self.subscription:
-            self.subscription.mirror.retry(self.subscription)
+        for subscription in filter(None, [self.subscription, *self.links.values()]):
+            subscription.mirror.retry(subscription)
 
     @property
     def mirrors(self) -> list[Mirror]:
@@ -110,7 +130,9 @@ class GraphCache:
     def usage(self) -> dict[str, Any]:
         usage = self._resources.shared.usage(self.subscription) if self.subscription else NO_USAGE
         tables = self.graph.vertices.nbytes + self.graph.labels.nbytes + self.rankings.nbytes
-        return {**usage, "bytes": usage["bytes"] + tables + sum(store.nbytes for store in self.edge_stores)}
+        links = sum(self._resources.shared.usage(one)["bytes"] for one in self.links.values())
+        edges = sum(store.nbytes for store in self.edge_stores)
+        return {**usage, "bytes": usage["bytes"] + tables + edges + links, "linkBytes": links}
 
     @property
     def edge_stores(self) -> list[EdgeStore]:
@@ -127,6 +149,38 @@ class GraphCache:
         """Until it is no longer loading."""
         while self.state is State.LOADING:
             await asyncio.sleep(_POLL_SECONDS)
+
+    def has_links(self, index: int) -> bool:
+        return index in self.links and self.links[index].state is State.READY
+
+    async def linked(self, index: int, link: Link, after: int) -> Linked:
+        """An upstream collection's links, with all that a query must see. The caller limits the time.
+
+        Raises Forward.
+        """
+        self._link(index)
+        while (subscription := self.links.get(index)) and subscription.state in (State.LOADING, State.READY):
+            mirror, freshness = subscription.mirror, self._origins[index].freshness
+            with contextlib.suppress(Forward, PyMongoError):
+                await freshness.await_current(mirror, self.definition.consistency, after, link.process)
+                if freshness.is_whole(mirror) and isinstance(links := subscription.follower, Links):
+                    return links.linked
+            await asyncio.sleep(_POLL_SECONDS)
+        raise Forward(Reason.NOT_READY, f"the graph's links are not there: {subscription and subscription.problem}")
+
+    async def links_settled(self) -> None:
+        while any(one.state is State.LOADING for one in self.links.values()):
+            await asyncio.sleep(_POLL_SECONDS)
+
+    def _link(self, index: int) -> None:
+        mirror, (source, _) = self.edge_mirrors[index], self.definition.edges[index]
+        if index not in self.links and not source and mirror.state is not State.DROPPED:
+            fields, follower = self.definition.ends, functools.partial(Links, self.definition.ends)
+            self.links[index] = Subscription(
+                replace(mirror.definition, fields=fields), (), follower, is_auto=self.is_auto
+            )
+            self._resources.shared.add(self.links[index])
+            mirror.saved.notes["links"] = True
 
     async def catch_up(self, link: Link, after: int) -> None:
         """Until the graph has every write that a query must see. The caller limits the time. Raises CommandError."""
@@ -167,13 +221,16 @@ class GraphCache:
                 return work(view)
 
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._resources.threads, run)
+            return await self.on_thread(run)
         except Exception as error:
             if error is graph.failure:
                 raise Restarted from None
             raise
         finally:
             stop.set()  # If the client has left or its time is up, the work ends too.
+
+    def on_thread(self, work: Callable[[], _Result]) -> asyncio.Future[_Result]:
+        return asyncio.get_running_loop().run_in_executor(self._resources.threads, work)
 
     def working_memory(self) -> contextlib.AbstractAsyncContextManager[Share]:
         """For one query."""
@@ -199,7 +256,9 @@ class GraphCache:
         if self.definition.vertices:
             attributes, earlier = self.definition.attributes, self.subscription
             follower = functools.partial(Attributes, self.graph, attributes, self.placement)
-            self.subscription = Subscription(self.definition.mirrored()[-1][1], attributes, follower)
+            self.subscription = Subscription(
+                self.definition.mirrored()[-1][1], attributes, follower, is_auto=self.is_auto
+            )
             self._resources.shared.add(self.subscription, instead_of=earlier)
 
     def _restart(self, why: str, but: Mirror | None = None) -> None:

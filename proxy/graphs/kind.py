@@ -14,20 +14,21 @@ from .registry import Graphs
 from .walk import WalkFinder
 
 
-def register(catalog: Catalog, executor: Executor) -> None:
+def register(catalog: Catalog, executor: Executor) -> Graphs:
     graphs = Graphs(catalog.resources)
 
     async def described(request: Message, link: Link) -> list[Reply]:
         return [
             await lifecycle.described(graph)
-            for _, graph in sorted(graphs.caches.items())
+            for graph in sorted(graphs.all(), key=lambda one: one.definition.namespace)
             if await may_find(request, link, *graph.definition.guarded())
         ]
 
     def figures() -> Iterator[Figure]:
-        yield from usual_figures("graph", list(graphs.caches.values()))
-        yield from read_figures("graph_", {graph.name: graph.tally for graph in graphs.caches.values()})
+        yield from usual_figures("graph", graphs.all())
+        yield from read_figures("graph_", {graph.name: graph.tally for graph in graphs.all()})
 
     commands = GraphCommands(graphs, executor.cursors, catalog.writes).handlers
     catalog.register(Kind("graphs", graphs, commands, described, figures))
-    executor.register(WalkFinder(graphs, catalog.deployment))
+    executor.register(WalkFinder(graphs, catalog.deployment, executor))
+    return graphs

@@ -1,6 +1,7 @@
 """``graphCreate``, ``graphDrop``, and a graph's status."""
 
 import asyncio
+import contextlib
 from typing import Any
 
 from ...cache.documents.paths import MISSING
@@ -38,6 +39,8 @@ async def create(request: Message, link: Link, graphs: Graphs) -> dict[str, Any]
             if is_new:
                 await asyncio.shield(graphs.drop(definition))
             raise
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(cache.links_settled(), seconds)
     reply = await described(cache) if readable else {"ns": cache.name, "state": cache.state.value}
     return reply | graphs.warning(definition.namespace)
 
@@ -58,6 +61,11 @@ async def described(cache: GraphCache) -> dict[str, Any]:
         "definition": cache.definition.options(),
         "state": cache.state.value,
         **({"problem": cache.problem} if cache.problem else {}),
+        **(
+            {"linkProblem": problems[0]}
+            if (problems := [one.problem for one in cache.links.values() if one.problem])
+            else {}
+        ),
         "edges": edges,
         "skipped": sum(one.documents for one in maps) - edges,
         "badWeights": sum(int(one.tallies[BAD_WEIGHT]) for one in maps),
@@ -68,7 +76,7 @@ async def described(cache: GraphCache) -> dict[str, Any]:
         "lagMillis": round(cache.lag() * 1000),
         "loads": max(part.loads for part in cache.parts),
         "restored": all(part.is_restored for part in cache.parts),
-        "auto": False,
+        "auto": cache.is_auto,
         "rebuilds": sum(store.rebuilds for store in cache.edge_stores),
         **cache.tally.described(),
         "vertices": await cache.count_vertices(),

@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ...cache.graphs.warmup import warm_up
@@ -13,7 +14,7 @@ from ..mirror.source import Source
 from ..mirror.stored import upstream_errors
 from ..mirror.subscription import Subscription
 from ..wire.errors import Code, CommandError
-from .definition import GraphDefinition
+from .definition import EdgeCollection, GraphDefinition
 from .graph_cache import GraphCache
 
 
@@ -22,6 +23,22 @@ class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
 
     def __init__(self, resources: Resources) -> None:
         super().__init__(resources, "graph", GraphDefinition.of)
+        self.auto: dict[Namespace, GraphCache] = {}  # Those of --auto-cache, which are not stored.
+        self._dropping: set[asyncio.Task[None]] = set()
+
+    def all(self) -> list[GraphCache]:
+        return [*self.caches.values(), *(one for name, one in self.auto.items() if name not in self.caches)]
+
+    def set_auto(self, edges: Namespace, definitions: Sequence[GraphDefinition]) -> None:
+        """The automatic graphs over one collection. Raises CommandError."""
+        for cache in list(self.auto.values()):
+            if cache.definition.edges == ((None, edges),) and cache.definition not in definitions:
+                self._dropping.add(dropping := asyncio.create_task(self.auto.pop(cache.definition.namespace).drop()))
+                dropping.add_done_callback(self._dropping.discard)
+        for definition in definitions:
+            if definition.namespace not in self.auto:
+                self._check(definition)
+                self.auto[definition.namespace] = GraphCache(definition, self._resources, self._compiled, is_auto=True)
 
     @functools.cached_property
     def _compiled(self) -> Future[None]:
@@ -31,14 +48,21 @@ class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
         )
 
     def unshared_mirrors(self) -> list[Mirror]:
-        return [mirror for graph in self.caches.values() for mirror in graph.edge_mirrors]
+        return [mirror for graph in self.all() for mirror in graph.edge_mirrors]
 
     async def close(self) -> None:
-        await asyncio.gather(*(graph.drop() for graph in self.caches.values()))
+        await asyncio.gather(*(graph.drop() for graph in (*self.caches.values(), *self.auto.values())), *self._dropping)
+
+    def over(self, collection: Namespace, *ends: str) -> tuple[GraphCache, int] | None:
+        """A graph that has these ends, either way round, in an upstream collection. And that collection's index."""
+        for cache in self.all():
+            if cache.definition.ends in (ends, ends[::-1]) and (None, collection) in cache.definition.edges:
+                return cache, cache.definition.edges.index(EdgeCollection(None, collection))
+        return None
 
     async def named(self, namespace: Namespace) -> GraphCache:
         """Raises CommandError, as do the rest."""
-        if cache := await self.find(namespace):
+        if cache := await self.find(namespace) or self.auto.get(namespace):
             return cache
         raise CommandError(Code.NamespaceNotFound, f"There is no graph {str(namespace)!r}. cacheStatus lists them")
 
@@ -49,6 +73,10 @@ class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
         return stored[0] if stored else (await self.named(namespace)).definition
 
     async def drop(self, definition: GraphDefinition) -> None:
+        if (auto := self.auto.get(definition.namespace)) and definition.namespace not in self.caches:
+            del self.auto[definition.namespace]
+            await auto.drop()
+            return
         async with self._defining:
             with upstream_errors():
                 await self._sync(definition.namespace)

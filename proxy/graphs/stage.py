@@ -1,29 +1,35 @@
-"""A pipeline with a ``$graphLookup``: whether the stage is understood, and the pipeline to run in its place.
+"""A pipeline with a ``$graphLookup``: whether the stage is understood, and the commands to run in its place.
 
-The stages before it are run first, to learn the start values. Their documents then come back as literals, each with
-what the graph says of it, so no write can come between the two. Where the next stage only takes the ``$size`` of
-the result, that is a count. Otherwise it is the vertices reached, whose documents mongod finds in one step.
+The stages before it are run first, to learn the start values. Their documents then go back as literals, each with
+what it found, so no write can come between the two. Both carry only what the later stages read.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
 
-from bson import Int64
 from bson.raw_bson import RawBSONDocument
 
 from ...cache.forward import Forward, Reason
-from ...cache.graphs.reach import Reach
+from ...cache.queries.clauses import Unknown, leaves
+from ...cache.queries.filters import parse_filter
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import Element, array_of, document_of, elements, elements_of
-from ..reads.request import Request
+from ...cache.rawbson.elements import Element, document_of, elements_of, fields
+from ...cache.rawbson.typed import TypedValues
+from ..reads.request import EMPTY, Request
 from ..reads.rewrite import changed
-from ..reads.stages import literal, pipeline_of, stages_of, whole_number
+from ..reads.stages import is_path, literal, pipeline_of, stages_of, whole_number
 from ..wire.messages import Message
+from .later import Later, reads_result
 
-MAX_INPUTS = 100
+FEW_INPUTS = 100
+_COMMAND_BYTES, _PART_BYTES = 15 << 20, 2 << 20
 _NAMES = (b"from", b"connectFromField", b"connectToField", b"as")
-_OPTIONS = frozenset({*_NAMES, b"startWith", b"maxDepth", b"depthField"})
-_EARLIER_STAGES = frozenset({b"$match", b"$sort", b"$limit", b"$skip", b"$project", b"$addFields", b"$set", b"$unset"})
+_RESTRICTION = b"restrictSearchWithMatch"
+_OPTIONS = frozenset({*_NAMES, b"startWith", b"maxDepth", b"depthField", _RESTRICTION})
+_ONE_FOR_ONE = frozenset({b"$project", b"$addFields", b"$set", b"$unset", b"$replaceWith", b"$replaceRoot"})
+_STREAMING = _ONE_FOR_ONE | {b"$match", b"$unwind"}  # Each treats every document by itself.
+_WINDOWS = (b"$limit", b"$skip")
+_EARLIER_STAGES = _STREAMING | {*_WINDOWS, b"$sort", b"$group"}
+_CONTEXT = (b"$db", b"lsid")  # A command within an explain has neither.
 
 
 def _refusal(what: str) -> Forward:
@@ -34,11 +40,6 @@ def _is_plain(name: str) -> bool:
     return bool(name) and not name.startswith("$") and not set(name) & {".", "\0"}
 
 
-class Input(NamedTuple):
-    document: Element
-    starts: bytes  # A BSON array.
-
-
 class Stage:
     def __init__(self, request: Request) -> None:
         """Raises Forward or MalformedBson."""
@@ -47,113 +48,118 @@ class Stage:
             raise _refusal("is not a stage of the pipeline itself")
         at = names.index(b"$graphLookup")
         if not _EARLIER_STAGES.issuperset(names[:at]):
-            raise _refusal("follows a stage other than $match, $sort, $limit, $skip or a projection")
-        self._before, lookup, self._after = request.stages[:at], request.stages[at], request.stages[at + 1 :]
-        given = {part.name: part for part in lookup.children()} if lookup.kind == kinds.DOCUMENT else {}
+            raise _refusal("follows a stage other than $match, $sort, $limit, $skip, $unwind, $group or a projection")
+        self._lookup = lookup = request.stages[at]
+        given = fields(lookup.value) if lookup.kind == kinds.DOCUMENT else {}
         if len(given) < len(lookup.children()) or not {*_NAMES, b"startWith"} <= given.keys() <= _OPTIONS:
-            raise _refusal("has restrictSearchWithMatch, or unusual options")
-        self.collection, self.from_field, self.to_field, self._as = (_text(given[name]) for name in _NAMES)
-        self._start_with = given[b"startWith"]
-        self.most_depth = whole_number(given.get(b"maxDepth"), 2**31 - 1)
+            raise _refusal("has unusual options")
+        self.collection, self.from_field, self.to_field, self.name = (_text(given[name]) for name in _NAMES)
+        self._start_with, self.most_depth = given[b"startWith"], whole_number(given.get(b"maxDepth"), 2**31 - 1)
         self.depth_field = _text(given[b"depthField"]) if b"depthField" in given else None
-        if self.most_depth < 0 or not all(
-            map(_is_plain, [self._as, "d" if self.depth_field is None else self.depth_field])
+        self.restriction = given[_RESTRICTION].value if _RESTRICTION in given else EMPTY
+        self._check(given.get(_RESTRICTION))
+        self._before, after = _hoisted(request.stages[:at], request.stages[at + 1 :], self.name.encode())
+        self.later = Later.of(after, self.name.encode())
+
+    def _check(self, restriction: Element | None) -> None:
+        if (
+            self.most_depth < 0
+            or not _is_plain(self.name)
+            or not (self.depth_field is None or _is_plain(self.depth_field))
         ):
             raise _refusal("has an unusual maxDepth, or a dot in as or depthField")
-        self._counting = self._counting_projection()
+        if self.depth_field in [field.partition(".")[0] for field in (self.from_field, self.to_field)]:
+            raise _refusal("writes its depthField over a field that it connects")
+        if restriction and (restriction.kind != kinds.DOCUMENT or b"\0$$" in restriction.value):
+            raise _refusal("has a restriction that is no document, or has variables")
 
     @property
-    def only_counts(self) -> bool:
-        return self._counting is not None
+    def streams(self) -> bool:
+        """Whether the later stages may be given the documents in parts."""
+        return _STREAMING.issuperset(stage.name for stage in self.later.stages)
 
-    def _counting_projection(self) -> Element | None:
-        """The next stage with the result in place of its ``$size``, if that is all that it takes of the result."""
-        project = self._after[:1]
-        if [(part.name, part.kind) for part in project] != [(b"$project", kinds.DOCUMENT)] or self._as == "_id":
-            return None
-        (count,), name, parts = elements_of({"": f"${self._as}"}), self._as.encode(), []
-        sizes = [size.value for size in elements_of({"a": {"$size": f"${self._as}"}, "b": {"$size": [f"${self._as}"]}})]
-        for part in project[0].children():
-            path = (part.string() or b"")[1:].partition(b".")[0]
-            is_flag = (part.kind == kinds.BOOLEAN or part.number() is not None) and part.name.partition(b".")[0] != name
-            if part.name.startswith(name + b"."):
-                return None
-            if part.kind == kinds.DOCUMENT and part.value in sizes:
-                parts.append(count._replace(name=part.name))
-            elif is_flag or (path and path != name and not path.startswith(b"$")):
-                parts.append(part)
-            else:
-                return None
-        if parts == project[0].children():
-            return None
-        return project[0]._replace(value=document_of(parts))
+    @property
+    def may_stop_early(self) -> bool:
+        """Then mongod may need only the first few of many inputs."""
+        names = [stage.name for stage in self.later.stages]
+        return next((name for name in names if name not in (*_ONE_FOR_ONE, b"$skip")), None) in _STREAMING and (
+            b"$limit" in names[: next((at for at, name in enumerate(names) if name in (b"$sort", b"$group")), None)]
+        )
 
-    def first_command(self, request: Request, message: Message) -> bytes:
+    @property
+    def keeps_its_place(self) -> bool:
+        """Whether the result surely stands where an input has a field of its name. mongod may drop that first."""
+        return (
+            self.later.inputs is None or not self.later.found or self._start_with.string() == f"${self.name}".encode()
+        )
+
+    @property
+    def stored_paths(self) -> frozenset[bytes] | None:
+        """What later stages need of the documents that are found. None for all.
+
+        The depth is written over any field of its name, which matters only where the order of fields shows.
+        """
+        paths, depth = self.later.found, (self.depth_field or "").encode()
+        return paths if paths is None or (self.later.shows_order and len(paths - {b"_id"}) > 1) else paths - {depth}
+
+    def fields_read(self) -> set[bytes]:
+        """Of the documents that it searches, beside its two fields. Raises Forward."""
+        restricted = {
+            leaf.field for leaf in leaves(parse_filter(self.restriction).clause) if not isinstance(leaf, Unknown)
+        }
+        return (restricted | (self.stored_paths or set())) - {b"_id"}
+
+    def expected_inputs(self) -> int:
+        """A guess."""
+        for stage in self._before:
+            matched = (
+                fields(stage.value).get(b"_id") if stage.name == b"$match" and stage.kind == kinds.DOCUMENT else None
+            )
+            if matched and not matched.has_operators():
+                return 1
+        return min((max(whole_number(one), 1) for one in self._before if one.name == b"$limit"), default=FEW_INPUTS)
+
+    def first_command(self, message: Message, seconds_spent: float) -> bytes:
         """It gives each input document as ``d``, with its start values as ``s``."""
         pair = RawBSONDocument(document_of([*elements_of({"d": "$$ROOT"}), self._start_with._replace(name=b"s")]))
-        stages = [*self._before, *stages_of({"$limit": MAX_INPUTS + 1}, {"$replaceWith": pair})]
-        context = message.picked((b"$db", b"lsid"))  # For an explain.
-        return changed(
-            request, 0, [pipeline_of(stages), *elements_of({"cursor": {"batchSize": MAX_INPUTS + 2}}), *context]
-        )
-
-    def second_command(
-        self, request: Request, inputs: Sequence[Input], reaches: Sequence[Reach], counted: bool, seconds_spent: float
-    ) -> bytes:
-        rows = [
-            document_of(
-                [one.document, *elements_of({"i": index, "n": reach.edges}), Element(kinds.ARRAY, b"s", reach.ids)]
-            )
-            for index, (one, reach) in enumerate(zip(inputs, reaches, strict=True))
+        stages = [
+            *self._before,
+            *stages_of(*[{"$limit": FEW_INPUTS + 1}] * self.may_stop_early, {"$replaceWith": pair}),
         ]
-        listed = literal(array_of(Element(kinds.DOCUMENT, b"", row) for row in rows))
-        stages = stages_of({"$limit": 1}, {"$replaceWith": {"r": listed}}, {"$unwind": "$r"})
-        if counted and self._counting:
-            return changed(
-                request,
-                seconds_spent,
-                [pipeline_of([*stages, self._attaching("$r.n"), self._counting, *self._after[1:]])],
-            )
-        stages += stages_of(
-            {"$lookup": {"from": self.collection, "localField": "r.s", "foreignField": self.to_field, "as": "v"}}
-        )
-        found = self._with_depths(reaches) if self.depth_field else "$v"
-        found = {"$cond": [{"$size": "$r.s"}, found, []]}  # $lookup takes an empty array for null.
-        return changed(request, seconds_spent, [pipeline_of([*stages, self._attaching(found), *self._after])])
+        if self.restriction != EMPTY:  # So that mongod judges whether it is valid. With no start, it finds nothing.
+            idle = fields(self._lookup.value) | fields(document_of(elements_of({"startWith": [], "as": "x"})))
+            stages += [self._lookup._replace(value=document_of(idle.values()))]
+        if (read := self.later.inputs) is not None and all(map(is_path, read)):
+            stages += stages_of({"$project": {"s": 1, **{f"d.{name.decode()}": 1 for name in read}}})
+        return changed(self.request, seconds_spent, [pipeline_of(stages), *message.picked(_CONTEXT)])
 
-    def _attaching(self, value: Any) -> Element:
-        return stages_of({"$replaceWith": {"$mergeObjects": ["$r.d", {self._as: value}]}})[0]
-
-    def _with_depths(self, reaches: Sequence[Reach]) -> dict[str, Any]:
-        """mongod hashes a constant array, so finding a document's vertex in one takes no search."""
-        keys = (
-            Element(kinds.ARRAY, b"", array_of([number, id_]))
-            for index, reach in enumerate(reaches)
-            for number in elements_of({"": index})
-            for id_ in elements(reach.ids)
-        )
-        depths = [Int64(depth) for reach in reaches for depth in reach.depths.tolist()]
-        place = {"$indexOfArray": [literal(array_of(keys)), ["$r.i", f"$$this.{self.to_field}"]]}
-        depth = {self.depth_field: {"$arrayElemAt": [{"$literal": depths}, place]}}
-        return {"$map": {"input": "$v", "in": {"$mergeObjects": ["$$this", depth]}}}
+    def pipelines(self, outputs: TypedValues) -> Iterator[Element]:
+        """They run the later stages on the stage's documents. Raises Forward."""
+        while True:
+            part, outputs = outputs.cut(len(outputs.starts), _PART_BYTES if self.streams else _COMMAND_BYTES)
+            if len(array := part.array()) > _COMMAND_BYTES or (len(outputs.starts) and not self.streams):
+                raise Forward(Reason.TOO_MANY_CANDIDATES, "what the $graphLookup finds does not fit in one command")
+            listed = {"$limit": 1}, {"$replaceWith": {"r": literal(array)}}, {"$unwind": "$r"}, {"$replaceWith": "$r"}
+            yield pipeline_of([*stages_of(*listed), *self.later.stages])
+            if not len(outputs.starts):
+                return
 
     def counting_stages(self, starts: bytes) -> list[Element]:
         """On any collection that is not empty, they give as ``n`` how many documents mongod finds."""
-        ends = {"connectFromField": self.from_field, "connectToField": self.to_field, "maxDepth": self.most_depth}
-        lookup = {"from": self.collection, "startWith": literal(starts), **ends, "as": "n"}
-        return stages_of({"$limit": 1}, {"$graphLookup": lookup}, {"$project": {"n": {"$size": "$n"}}})
+        changes = fields(document_of(elements_of({"startWith": literal(starts), "as": "n"})))
+        lookup = self._lookup._replace(value=document_of((fields(self._lookup.value) | changes).values()))
+        return [*stages_of({"$limit": 1}), lookup, *stages_of({"$project": {"n": {"$size": "$n"}}})]
 
 
-def inputs_in(batch: Element) -> list[Input]:
-    """From the first command's reply. Raises Forward."""
-    inputs = []
-    for pair in batch.children():
-        document, *start = pair.children()
-        if len({part.name for part in document.children()}) < len(document.children()):
-            raise _refusal("has an input document with a repeated name")
-        start = start or elements_of({"": None})  # mongod takes a missing value for null.
-        inputs.append(Input(document, start[0].value if start[0].kind == kinds.ARRAY else array_of(start)))
-    return inputs
+def _hoisted(before: Sequence[Element], after: Sequence[Element], name: bytes) -> tuple[list[Element], list[Element]]:
+    """mongod runs the stage only on the inputs that later ones let through, so those go first here."""
+    before, after = list(before), list(after)
+    while after and after[0].name in (*_WINDOWS, b"$match", b"$sort") and not reads_result(after[0], name):
+        before.append(after.pop(0))
+    at = next((at for at, stage in enumerate(after) if stage.name not in _ONE_FOR_ONE), len(after))
+    while at < len(after) and after[at].name in _WINDOWS:
+        before.append(after.pop(at))
+    return before, after
 
 
 def _text(option: Element) -> str:

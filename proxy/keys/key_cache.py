@@ -84,8 +84,6 @@ class KeyCache:
             mirror = self.subscription.mirror
             with contextlib.suppress(Forward, PyMongoError):
                 await self._freshness.await_current(mirror, self.definition.consistency, after, link.process)
-                if not self._feed.sees_every_write and mirror.store and mirror.store.may_have_missed_deletions:
-                    mirror.has_leftovers = True
                 if self._freshness.is_whole(mirror) and (store := self.store):
                     return store
             await asyncio.sleep(_POLL_SECONDS)

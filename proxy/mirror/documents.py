@@ -105,9 +105,9 @@ class DocumentMirror(Mirror):
                 notes.pop(part, None)
         if self.has_unwanted or (not self.store and before - self._wanted()):
             self.saved.discard()
-        if self.store:
-            self._note_published(self.store)
-        elif self._wanted() - before:
+        for subscription in subscriptions if self.store else ():
+            subscription.note_parts(self.held, self._restored)
+        if self._wanted() - before:
             self.try_again()
         self._has_work.set()
         self.changed.send()
@@ -207,6 +207,8 @@ class DocumentMirror(Mirror):
         self._note_lost(store)
         if store is not self.store:
             return
+        if self.needs_every_deletion and not self.origin.sees_every_write:
+            self.has_leftovers |= store.may_have_missed_deletions
         if (held := store.held.names()) != self.held and self.held:
             (self.saved.discard if self.held - held else self.saved.outdate)()
         self.held, self.followers, self._restored = held, store.followers, self._restored & held
@@ -249,8 +251,8 @@ class DocumentMirror(Mirror):
         async with self.between_changes():
             store.coming = None
             await self.write(store.keep_only, self._wanted())
-            self._follow_parts(store)
             await self.write(store.publish)
+            self._follow_parts(store)  # Only now may a write to a dropped field go unnoted.
             self._note_published(store)
 
     async def _move(self, store: DocumentStore) -> None:

@@ -52,6 +52,7 @@ class Origin(Protocol):
     """What a mirror needs of its feed."""
 
     sees_every_write: bool
+    problem: str | None  # Why mongod cannot be followed just now.
 
     async def follow(self, mirror: "Mirror") -> None:
         """Return once every change that a load could miss from now on will reach ``mirror.apply``."""

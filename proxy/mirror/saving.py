@@ -30,6 +30,7 @@ REWRITE_SECONDS = 30.0  # The least between two cache files,
 _REWRITE_REST = 10  # and so many times as long as the last one took.
 _STALE = 1 / 1000  # A new cache file is due when this share of the documents has changed.
 _MOST_LISTED = 50_000
+_TURN_SECONDS = 5  # A change that mongod left half made can last for ever, and other caches must be saved.
 _SEARCH_SECONDS = 1  # For those that still read an earlier snapshot.
 # Catching up costs about ten times as much for each document as a load does.
 _MOST_CHANGED_SHARE, _FEW_CHANGES = 1 / 10, 20_000
@@ -52,9 +53,18 @@ class SavedState:
         self._stop = threading.Event()  # For the save that is under way.
         self._place_at = self._rewrite_at = 0.0
         self._lease: Lease | None = None  # On the cache file, while the store may have parts of it mapped.
+        self.notes: dict[str, bool] = {}  # Its owner's, which are kept in the place file.
         self._failure: str | None = None
         if folder:
             folder.users.add(self)
+
+    def earlier_notes(self) -> Tree:
+        """Those in the place file, before the store is restored."""
+        with contextlib.suppress(OSError, Unusable):
+            if self._folder and self._folder.is_ours:
+                with self._folder.reading(self._place_file) as file:
+                    return dict(read_tree(file)["notes"])
+        return {}
 
     async def opened(self) -> None:
         if self._folder:
@@ -132,7 +142,7 @@ class SavedState:
 
     async def save(self, is_last: bool) -> None:
         folder, store, now = self._folder, self._mirror.store, math.inf if is_last else time.monotonic()
-        if not (folder and store and self._mirror.origin.sees_every_write):
+        if not (folder and store and self._mirror.origin.sees_every_write) or self._mirror.origin.problem:
             return
         is_stale = self._changed is None or self._is_outdated or len(self._changed) > _STALE * store.documents
         if self._changed is not None and now >= self._place_at:
@@ -160,7 +170,7 @@ class SavedState:
 
     async def _rewrite(self, folder: StateFolder, stop: threading.Event) -> None:
         mirror, name = self._mirror, new_name(self.stem, "cache")
-        async with mirror.between_changes():
+        async with asyncio.timeout(_TURN_SECONDS), mirror.between_changes():
             if stop.is_set() or not mirror.store:
                 raise Abandoned
             was_outdated, self._is_outdated, self._changed_meanwhile = self._is_outdated, False, set()
@@ -176,7 +186,7 @@ class SavedState:
 
     async def _write_place(self, folder: StateFolder, stop: threading.Event) -> None:
         self._place_at = time.monotonic() + PLACE_SECONDS
-        async with self._mirror.between_changes():
+        async with asyncio.timeout(_TURN_SECONDS), self._mirror.between_changes():
             if stop.is_set() or not self._file or self._changed is None:
                 raise Abandoned
             applied, changed = self._mirror.origin.applied(self._mirror), list(self._changed)
@@ -196,7 +206,13 @@ class SavedState:
             raise Abandoned
         place = await mirror.origin.place(mirror, applied)
         has_record_ids &= mirror.source.has_records_of_primary()
-        tree = {"name": self._name, "file": file, "collection": _collection_id(mirror), "changed": changed}
+        tree = {
+            "name": self._name,
+            "file": file,
+            "collection": _collection_id(mirror),
+            "changed": changed,
+            "notes": self.notes,
+        }
         await folder.replace(self._place_file, {**tree, **place._asdict(), "hasRecordIds": has_record_ids}, stop)
         self._has_record_ids = has_record_ids
 
@@ -217,6 +233,8 @@ def _collection_id(mirror: "Mirror") -> str | None:
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "mongod is slow to answer"
     if isinstance(error, OverBudget):
         error.__traceback__ = None
         return "--max-memory leaves no room for that"

@@ -33,9 +33,8 @@ class Dispatcher:
             b"cacheStatus": self._status,
             b"cacheDevices": self._devices,
             b"cacheServe": self._serve,
+            **catalog.commands,
         }
-        for kind in catalog.kinds.values():
-            self.handlers |= kind.commands
 
     async def run(self, request: Message, link: Link) -> None:
         name = request.command()[0]
@@ -104,8 +103,8 @@ class Dispatcher:
             **({"problem": catalog.problem} if catalog.problem else {}),
         }
         state["reads"] = _reads([one for caches in lists.values() for one in caches], self._executor.uncached_reads)
-        if catalog.automatics:
-            decisions = [one for automatic in catalog.automatics for one in automatic.decisions]
+        if catalog.automatic:
+            decisions = list(catalog.automatic.decisions)
             names = {one["ns"] for one in decisions}
             allowed = {name for name in names if await may_find(request, link, Namespace.parse(name))}
             state["autoCache"] = {"decisions": [one for one in decisions if one["ns"] in allowed]}

@@ -2,9 +2,9 @@
 
 import json
 import time
-from collections.abc import Callable, Set
+from collections.abc import Set
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
@@ -14,8 +14,8 @@ from ..wire import compression
 from ..wire.errors import Code, CommandError
 from ..wire.frames import HEADER, ProtocolError
 from ..wire.messages import Message
-from .needs import Needs, needs_of
-from .request import parse
+from .needs import Needs
+from .request import Request, parse
 
 SLOW_SECONDS = 0.05
 HALF_LIFE_SECONDS = 600  # Of what counts as recent.
@@ -56,6 +56,11 @@ class Shape(NamedTuple):
     needs: Needs
     lacked: frozenset[str]  # Those of its fields that no cache was serving.
 
+    @property
+    def target(self) -> Namespace:
+        """The collection to cache."""
+        return self.needs.target(self.namespace)
+
     def is_cured_by(self, served: Set[str]) -> bool:
         """If it is still slow, it comes back as another shape."""
         awaited = self.lacked & self.needs.least or self.lacked
@@ -73,17 +78,24 @@ class Spent:
         return self.recent.value * self.seconds / self.count
 
 
+class Caches(Protocol):
+    def needs_of(self, request: Request, namespace: Namespace, reason: Reason) -> Needs: ...
+
+    def served(self, namespace: Namespace) -> Set[str]: ...
+
+    def fix(self, namespace: Namespace, needs: Needs) -> dict[str, Any] | None: ...
+
+
 class Adviser:
+    caches: Caches  # It is set before any client is served.
+
     def __init__(self) -> None:
-        # The document caches set these two.
-        self.served_fields: Callable[[Namespace], Set[str]] = lambda _: frozenset()
-        self.fix_for: Callable[[Namespace, Needs], dict[str, Any] | None] = lambda *_: None
         self._shapes: dict[Shape, Spent] = {}
 
     def shapes(self) -> dict[Shape, Spent]:
         """Those that no cache has cured since, costliest first."""
-        served = {namespace: self.served_fields(namespace) for namespace in {one.namespace for one in self._shapes}}
-        left = (pair for pair in self._shapes.items() if not pair[0].is_cured_by(served[pair[0].namespace]))
+        served = {namespace: self.caches.served(namespace) for namespace in {one.target for one in self._shapes}}
+        left = (pair for pair in self._shapes.items() if not pair[0].is_cured_by(served[pair[0].target]))
         self._shapes = dict(sorted(left, key=lambda pair: -pair[1].seconds))
         return dict(self._shapes)
 
@@ -94,7 +106,7 @@ class Adviser:
             namespace = _namespace(request, read.options[read.name].string())
         except (Forward, CommandError, ValueError):
             return None
-        return self.fix_for(namespace, needs_of(read)) if reason in _CURABLE else None
+        return self.caches.fix(namespace, self.caches.needs_of(read, namespace, reason)) if reason in _CURABLE else None
 
     def note(self, request: Message, reason: Reason, seconds: float, reply_end: bytes) -> None:
         if seconds < SLOW_SECONDS or len(request.frame) > _MAX_COMMAND_BYTES:
@@ -107,8 +119,10 @@ class Adviser:
             filter_ = json.dumps(_filter_shape(read.filter))[:_MAX_SHAPE_CHARS]
         except (Forward, CommandError, ProtocolError, ValueError, RecursionError):
             return
-        needs = needs_of(read) if reason in _CURABLE else Needs()
-        shape = Shape(namespace, name.decode(), filter_, reason, needs, needs.fields - self.served_fields(namespace))
+        needs = self.caches.needs_of(read, namespace, reason) if reason in _CURABLE else Needs()
+        shape = Shape(
+            namespace, name.decode(), filter_, reason, needs, needs.fields - self.caches.served(needs.target(namespace))
+        )
         if shape not in self._shapes and len(self._shapes) >= _MAX_SHAPES:
             del self._shapes[min(self._shapes, key=lambda known: self._shapes[known].recent_seconds)]
         spent = self._shapes.setdefault(shape, Spent())

@@ -250,10 +250,10 @@ class Executor:
                 return plan
 
     async def _with_cursor(self, read: Read, reply: Message, batches: Batches) -> bytes:
-        namespace, request = read.mirror.definition.namespace, read.request
+        namespaces, request = read.namespaces, read.request
         batch = await batches.next(read.call, request.first_batch)
         cursor_id = (
-            0 if request.is_single_batch else await self.cursors.open(read.call, namespace, [namespace], batches)
+            0 if request.is_single_batch else await self.cursors.open(read.call, namespaces[0], namespaces, batches)
         )
         return with_batch(reply, b"firstBatch", batch, cursor_id)
 

@@ -22,15 +22,21 @@ from ...cache.queries.clauses import (
 )
 from ...cache.queries.filters import parse_filter
 from ...cache.rawbson.kinds import MalformedBson
+from ..mirror.definitions import Namespace
 from .request import Request
 
 
 class Needs(NamedTuple):
-    """Both are empty if no cache would help."""
+    """They are empty if no cache would help."""
 
     least: frozenset[str] = frozenset()  # Without these it is forwarded.
     fields: frozenset[str] = frozenset()  # With all these, mongod reads only the documents of the reply.
     searched: frozenset[str] = frozenset()  # Those that a pattern reads.
+    collection: str | None = None  # Theirs, for a $graphLookup. Its graph is then among the fields.
+
+    def target(self, namespace: Namespace) -> Namespace:
+        """Given that of the read."""
+        return namespace._replace(collection=self.collection or namespace.collection)
 
 
 def needs_of(request: Request) -> Needs:
@@ -45,7 +51,7 @@ def needs_of(request: Request) -> Needs:
     except (Forward, MalformedBson, ValueError):
         return Needs()
     searched = {leaf.field for leaf in leaves(clause) if isinstance(leaf, Matches)}
-    return Needs(least, least | _usable(fields_read(request, clause, *facets) - {ID}), _usable(searched))
+    return Needs(least, least | cacheable(fields_read(request, clause, *facets) - {ID}), cacheable(searched))
 
 
 def fields_read(request: Request, *clauses: Clause) -> set[bytes]:
@@ -69,7 +75,7 @@ def _names(fields: Iterable[bytes]) -> frozenset[str]:
     return frozenset(name for field in fields if Path.parse(name := field.decode()))
 
 
-def _usable(fields: Iterable[bytes]) -> frozenset[str]:
+def cacheable(fields: Iterable[bytes]) -> frozenset[str]:
     names = frozenset[str]()
     for field in fields:
         try:

@@ -69,6 +69,7 @@ class Read(ABC):
     def __init__(self, call: Call, command: bytes, mirror: Mirror, tally: Tally) -> None:
         """The client needs the right to find in the mirror's collection."""
         self.call, self.command, self.mirror, self.tally = call, command, mirror, tally
+        self.namespaces = [mirror.definition.namespace]  # A cursor is on the first, and needs the right to find in all.
 
     @abstractmethod
     def screen(self) -> None:

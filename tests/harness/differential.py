@@ -28,6 +28,7 @@ from hotfield.proxy.feeds import freshness
 from . import deadlines
 from .answers import RAW, Oracle, answer, listed
 from .generated import WRITES, Generator
+from .lookups import Lookups
 from .mongod import replica_set
 from .proxy import Faults, ThreadedProxy
 
@@ -166,6 +167,7 @@ def main():
     parser.add_argument("--min-scan", type=int, default=0)
     parser.add_argument("--bucket-values", type=int, default=256, help="few, so that small collections are split")
     parser.add_argument("--reshape", action="store_true", help="add and drop fields, and restart from saved state")
+    parser.add_argument("--lookups", action="store_true", help="$graphLookup pipelines in place of other reads")
     options = parser.parse_args()
     deadlines.lengthen()
     freshness.QUICK_SCAN_DOCUMENTS = 0  # Reads of these small collections wait for the stream, as large ones do.
@@ -189,7 +191,12 @@ def main():
 
         run = Run(direct, start(), faults.seen, 1 if options.replay else 50, options.largest, options.reshape, start)
         gc.freeze()  # The compiler leaves many objects.
-        if options.replay:
+        if options.lookups:
+            run = Lookups(direct, start())
+            while run.reads < options.queries and len(run.differences) < options.differences:
+                run.round(f"{options.seed}:{run.reads}")
+            print(*run.differences, sep="\n\n")
+        elif options.replay:
             seed, number, *step = map(int, options.replay.split(":"))
             for difference in run.round(seed, number, only=step[0] if step else None):
                 print(difference, end="\n\n")

@@ -16,9 +16,9 @@ from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
 from hotfield.cache.documents.partition import BucketLimits
+from hotfield.proxy.advice import auto
 from hotfield.proxy.cli.main import app
 from hotfield.proxy.cli.shell_syntax import document
-from hotfield.proxy.documents import auto
 from hotfield.proxy.reads import advice
 from hotfield.proxy.startup import StartupError
 
@@ -201,6 +201,45 @@ def test_it_acts_only_on_reads_that_mongod_allowed(tmp_path, compressors):
                 owner.test.c.find_one(SEARCH)
             eventually(lambda: owner.admin.command("cacheStatus")["autoCache"]["decisions"])
             assert stranger.admin.command("cacheStatus")["autoCache"]["decisions"] == []
+
+
+WALK = {"startWith": "$_id", "connectFromField": "_id", "connectToField": "parents.id", "as": "below"}
+
+
+def below(collection):
+    lookup = {"from": collection.name, **WALK, "restrictSearchWithMatch": {"open": True}}
+    return collection.aggregate(
+        [{"$match": {"_id": 1}}, {"$graphLookup": lookup}, {"$project": {"latest": {"$max": "$below.date"}}}]
+    ).to_list()
+
+
+def graphs(pair):
+    status = pair.proxied.database.command("cacheStatus")["graphs"]
+    return [graph for graph in status if graph["definition"]["edges"] == [pair.name]]
+
+
+def test_a_slow_graph_lookup_is_advised_its_graph(mongod, direct):
+    with own(mongod, direct, auto_cache=False) as pair:
+        pair.direct.insert_many(
+            {**one, "parents": [{"id": one["_id"] // 3}, {"id": one["_id"] // 4}]} for one in tickets()
+        )
+        expected = below(pair.proxied)
+        (shape,) = json.loads(run(pair, "advise", "--json"))["shapes"]
+        assert [shape["fix"][name] for name in ("from", "to", "attributes")] == ["_id", "parents.id", ["date", "open"]]
+        assert "Cached a graph from _id to parents.id, date, open" in run(pair, "advise", "--apply")
+        assert (below(pair.proxied), graphs(pair)[0]["served"]) == (expected, 1)
+        assert shape["bytes"] == pytest.approx(graphs(pair)[0]["bytes"], rel=0.35)
+        assert "No slow read" in run(pair, "advise")
+        pair.proxied.database.command("graphDrop", shape["fix"]["graphCreate"])
+
+
+def test_a_slow_graph_lookup_gets_its_graph_until_it_goes_unused(mongod, direct):
+    with own(mongod, direct, auto_idle_seconds=2) as pair:
+        pair.direct.insert_many({**one, "parents": [{"id": one["_id"] // 3}]} for one in tickets(300))
+        expected = below(pair.direct)
+        eventually(lambda: below(pair.proxied) == expected and any(graph["served"] for graph in graphs(pair)))
+        assert (graphs(pair)[0]["auto"], pair.status()["autoFields"]) == (True, ["date", "open"])
+        eventually(lambda: not graphs(pair) and not pair.status())
 
 
 def run(pair, *arguments):

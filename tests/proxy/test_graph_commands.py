@@ -79,7 +79,7 @@ def test_ids_of_any_type_are_one_vertex_when_mongod_finds_them_equal(new_graph):
 
 
 def test_documents_that_are_no_edges_are_counted_until_they_change(new_graph):
-    odd = [{"a": 1}, {"b": 1}, {}, {"a": 1, "b": None}, {"a": 1, "b": [2]}, {"a": {"k": 1}, "b": 2}]
+    odd = [{"a": 1}, {"b": 1}, {}, {"a": 1, "b": None}, {"a": 1, "b": [[2]]}, {"a": {"k": 1}, "b": 2}]
     graph = new_graph([*({"_id": n, **one} for n, one in enumerate(odd)), {"a": 1, "b": 1}]).create()
     assert [graph.status()[name] for name in ("edges", "skipped", "vertices")] == [1, 6, 1]
     graph.edges.update_one({"_id": 0}, {"$set": {"b": 7}})

@@ -10,8 +10,10 @@ from bson import Int64, Regex
 from pymongo.errors import OperationFailure
 
 from harness.graphs import WireGraph, random_edge
+from harness.lookups import Lookups
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
+from hotfield.proxy.graphs import stage
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +64,7 @@ def same(graph, direct, stages, served=True, collection=None, **options):
         *[
             {"connectFromField": "a", "connectToField": "b", "depthField": "d"},
             {"startWith": 1},
+            {"restrictSearchWithMatch": {"w": {"$gt": 1}}, "depthField": "d"},
             {"startWith": {"$add": ["$_id", 1]}},
         ],
     ],
@@ -120,7 +123,8 @@ def test_a_count_reads_no_edge(graph):
     "options",
     [
         *[
-            {"restrictSearchWithMatch": {"w": {"$gt": 1}}},
+            {"restrictSearchWithMatch": {"$where": "true"}},
+            {"depthField": "b"},
             {"connectToField": "w"},
             {"as": "x.y", "maxDepth": 0, "startWith": 999},
             {"maxDepth": -1},
@@ -140,7 +144,13 @@ def test_what_is_not_certain_is_forwarded(graph, direct, options):
 
 
 def test_other_pipelines_are_forwarded(graph, direct):
-    same(graph, direct, [lookup(graph, startWith="$a", maxDepth=0)], served=False, collection=graph.edges.name)
+    same(
+        graph,
+        direct,
+        [lookup(graph, startWith="$a", maxDepth=0), {"$unwind": "$found"}, {"$limit": 0}],
+        served=False,
+        collection=graph.edges.name,
+    )
     same(graph, direct, [lookup(graph)], served=False, collation={"locale": "en"})
     same(graph, direct, [lookup(graph), {"$nonsense": 1}], served=False)
 
@@ -155,12 +165,14 @@ def test_a_hierarchy_with_a_root_under_writes(new_graph, direct, pair):
     graph.edges.update_one({"_id": "e4"}, {"$set": {"boss": "e39"}})
     same(graph, direct, [up, counted], **staff)
     same(graph, direct, [down, counted], **staff)
-    same(graph, direct, [down | {"$graphLookup": down["$graphLookup"] | {"startWith": None}}], served=False, **staff)
+    same(graph, direct, [down | {"$graphLookup": down["$graphLookup"] | {"startWith": None}}], **staff)
     pair.direct.database.create_collection(pair.name, collation={"locale": "en", "strength": 1}).insert_one(
         {"boss": "E9"}
     )
     same(graph, direct, [up], served=False, collection=pair.name)
     graph.edges.update_one({"_id": "e5"}, {"$set": {"boss": ["e1", "e2"]}})
+    same(graph, direct, [up], **staff)
+    graph.edges.update_one({"_id": "e5"}, {"$push": {"boss": {"a": "document"}}})
     same(graph, direct, [up], served=False, **staff)
 
 
@@ -199,3 +211,51 @@ def test_a_walk_is_verified_and_counted(standalone):
             same(graph, direct, [lookup(graph)])
         finally:
             graph.discard()
+
+
+def friends(count):
+    return [{"_id": n, "f": [(3 * n + 1) % count, n // 2], "age": n % 9, "bio": "x" * 50} for n in range(count)]
+
+
+def over(graph, **options):
+    return lookup(
+        graph, **{"startWith": "$f", "connectFromField": "f", "connectToField": "_id", "maxDepth": 2} | options
+    )
+
+
+def test_only_what_later_stages_read_is_fetched(new_graph, direct, pair):
+    graph = new_graph(friends(300))
+    graph.create(**{"from": "_id", "to": "f", "vertices": graph.edges.name, "attributes": ["age"]})
+    first, adults = {"$match": {"_id": 7}}, {"restrictSearchWithMatch": {"age": {"$gt": 1}}}
+
+    def examined(*stages):
+        same(graph, direct, [first, *stages], collection=graph.edges.name)
+        return pair.examined(lambda comment: graph.edges.aggregate([first, *stages], comment=comment).to_list())
+
+    by_age = [{"$unwind": "$found"}, {"$sortByCount": "$found.age"}, {"$sort": {"_id": 1}}]
+    assert examined(over(graph, **adults), {"$set": {"found": {"$size": "$found"}}}) <= 2
+    assert examined(over(graph, **adults, depthField="d"), {"$project": {"n": {"$sum": "$found.d"}}}) <= 2
+    assert examined(over(graph), *by_age) <= 2
+    assert examined(over(graph), {"$project": {"n": {"$max": "$found.bio"}}}) > 10
+
+
+def test_any_number_of_inputs_in_several_commands(new_graph, direct, monkeypatch):
+    monkeypatch.setattr(stage, "_PART_BYTES", 50_000)
+    monkeypatch.setattr(stage, "_COMMAND_BYTES", 200_000)
+    graph = new_graph(friends(3000)).create(**{"from": "_id", "to": "f"})
+    own, counted = {"collection": graph.edges.name}, {"$project": {"n": {"$size": "$found"}}}
+    assert len(same(graph, direct, [over(graph, maxDepth=1)], batchSize=700, **own)) == 3000
+    same(graph, direct, [over(graph), counted, {"$match": {"n": {"$lt": 9}}}], **own)
+    same(graph, direct, [over(graph), counted, {"$sortByCount": "$n"}, {"$sort": {"_id": 1}}], **own)
+    same(graph, direct, [over(graph), {"$match": {"age": 3}}, counted, {"$skip": 2}, {"$limit": 3}], **own)
+    same(graph, direct, [over(graph), {"$sort": {"found.age": 1, "age": 1}}, {"$count": "n"}], served=False, **own)
+    lazy = [over(graph), counted, {"$match": {"n": {"$gt": 3}}}, {"$limit": 1}]
+    same(graph, direct, lazy, served=False, **own)
+
+
+def test_generated_lookups_get_mongods_answers(direct, proxied):
+    run = Lookups(direct, proxied)
+    for number in range(12):
+        run.round(f"test:{number}", steps=50)
+    assert not run.differences, "\n\n".join([run.summary(), *run.differences[:3]])
+    assert run.served > run.reads / 2, run.summary()

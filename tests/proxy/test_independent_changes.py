@@ -188,6 +188,57 @@ def test_on_a_standalone_a_new_field_has_a_write_that_was_under_way(standalone):
         assert pair.ids({"t": "late"}) == [1]
 
 
+def test_on_a_standalone_a_new_cache_takes_in_writes_that_were_sent_straight_to_mongod(standalone):
+    with standalone.client() as direct, own(standalone, direct) as (pair, kv):
+        pair.load(documents(50), "s")
+        for id_, text in ((1, "a far longer text than before"), (2, "TEXT 2"), (3, 7), (4, "short")):
+            pair.direct.update_one({"_id": id_}, {"$set": {"s": text}})
+        pair.direct.insert_one({"k": 99, "s": "text 777"})
+        expected = pair.direct.find({"k": {"$in": [1, 2, 3, 4, 5, 99]}}, {"_id": 0, "s": 1}).to_list()
+        assert kv.create(values=["s"]).get(1, 2, 3, 4, 5, 99) == expected
+        assert len(pair.same(SEVENS, served=True)) == 2
+
+
+@contextlib.contextmanager
+def paused_before_publishing(step):
+    """The writer has taken this step, and has not published it."""
+    stepped, reached, go_on = (threading.Event() for _ in range(3))
+    real_step, real_publish = getattr(DocumentStore, step), DocumentStore.publish
+
+    def publish(*arguments):
+        if stepped.is_set():
+            reached.set()
+            go_on.wait(20)
+        real_publish(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(DocumentStore, step, lambda *arguments: (real_step(*arguments), stepped.set()))
+        patch.setattr(DocumentStore, "publish", publish)
+        try:
+            yield reached
+        finally:
+            go_on.set()
+
+
+def test_a_part_shows_only_once_it_is_published(kv):
+    pair = kv.pair.load(documents(50), "s")
+    with paused_before_publishing("end_filling") as reached:
+        kv.create(values=["t"], wait=False)
+        assert reached.wait(20)
+        pair.cache("k", wait=False)
+        assert kv.status()["state"] == "loading"
+    assert kv.get(5) == [{"t": "more 5"}]
+
+
+def test_a_write_to_a_field_that_is_being_dropped_is_seen(kv):
+    pair = kv.pair.load(documents(50), "s", "t")
+    with paused_before_publishing("keep_only") as reached:
+        kv.command("cacheDrop", fields=["t"])
+        assert reached.wait(20)
+        pair.proxied.update_one({"_id": 7}, {"$set": {"t": "new"}})
+        assert pair.ids({**SEVENS, "t": "new"}) == [7]
+
+
 def test_generated_reads_get_mongods_answers_while_fields_come_and_go(direct, proxied, faults):
     run = Run(direct, proxied, faults, largest=1000, reshapes=True)
     for number in range(4):

@@ -16,7 +16,7 @@ from pymongo.errors import PyMongoError
 
 from harness.graphs import WireGraph
 from harness.keys import WireKeys
-from harness.mongod import guarded_replica_set, login, replica_set
+from harness.mongod import failing_for_proxy, guarded_replica_set, login, replica_set
 from harness.oracle import Pair
 from harness.proxy import ProxyProcess, ThreadedProxy, hotfield
 from harness.waiting import eventually
@@ -203,6 +203,18 @@ def test_a_full_disk_costs_a_log_line_and_keeps_the_last_save(restarts, caplog, 
             eventually(lambda: "could not be saved: No space left" in caplog.text)
             assert pair.ids(NEW) == [0, 3]
     assert restarts.files() == before
+    restarts.expect([0, 3], True)
+
+
+def test_a_change_that_cannot_be_read_back_does_not_hold_up_the_stop(restarts, monkeypatch):
+    monkeypatch.setattr(saving, "_TURN_SECONDS", 0.2)
+    restarts.save()
+    with contextlib.ExitStack() as outage, restarts.running() as pair:
+        outage.enter_context(
+            failing_for_proxy(restarts.direct, ["find"], errorCode=91, namespace=pair.direct.full_name)
+        )
+        pair.direct.update_one({"_id": 3}, {"$set": {"s": "new"}})
+        time.sleep(1)
     restarts.expect([0, 3], True)
 
 

@@ -2,6 +2,7 @@
 
 These fields belong to this proxy alone, since another may see other reads. They are kept apart from the declared ones,
 and give way to any declared cache. A field that is dropped *rests* before it can come back, for longer each time.
+A graph counts as a field here.
 """
 
 import asyncio
@@ -27,7 +28,7 @@ from ..upstream.deployment import summary
 from ..waiting import cancel
 from ..wire.errors import CommandError
 from .cures import Survey
-from .registry import DocumentCaches
+from .holdings import Holdings
 
 CHECK_SECONDS = 1.0
 SLOW_READS = 12  # Recent ones, that need a field. A load costs mongod about as much as three.
@@ -65,7 +66,7 @@ class _Wish(NamedTuple):
 
 
 class AutoCacher:
-    def __init__(self, caches: DocumentCaches, catalog: Catalog, executor: Executor, idle_seconds: float) -> None:
+    def __init__(self, caches: Holdings, catalog: Catalog, executor: Executor, idle_seconds: float) -> None:
         self.decisions: deque[dict[str, Any]] = deque(maxlen=_MOST_DECISIONS)
         self.stem = stem_of("auto")
         self._caches, self._catalog, self._executor, self._idle_seconds = caches, catalog, executor, idle_seconds
@@ -97,16 +98,16 @@ class AutoCacher:
         """Reads are counted by field, since one page sends many shapes."""
         reads, now = defaultdict[Field, float](float), time.monotonic()
         for shape, spent in shapes.items():
-            for name in shape.needs.fields - self._caches.fields_of(shape.namespace):
-                if self._rests.get((shape.namespace, name), (0, 0))[0] <= now:
-                    reads[shape.namespace, name] += spent.recent.value
+            for name in shape.needs.fields - self._caches.cached(shape.target):
+                if self._rests.get((shape.target, name), (0, 0))[0] <= now:
+                    reads[shape.target, name] += spent.recent.value
         wishes = defaultdict[_Wish, list[Shape]](list)
         for shape in shapes:
-            cached = self._caches.fields_of(shape.namespace)
-            counts = {name: reads[shape.namespace, name] for name in shape.needs.fields - cached}
+            cached = self._caches.cached(shape.target)
+            counts = {name: reads[shape.target, name] for name in shape.needs.fields - cached}
             lacking = [counts[name] for name in shape.needs.least - cached]
             if counts and (min(lacking) if lacking else max(counts.values())) >= SLOW_READS:
-                wish = _Wish(shape.namespace, frozenset(name for name in counts if counts[name] >= _HELPED_READS))
+                wish = _Wish(shape.target, frozenset(name for name in counts if counts[name] >= _HELPED_READS))
                 if self._declined.get(wish, (0, ""))[0] <= now:
                     wishes[wish].append(shape)
         return wishes
@@ -140,7 +141,7 @@ class AutoCacher:
                 return
 
     def _grant(self, wish: _Wish, survey: Survey, shapes: Mapping[Shape, Spent], seconds: float) -> bool:
-        namespace, fields = wish.namespace, wish.fields - self._caches.fields_of(wish.namespace)
+        namespace, fields = wish.namespace, wish.fields - self._caches.cached(wish.namespace)
         gain, min_scan = max(survey.gain(*one) for one in shapes.items()), self._executor.chooser.min_scan
         if min_scan and (gain < _LEAST_GAIN or max(map(survey.scan_cost, shapes)) < _LEAST_GAIN * min_scan):
             return self._decline(wish, "the collection is so small that something else makes these reads slow")
@@ -157,11 +158,11 @@ class AutoCacher:
             self._drop(pushed_out, f"fields of {str(namespace)!r} would gain more for their memory")
             return True
         try:
-            self._caches.set_auto(namespace, [*self._names(namespace), *sorted(fields)])
+            self._caches.set_auto(namespace, [*self._caches.auto(namespace), *sorted(fields)])
         except CommandError as error:
             return self._decline(wish, "it cannot be cached", f": {error}")
         for name in fields:
-            self._held[namespace, name] = _Held(survey.sizes.columns[name])
+            self._held[namespace, name] = _Held(survey.bytes_of(name))
             self._held[namespace, name].saved.add(seconds)
         count, spent = sum(one.count for one in shapes.values()), sum(one.seconds for one in shapes.values())
         why = f"{count:,} slow reads took {spent:.1f} s. About {nbytes:,} bytes may make them {gain:,.0f} times faster"
@@ -190,26 +191,17 @@ class AutoCacher:
         _forget_oldest(self._declined)
 
     def _note_state(self, namespace: Namespace) -> None:
-        own, declared = self._caches.auto.get(namespace), self._caches.caches.get(namespace)
-        keys = {name: (namespace, name) for name in self._names(namespace)}
-        self._drop(
-            [keys.pop(name) for name in list(keys) if not own or name not in own.columns], "cacheDrop dropped it"
-        )
-        if not own:
-            return
-        mirror, now = own.mirror, time.monotonic()
-        uses, mirror.uses = mirror.uses or {}, defaultdict(float)
-        columns = mirror.store.snapshot.columns if mirror.store else {}
+        uses, keys = self._caches.take_uses(namespace), {name: (namespace, name) for name in self._names(namespace)}
+        self._drop([keys.pop(name) for name in list(keys) if name not in uses], "a command dropped it")
         for name, key in keys.items():
-            held, column = self._held[key], columns.get(name.encode())
-            held.nbytes = column.nbytes if column else held.nbytes
-            if name.encode() in uses:
-                held.saved.add(uses[name.encode()] / 1e6)
-                held.used_at = now
-        adopted = [keys.pop(name) for name in list(keys) if declared and name in declared.columns]
+            held, (nbytes, saved, _, _) = self._held[key], uses[name]
+            held.nbytes = nbytes or held.nbytes
+            if saved is not None:
+                held.saved.add(saved / 1e6)
+                held.used_at = time.monotonic()
+        adopted = [keys.pop(name) for name in list(keys) if uses[name].is_declared]
         self._drop(adopted, "a declared cache holds it now", rests=False)
-        too_large = (key for name, key in keys.items() if (no := mirror.refusals.get(name.encode())) and not no.problem)
-        self._drop(list(too_large), "it does not fit in --max-memory")
+        self._drop([key for name, key in keys.items() if uses[name].is_too_large], "it does not fit in --max-memory")
 
     def _make_room(self, needs: int) -> bool:
         lacking = max(needs - self._room.free, 1)
@@ -235,9 +227,8 @@ class AutoCacher:
                 seconds = min(2 * self._rests.pop(key, (0, REST_SECONDS / 2))[1], _LONGEST_REST_SECONDS)
                 self._rests[key] = time.monotonic() + seconds, seconds
         for namespace in {namespace for namespace, _ in keys}:
-            own = self._caches.auto.get(namespace)
             self._caches.set_auto(
-                namespace, [name for name in own.columns if (namespace, name) not in keys] if own else []
+                namespace, [name for name in self._caches.auto(namespace) if (namespace, name) not in keys]
             )
             self._record("drop", namespace, [name for its, name in keys if its == namespace], why)
 

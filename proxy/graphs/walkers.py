@@ -1,0 +1,207 @@
+"""The two ways to run a ``$graphLookup``'s search, and to get the documents that it finds.
+
+A collection of which each document is one edge is walked on the graph's own lists. Any other, and any search with a
+restriction, is walked on *links*, which know the documents and share their rows with the collection's cached fields.
+"""
+
+import asyncio
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from bson.raw_bson import RawBSONDocument
+
+from ...cache.documents.paths import Path, locate_elements, locate_ids, locate_one_each
+from ...cache.documents.rows import ID, places_among
+from ...cache.forward import Forward, Reason
+from ...cache.graphs.found import Found, Starts
+from ...cache.graphs.links import Linked
+from ...cache.graphs.reach import reaches
+from ...cache.graphs.view import Direction
+from ...cache.queries.filters import parse_filter
+from ...cache.queries.listing import Listing
+from ...cache.queries.search import Search
+from ...cache.rawbson import kinds
+from ...cache.rawbson.elements import Element, document_of, elements_of, framed
+from ...cache.rawbson.typed import TypedValues
+from ...cache.scans import Stopped
+from ...kernels.jit import Flags, UInt32s
+from ...kernels.rowsets import RowSet, distinct
+from ..commands.call import Call, Failed, outcome_of
+from ..mirror.source import all_of
+from ..reads.fetched import next_ids
+from ..reads.plan import declined
+from ..reads.request import EMPTY
+from ..reads.rewrite import changed
+from ..reads.series import Commands
+from ..reads.stages import is_path, match_of, pipeline_of, stages_of
+from .graph_cache import GraphCache, Restarted
+from .stage import Stage
+
+MOST_FOUND = 20_000_000  # Over all inputs.
+MOST_BYTES = 256 << 20
+
+
+class Walker(ABC):
+    """Every method raises Forward or Failed."""
+
+    detail: str
+    fetched = 0  # Documents that mongod was asked for.
+    may_fetch = True
+
+    def __init__(self, call: Call, stage: Stage, cache: GraphCache, index: int, to_end: int) -> None:
+        """``index`` is that of the edge collection, and ``to_end`` that of the end which is the connectToField."""
+        self._call, self._stage, self._cache, self._index, self._to_end = call, stage, cache, index, to_end
+
+    @abstractmethod
+    async def catch_up(self, after: int) -> None:
+        """The caller limits the time. Raises CommandError too."""
+
+    @abstractmethod
+    async def walk(self, starts: Starts, only_counts: bool) -> Found: ...
+
+    @abstractmethod
+    async def documents(self, found: Found) -> tuple[TypedValues, UInt32s]:
+        """With at least the fields that later stages read, and the item that each belongs to."""
+
+    async def _fetch(self, field: str, values: TypedValues, paths: Iterable[bytes] | None) -> bytes:
+        """A BSON array of the documents that have one of the values and pass the restriction."""
+        if not self.may_fetch:
+            raise declined("only mongod can judge the restriction")
+        stage, (message, _, _) = self._stage, self._call
+        tops = None if paths is None else {path.partition(b".")[0] for path in (*paths, field.encode())}
+        kept = stages_of({"$project": {top.decode(): 1 for top in tops}}) if tops and all(map(is_path, tops)) else []
+        options = elements_of({"aggregate": stage.collection, "collation": {"locale": "simple"}})
+
+        def commands() -> Iterator[bytes]:
+            rest: TypedValues | None = values if len(values.starts) else None
+            while rest:
+                array, rest = next_ids(rest)
+                among = RawBSONDocument(document_of([Element(kinds.ARRAY, b"$in", array)]))
+                filter_ = all_of([document_of(elements_of({field: among})), stage.restriction])
+                pipeline = pipeline_of([match_of(filter_), *kept])
+                yield changed(
+                    stage.request, self._call.seconds, [*options, pipeline, *message.picked((b"$db", b"lsid"))]
+                )
+
+        self.fetched += len(values.starts)
+        return await whole_result(self._call, Commands(await asyncio.to_thread(list, commands())))
+
+
+class EdgeWalker(Walker):
+    detail = "the graph's edges"
+
+    async def catch_up(self, after: int) -> None:
+        await self._cache.catch_up(self._call.link, after)
+        self._vertices = self._cache.graph.vertices
+
+    async def walk(self, starts: Starts, only_counts: bool) -> Found:
+        direction, depth = (Direction.OUT, Direction.IN)[self._to_end], self._stage.most_depth
+        most, mirror = None if only_counts else MOST_FOUND, self._cache.edge_mirrors[self._index]
+        try:
+            return await self._cache.read(lambda view: reaches(view, starts, direction, depth, most), only=mirror)
+        except Restarted as error:
+            raise Forward(Reason.NOT_READY, "the graph is loading again") from error
+
+    async def documents(self, found: Found) -> tuple[TypedValues, UInt32s]:
+        table, field = self._vertices, self._stage.to_field
+        ids = await asyncio.to_thread(lambda: table.ids().taken(distinct(found.items).astype(np.int64)))
+        data = np.frombuffer(await self._fetch(field, ids, self._stage.stored_paths), np.uint8)
+
+        def read() -> tuple[TypedValues, UInt32s]:
+            located = locate_elements(data)
+            return TypedValues.located(data, located), table.numbers(
+                data, locate_one_each(data, located, Path.parse(field))
+            )
+
+        return await asyncio.to_thread(read)
+
+
+class LinkWalker(Walker):
+    detail = "the links between its documents"
+    _linked: Linked
+
+    async def catch_up(self, after: int) -> None:
+        self._linked = await self._cache.linked(self._index, self._call.link, after)
+
+    async def walk(self, starts: Starts, only_counts: bool) -> Found:
+        """mongod judges the documents that are in doubt, if a walk that lets them all pass meets them."""
+        linked, stop, most = self._linked, threading.Event(), None if only_counts else MOST_FOUND
+
+        def check() -> None:
+            if stop.is_set():
+                raise Stopped
+
+        def run(allowed: Flags | None, most: int | None) -> Found:
+            return linked.walk(self._to_end, starts, self._stage.most_depth, allowed, most, check)
+
+        def first_try() -> Found | tuple[Flags, UInt32s]:
+            if self._stage.restriction == EMPTY:
+                return run(None, most)
+            (sure, doubtful), size = self._judged(stop), linked.snapshot.rows.used
+            if not doubtful:
+                return run(sure.flags(size), most)
+            met = distinct(run((sure | doubtful).flags(size), MOST_FOUND).items)
+            return sure.flags(size).copy(), met[doubtful.holds(met)]
+
+        try:
+            if isinstance(outcome := await self._cache.on_thread(first_try), Found):
+                return outcome
+            allowed, doubted = outcome
+            allowed[(await self._fetch_rows(doubted, []))[1]] = True
+            return await self._cache.on_thread(lambda: run(allowed, most))
+        finally:
+            stop.set()
+
+    def _judged(self, stop: threading.Event) -> tuple[RowSet, RowSet]:
+        """The rows that surely pass the restriction, and those that may."""
+        search = Search(self._linked.snapshot, self._cache.placement, None, stop)
+        clause, raises, _ = parse_filter(self._stage.restriction, False)
+        found = search.candidates(clause).doubting(search.candidates(raises).possible)
+        return found.sure, found.doubtful
+
+    async def documents(self, found: Found) -> tuple[TypedValues, UInt32s]:
+        snapshot, paths = self._linked.snapshot, self._stage.stored_paths
+        rows = await asyncio.to_thread(distinct, found.items)
+        read = [path for path in paths or () if path.partition(b".")[0] != ID]
+        columns = [
+            next((name for name in snapshot.columns if (path + b".").startswith(name + b".")), None) for path in read
+        ]
+        if paths is not None and all(columns):
+            listing = Listing(_outermost(filter(None, columns)), with_id=len(read) < len(paths))
+            if listed := await asyncio.to_thread(listing.documents, snapshot, rows, MOST_BYTES):
+                return listed, rows
+        return await self._fetch_rows(rows, paths)
+
+    async def _fetch_rows(self, rows: UInt32s, paths: Iterable[bytes] | None) -> tuple[TypedValues, UInt32s]:
+        ids = self._linked.snapshot.rows.ids_of(rows)
+        data = np.frombuffer(await self._fetch("_id", ids, paths), np.uint8)
+
+        def read() -> tuple[TypedValues, UInt32s]:
+            located = locate_elements(data)
+            places = places_among(TypedValues.located(data, locate_ids(data, located)), ids)
+            if (places < 0).any():
+                raise declined("a document's _id was spelt otherwise while it was read")
+            return TypedValues.located(data, located), rows[places]
+
+        return await asyncio.to_thread(read)
+
+
+def _outermost(fields: Iterable[bytes]) -> list[bytes]:
+    names = set(fields)
+    return sorted(name for name in names if not any(name.startswith(other + b".") for other in names))
+
+
+async def whole_result(call: Call, commands: Commands) -> bytes:
+    """As one BSON array, whose elements have any names. Raises Forward or Failed."""
+    parts, size = [], 0
+    try:
+        while not commands.exhausted:
+            parts.append((await commands.next(call, None))[4:-1])
+            if (size := size + len(parts[-1])) > MOST_BYTES:
+                await commands.close(call)
+                raise declined("the $graphLookup's documents are too large to hold")
+    except Failed as failure:
+        raise outcome_of(failure.reply, "mongod refused the rewritten command") from None
+    return framed(b"".join(parts))

@@ -1,0 +1,188 @@
+"""Generated ``$graphLookup`` pipelines, sent to mongod and through the proxy, with writes between them."""
+
+import random
+from collections import Counter
+
+import bson
+from bson import Decimal128, Int64, Regex, json_util
+from pymongo.errors import OperationFailure
+
+ENDS = [("_id", "e"), ("_id", "p.id"), ("k", "e"), ("k", "p.id"), ("e", "p.id"), ("k", "q")]
+RESTRICTIONS = [
+    {"n": {"$gt": 1}},
+    {"s": Regex("a")},
+    {"s": {"$ne": "b"}, "n": {"$in": [0, 2, 3, None]}},
+    {"u": {"$exists": False}},
+    {"$expr": {"$lt": ["$n", 3]}},
+    {"$or": [{"o.x": 1}, {"e": {"$size": 2}}]},
+    {},
+]
+_SIZE, _UNWIND = {"$size": "$r"}, {"$unwind": "$r"}
+# Each gives a result that does not depend on the order within the array, once arrays are sorted.
+LATER = [
+    [],
+    [{"$project": {"c": _SIZE}}],
+    [{"$set": {"r": _SIZE}}],
+    [{"$addFields": {"c": {"$add": [{"$size": ["$r"]}, 1]}}}, {"$unset": "r"}],
+    [{"$addFields": {"c": _SIZE}}],
+    [{"$match": {"$expr": {"$gt": [_SIZE, 1]}}}, {"$project": {"n": 1}}],
+    [{"$group": {"_id": None, "c": {"$sum": _SIZE}}}],
+    [{"$project": {"r": 0}}],
+    [{"$project": {"r.n": 1, "r.d": 1, "s": 1}}],
+    [{"$project": {"r": {"s": 1, "o": {"x": 1}}, "_id": 0}}],
+    [{"$project": {"r._id": 1}}],
+    [{"$project": {"m": {"$max": "$r.n"}, "d": {"$sum": "$r.d"}, "c": _SIZE}}],
+    [{"$set": {"r": "$r.s"}}],
+    [{"$set": {"r.extra": "$n"}}, {"$project": {"r.extra": 1}}],
+    [{"$project": {"m": {"$map": {"input": "$r", "as": "one", "in": {"a": "$$one.o.x", "b": "$$one.n"}}}}}],
+    [{"$project": {"m": {"$filter": {"input": "$r", "cond": "$$this.n"}}}}],
+    [{"$project": {"c": {"$size": "$$ROOT.r"}}}],
+    [{"$project": {"r.e": 0}}],
+    [{"$match": {"r.n": 2}}, {"$project": {"c": _SIZE}}],
+    [{"$match": {"r": {"$size": 0}}}, {"$count": "c"}],
+    [{"$match": {"n": {"$gte": 2}}}, {"$project": {"r.u": 1}}],
+    [{"$project": {"c": _SIZE}}, {"$skip": 1}, {"$limit": 3}],
+    [_UNWIND, {"$sortByCount": "$r.s"}],
+    [_UNWIND, {"$count": "c"}],
+    [_UNWIND, {"$replaceWith": "$r"}],
+    [{"$unwind": {"path": "$r", "preserveNullAndEmptyArrays": True}}, {"$project": {"v": "$r.o", "s": 1}}],
+    [_UNWIND, {"$project": {"c": _SIZE}}],
+]
+
+
+def _canonical(value):
+    """With every array sorted. The fields keep their order, and the values their types."""
+    if isinstance(value, dict):
+        return {name: _canonical(part) for name, part in value.items()}
+    if isinstance(value, list):
+        return sorted(map(_canonical, value), key=lambda part: bson.encode({"": part}))
+    return value
+
+
+def _outcome(collection, pipeline, **options):
+    try:
+        return bson.encode({"": _canonical(collection.aggregate(pipeline, **options).to_list())})
+    except OperationFailure as error:
+        return error.code
+
+
+def _only_in(one, other):
+    if not isinstance(one, bytes) or not isinstance(other, bytes):
+        return str(one)[:200]
+    others = set(map(bson.encode, bson.decode(other)[""]))
+    return str([document for document in bson.decode(one)[""] if bson.encode(document) not in others][:1])[:1500]
+
+
+class _Generator:
+    def __init__(self, seed):
+        self.rng = rng = random.Random(seed)
+        self.size, self.ends = rng.choice([5, 30, 120]), rng.choice(ENDS)
+        self.oddness = rng.choice([0, 0, 0.1, 0.3])  # A plain edge list has none.
+        self.has_oddities = rng.random() < 0.25  # Values that only mongod can follow.
+
+    def value(self):
+        rng, number = self.rng, self.rng.randrange(self.size + 2)
+        if rng.random() < self.oddness:
+            odd = [{"x": 1}, [number], Regex("1")] if self.has_oddities and rng.random() < 0.2 else []
+            return rng.choice([None, float("nan"), -0.0, True, *odd])
+        return (
+            str(number)
+            if number % 5 == 4
+            else rng.choice([number, float(number), Int64(number), Decimal128(str(number))])
+        )
+
+    def values(self):
+        rng = self.rng
+        return self.value() if rng.random() < 0.2 else [self.value() for _ in range(rng.choice([0, 1, 2, 2, 4]))]
+
+    def document(self, number):
+        rng = self.rng
+        nested = [
+            {"id": self.values()} if rng.random() >= self.oddness else rng.choice([{}, 5])
+            for _ in range(rng.randrange(3))
+        ]
+        fields = {
+            "k": self.value(),
+            "q": self.value(),
+            "e": self.values(),
+            "p": rng.choice([nested, {"id": self.value()}]),
+        }
+        fields |= {"n": rng.randrange(5), "s": rng.choice("abc"), "o": rng.choice([{"x": 1}, {"y": 2}, 3, [{"x": 1}]])}
+        fields |= {name: "other" for name in ("u", "r", "d") if rng.random() < (self.oddness if name == "r" else 0.2)}
+        kept = [item for item in rng.sample(list(fields.items()), len(fields)) if rng.random() >= self.oddness]
+        return {"_id": str(number) if number % 5 == 4 else number, **dict(kept)}
+
+    def write(self, collection):
+        rng, document = self.rng, self.document(self.rng.randrange(self.size + 2))
+        key = {"_id": document["_id"]}
+        if (choice := rng.random()) < 0.2:
+            collection.delete_one(key)
+        elif choice < 0.6:
+            collection.replace_one(key, document, upsert=True)
+        else:
+            change = rng.choice([{"$push": {"e": self.value()}}, {"$pull": {"e": self.value()}}, {"$set": {"n": 2}}])
+            collection.update_many({"e": {"$type": "array"}, "s": rng.choice("abc"), "n": rng.randrange(5)}, change)
+
+    def pipeline(self, name):
+        rng = self.rng
+        from_, to = rng.sample(self.ends, 2)
+        starts = [f"${from_}", f"${to}", "$missing", ["$k", "$n"], {"$literal": self.values()}, {"$ifNull": ["$q", 1]}]
+        lookup = {
+            "from": name,
+            "startWith": rng.choice(starts),
+            "connectFromField": from_,
+            "connectToField": to,
+            "as": "r",
+        }
+        options = {
+            "maxDepth": rng.randrange(4),
+            "depthField": rng.choice("ddddddddne"),
+            "restrictSearchWithMatch": rng.choice(RESTRICTIONS),
+        }
+        lookup |= {option: value for option, value in options.items() if rng.random() < 0.5}
+        before = rng.choice(
+            [[], [{"$match": {"n": 1}}], [{"$sort": {"_id": -1}}, {"$limit": 2}], [{"$unwind": "$e"}, {"$limit": 9}]]
+        )
+        return [*before, {"$graphLookup": lookup}, *rng.choice(LATER)]
+
+
+class Lookups:
+    """Rounds, each on a new collection."""
+
+    def __init__(self, direct, proxied):
+        self._direct, self._proxied = direct.generated, proxied.generated
+        self.reads = self.served = 0
+        self.reasons, self.differences = Counter(), []
+
+    def round(self, seed, steps=200):
+        generator, name, run = _Generator(seed), "lookups", self._proxied.command
+        direct, proxied, rng = self._direct[name], self._proxied[name], generator.rng
+        direct.insert_many(map(generator.document, range(generator.size)))
+        if rng.random() < 0.5:
+            direct.create_index(generator.ends[1])
+        run({"graphCreate": "walked", "edges": name, "from": generator.ends[0], "to": generator.ends[1]})
+        if fields := rng.sample(["n", "s", "o.x", "u", "e"], rng.randrange(5)):
+            run("cacheCreate", name, fields=fields)
+        try:
+            for step in range(steps):
+                if rng.random() < 0.3:
+                    generator.write(proxied)
+                pipeline, options = generator.pipeline(name), rng.choice([{}, {"batchSize": 3}])
+                self.reads += 1
+                if (found := _outcome(proxied, pipeline, **options)) != (expected := _outcome(direct, pipeline)):
+                    sides = _only_in(expected, found), _only_in(found, expected)
+                    self.differences.append("\n  ".join([f"{seed} step {step}", json_util.dumps(pipeline), *sides]))
+        finally:
+            (status,) = (graph for graph in run("cacheStatus")["graphs"] if graph["ns"] == "generated.walked")
+            self.served += status["served"]
+            self.reasons.update(status["forwardedBy"])
+            run("graphDrop", "walked")
+            if fields:
+                run("cacheDrop", name)
+            direct.drop()
+
+    def summary(self):
+        served = f"{self.served / max(self.reads, 1):.1%} served"
+        return (
+            f"{self.reads:,} lookups: {len(self.differences):,} differences, {served}. Forwarded: {dict(self.reasons)}"
+        )

@@ -69,7 +69,7 @@ def _measure(bench, name, people, depth):
         ("counted", one, up, counted, 20),
         ("counted, against the arrays", one, down, counted, 20),
         ("counted, with a restriction", one, up | adults, counted, 20),
-        (f"{_INPUTS:,} inputs, two hops, counted", many, up | {"maxDepth": 1}, counted, 5),
+        (f"{_INPUTS:,} inputs, one hop, counted", many, up | {"maxDepth": 0}, counted, 5),
         ("a cached field is read", one, up, {"n": {"$max": "$found.age"}}, 5),
         ("another field is read", one, up, {"n": {"$max": "$found.bio"}}, None),
     ):
@@ -80,7 +80,9 @@ def _measure(bench, name, people, depth):
                 {"$graphLookup": {"from": pair.name, "as": "found", **lookup}},
                 {"$project": projection},
             ]
-            return lambda collection: [bytes(document.raw) for document in collection.aggregate(stages)]
+            return lambda collection: [
+                bytes(document.raw) for document in collection.aggregate(stages, maxTimeMS=60_000)
+            ]
 
         yield Result(
             f"$graphLookup, {name}: {work}", *compare_reads(pair, make_read, bench.options.runs), at_least=target

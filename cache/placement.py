@@ -11,6 +11,7 @@ from typing import NamedTuple, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 from ..kernels.buckets import Bucket, BucketList, Lineage
+from ..kernels.cpu.crew import Crew
 from ..kernels.cpu.device import CpuDevice
 from ..kernels.devices.interface import Accelerator, Device
 from ..kernels.devices.probing import probe_later
@@ -77,6 +78,20 @@ class Placement:
         if isinstance(devices[0], CpuDevice):
             return devices[0] if len(devices) == 1 else None
         return self._host if len(self.gpus) == len(devices) else None
+
+    @property
+    def only_cpu(self) -> CpuDevice | None:
+        """The one device, if that is a CPU. It reads the host's own arrays."""
+        devices = self.devices
+        return (
+            devices[0]
+            if len(devices) == 1 and isinstance(devices[0], CpuDevice) and devices[0].capacity is None
+            else None
+        )
+
+    @property
+    def crew(self) -> Crew:
+        return (self.only_cpu or self._host).crew
 
     def pinned(self, names: Iterable[str]) -> Self:
         """The same placement, for a cache that uses only these devices, or with no names any."""

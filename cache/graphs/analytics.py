@@ -1,4 +1,4 @@
-"""Queries on the whole of a graph. Each ends its turn once it has a frozen copy, so that it holds up no write."""
+"""Queries on the whole of a graph. A long one ends its turn once it has a frozen copy, and so holds up no write."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from ...kernels.devices import proofs
 from ...kernels.devices.interface import Device
 from ...kernels.graph.adjacency import EDGES, WEIGHTS, degrees_of
 from ...kernels.graph.blocks import cut_among
+from ...kernels.graph.sampled_components import count_sets, sampled_components
 from ...kernels.jit import Floats, Int64s, UInt32s
 from ...kernels.programs.components import components
 from ...kernels.programs.forest import oriented, spanning_forest
@@ -21,43 +22,47 @@ def ranks(
     view: View, rankings: Rankings, sources: UInt32s | None, direction: Direction, walk: Walk, wanted: Wanted
 ) -> Answer:
     """Best first."""
-    vertices, layers, placement = view.all_vertices(), view.layers(direction), view.placement
-    scores, figures = np.zeros(0), {"iterations": 0, "residual": 0.0}
+    layers, placement = view.layers(direction), view.placement
+    matrix, (vertices, degrees, is_source) = rankings.prepared(view, direction)
+    view.release()
+    if sources is not None:
+        is_source = np.zeros(len(matrix.order), np.uint8)
+        is_source[matrix.row_of[sources]] = 1
+
+    def work(devices: list[Device]) -> Ranks:
+        shares = {placement.host: matrix.blocks} if placement.host in devices else placement.shares(matrix.blocks)
+        return page_rank(shares, degrees, is_source, walk, view.check)
+
+    found = Ranks(np.zeros(0), 0, 0.0)
     if len(vertices):
-        matrix = rankings.matrix(view, direction)
-        degrees = degrees_of(layers, np.arange(len(matrix.order), dtype=np.uint32))
-        view.release()
-        degrees, is_source = degrees[matrix.order], np.zeros(len(matrix.order), np.uint8)
-        is_source[matrix.row_of[vertices if sources is None else sources]] = 1
-
-        def work(devices: list[Device]) -> Ranks:
-            shares = {placement.host: matrix.blocks} if placement.host in devices else placement.shares(matrix.blocks)
-            return page_rank(shares, degrees, is_source, walk, view.check)
-
         found = attempt(placement, devices_for(placement, proofs.ranking, _edges(layers)), work)
-        scores, figures = (
-            found.scores[matrix.row_of[vertices]],
-            {"iterations": found.iterations, "residual": found.moved},
-        )
+    figures = {"iterations": found.iterations, "residual": found.moved}
     if wanted.room is None:
         return Answer(None, min(len(vertices), wanted.limit), figures)
+    scores = found.scores[matrix.row_of[vertices]]
     best = _least(-scores, wanted.limit)
     return _answer(view, [(b"vertex", Holds.VERTEX, vertices[best]), (b"score", Holds.DOUBLE, scores[best])], figures)
 
 
 def weak_components(view: View, wanted: Wanted) -> Answer:
     """Each is named after one of its vertices."""
-    vertices, layers = view.all_vertices(), view.layers(Direction.OUT)
-    devices = devices_for(view.placement, proofs.uniting, _edges(layers))
-    blocks = cut_among(layers, view.vertices, len(devices), None)
-    view.release()
-    roots = attempt(view.placement, devices, lambda chosen: components(chosen, blocks))[vertices]
-    sizes = np.bincount(roots)
-    columns: Columns = [
-        (b"vertex", Holds.VERTEX, vertices[: wanted.limit]),
-        (b"component", Holds.VERTEX, roots[: wanted.limit]),
-    ]
-    return _answer(view, columns, {"components": int(np.count_nonzero(sizes)), "largest": int(sizes.max(initial=0))})
+    layers, placement = view.layers(Direction.OUT), view.placement
+    if placement.only_cpu or (devices := devices_for(placement, proofs.uniting, _edges(layers))) == [placement.host]:
+        roots, exists = sampled_components(view.layers(Direction.BOTH), view.vertices, placement.crew)
+        if view.attributes:
+            exists |= view.attributes.has_documents(np.arange(view.vertices, dtype=np.uint32))
+        view.release()
+    else:
+        exists, blocks = np.zeros(view.vertices, np.uint8), cut_among(layers, view.vertices, len(devices), None)
+        exists[view.all_vertices()] = 1
+        view.release()
+        roots = attempt(placement, devices, lambda chosen: components(chosen, blocks))
+    count, sets, largest = count_sets(roots, exists)
+    figures: dict[str, float] = {"components": sets, "largest": largest}
+    if wanted.room is None:
+        return Answer(None, min(count, wanted.limit), figures)
+    vertices = np.flatnonzero(exists).astype(np.uint32)[: wanted.limit]
+    return _answer(view, [(b"vertex", Holds.VERTEX, vertices), (b"component", Holds.VERTEX, roots[vertices])], figures)
 
 
 def lightest_forest(view: View, wanted: Wanted) -> Answer:

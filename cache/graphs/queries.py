@@ -106,8 +106,14 @@ def sssp(view: View, source: int, direction: Direction, wanted: Wanted) -> Answe
         distances = depths.astype(np.float64)
     else:
         distances = view.traverse(
-            direction, lambda rounds: distances_from(source, layers, view.vertices, view.check, rounds)
+            direction,
+            lambda rounds: distances_from(source, layers, view.vertices, view.check, rounds, view.placement.crew),
         )
+        if wanted.room is None and wanted.limit >= len(distances):
+            is_reached = distances < np.inf
+            return Answer(
+                None, int(np.count_nonzero(is_reached)), {"distance": float(distances.max(where=is_reached, initial=0))}
+            )
         vertices = np.flatnonzero(distances < np.inf).astype(np.uint32)
         if wanted.room is not None or wanted.limit < len(vertices):
             vertices = vertices[np.argsort(distances[vertices])]

@@ -5,11 +5,14 @@ import logging
 import threading
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import ref
 
 import numpy as np
 
-from ...kernels.graph.adjacency import EDGES, layers_of
+from ...kernels.graph.adjacency import EDGES, degrees_of, layers_of
+from ...kernels.jit import Bytes, UInt32s
+from ...kernels.memory import allocate, charged
 from ...kernels.ranks import reorder
 from ...kernels.ranks.matrix import Matrix
 from ..scans import Stopped
@@ -22,12 +25,19 @@ _VALUES_PER_LINE = 8
 log = logging.getLogger(__name__)
 
 
+class Vectors(NamedTuple):
+    vertices: UInt32s  # Those that exist.
+    degrees: UInt32s  # By row, as is the next.
+    exists: Bytes
+
+
 @dataclass(eq=False)
 class _Kept:
     matrix: Matrix
     stores: list[ref[EdgeStore]]
     due: float = 0  # When the stores' changes reach this, it is reordered.
     is_reordered: bool = False
+    vectors: tuple[UInt32s, int, Vectors] | None = None  # With the order and the version that they are for.
 
 
 class Rankings:
@@ -53,6 +63,19 @@ class Rankings:
     def close(self) -> None:
         self._is_closed = True
         self.forget()
+
+    def prepared(self, view: View, direction: Direction) -> tuple[Matrix, Vectors]:
+        """The matrix, and what else holds until the next write."""
+        matrix, kept = self.matrix(view, direction), self._kept.get(direction)
+        if kept and (known := kept.vectors) and known[0] is matrix.order and known[1] == view.graph.version:
+            return matrix, known[2]
+        vertices, exists = charged(view.all_vertices()), allocate(len(matrix.order), np.uint8)
+        exists[matrix.row_of[vertices]] = 1
+        degrees = degrees_of(view.layers(direction), np.arange(len(matrix.order), dtype=np.uint32))
+        vectors = Vectors(vertices, charged(degrees[matrix.order]), exists)
+        if kept:
+            kept.vectors = matrix.order, view.graph.version, vectors
+        return matrix, vectors
 
     def matrix(self, view: View, direction: Direction) -> Matrix:
         """During the view's turn. It may have more vertices than the view. Raises OverBudget."""

@@ -107,7 +107,8 @@ class View:
         return numbers[np.sort(np.unique(numbers, return_index=True)[1])]
 
     def search(self, direction: Direction, rounds: Rounds | None) -> Search:
-        return Search(self.layers(direction), self.layers(direction.reversed()), self.vertices, self.check, rounds)
+        layers = self.layers(direction), self.layers(direction.reversed())
+        return Search(*layers, self.vertices, self.check, rounds, self.placement.crew)
 
     def traverse(self, direction: Direction, work: Callable[[Rounds | None], _Result]) -> _Result:
         """Do work that is given the devices' rounds if there are any. If they fail, the host does it all."""

@@ -3,14 +3,17 @@
 import threading
 from concurrent.futures import Executor
 
+from ...kernels.cpu.crew import Crew
 from ...kernels.graph.adjacency import degrees_of
+from ...kernels.graph.bfs import Search
 from ...kernels.graph.route import Metric
+from ...kernels.graph.sssp import distances_from
 from ..documents.partition import BucketLimits
 from ..documents.store import DocumentStore
 from ..placement import Placement
 from ..rawbson.elements import elements_of
 from ..rawbson.typed import TypedValues
-from . import queries
+from . import analytics, queries
 from .attributes import Attributes
 from .edges import EdgeStore
 from .found import Starts, outputs
@@ -18,6 +21,10 @@ from .graph import Graph
 from .links import Links
 from .splits import Splits
 from .view import Direction, View
+
+
+class _EagerCrew(Crew):
+    large_round = 0
 
 
 def warm_up(placement: Placement, background: Executor) -> None:
@@ -37,6 +44,11 @@ def warm_up(placement: Placement, background: Executor) -> None:
     view, out, wanted = View([edges], attributes, Splits(placement), threading.Event()), Direction.OUT, queries.Wanted()
     source, goal = view.numbers(ends.value).tolist()
     queries.sssp(view, source, out, wanted)
+    analytics.weak_components(view, wanted)
+    crew, layers = _EagerCrew(*placement.crew), (view.layers(out), view.layers(out.reversed()))
+    distances_from(source, layers[0], view.vertices, view.check, crew=crew)
+    for vertices in (view.vertices, 64_000):  # With few vertices it pulls, and with many it pushes.
+        Search(*layers, vertices, view.check, crew=crew).run(view.all_vertices(), 1)
     queries.cheapest(view, source, goal, out, queries.Heuristic((b"a", b"b"), Metric.EUCLIDEAN, None))
     starts = Starts.of(inputs.value)
     degrees_of(view.layers(out), view.all_vertices())

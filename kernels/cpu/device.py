@@ -18,6 +18,7 @@ from ..jit import Flags, Int64s, UInt32s
 from ..needles import Needles
 from ..regex.program import Program
 from ..rowsets import RowSet
+from .crew import Crew
 from .dfa import by_byte
 from .lookup import scan_equal, scan_range
 from .sharing import Passes, SharedScan
@@ -43,6 +44,7 @@ class CpuDevice:
         self.threads = threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix=name)
         self._passes = Passes()
+        self.crew = Crew(self._pool, threads)
 
     def load(self, buckets: Sequence[Bucket]) -> None:
         pass

@@ -9,6 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..addresses import uint32s_at
+from ..atomics import fetch_or
+from ..cpu.crew import FOUND, OWN_LIST, Crew, claim, hand_in
 from ..cpu.simd import lowest_bit, prefetch
 from ..jit import Int32s, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from .adjacency import EDGES, LENGTH, LISTS, NOWHERE, SLOTS, START, TARGETS, VERTICES, slots_of, span
@@ -24,9 +26,16 @@ class Search:
     """Its arrays are touched only where the search goes, and serve for one search after another."""
 
     def __init__(
-        self, forward: Int64s, backward: Int64s, vertices: int, check: Callable[[], None], rounds: Rounds | None = None
+        self,
+        forward: Int64s,
+        backward: Int64s,
+        vertices: int,
+        check: Callable[[], None],
+        rounds: Rounds | None = None,
+        crew: Crew | None = None,
     ) -> None:
-        """``check`` is called now and then, and may raise. ``rounds`` takes the large levels."""
+        """``check`` is called now and then, and may raise. ``rounds`` takes the large levels, or else a ``crew``."""
+        self._crew = None if rounds else crew
         self._layers, self._vertices, self._check, self._rounds = (forward, backward), vertices, check, rounds
         self._seen = np.zeros(vertices // 64 + 1, np.int64)
         self._queue, self._depths = np.empty(vertices, np.uint32), np.empty(vertices, np.int32)
@@ -46,13 +55,24 @@ class Search:
             most_depth,
             goal,
             enough,
-            rounds.large_frontier if rounds else NEVER,
+            rounds.large_frontier if rounds else self._crew.large_round if self._crew else NEVER,
         )
+        skipped = None
         if rounds:
             rounds.restart()
         while (outcome := _levels(bounds, *arrays)) != _DONE:
             self._check()
-            if rounds and outcome != _PAUSED:
+            if self._crew and outcome != _PAUSED:
+                (head, tail, _, _), seen, queue = self._state.tolist(), self._seen, self._queue
+                if outcome == _PULL:
+                    skipped = np.zeros(len(seen), np.int64) if skipped is None else skipped
+                    found = self._crew.run(
+                        _pull_together, self._layers[1], self._vertices, seen, skipped, queue, found=tail
+                    )
+                else:
+                    found = self._crew.run(_push_together, self._layers[0], seen, queue, head, tail, found=tail)
+                _close_shared_level(found, outcome == _PULL, *arrays)
+            elif rounds and outcome != _PAUSED:
                 head, tail, depth, unexplored = self._state.tolist()
                 frontier = self._queue[head:tail]
                 if finisher := rounds.finisher():
@@ -126,9 +146,12 @@ def _levels(
             return _PULL if pulls else _PUSH
         if pulls and not len(skipped):
             skipped = np.zeros(len(seen), np.int64)
-        tail = (
-            _pull(backward, vertices, seen, skipped, queue, tail) if pulls else _push(forward, seen, queue, head, tail)
-        )
+        if pulls:
+            found = _pull(backward, vertices, seen, skipped, 0, len(seen), queue, tail)
+            _mark(queue, tail, found, seen)
+        else:
+            found = _push(forward, seen, queue, head, tail)
+        tail = found
         _close_level(tail, depths, state)
         work += tail - head if pulls else edges + 1
     return _DONE
@@ -154,7 +177,16 @@ def _push(layers: Int64s, seen: Int64s, queue: UInt32s, head: int, tail: int) ->
 
 
 @leaf
-def _pull(backward: Int64s, vertices: int, seen: Int64s, skipped: Int64s, queue: UInt32s, tail: int) -> int:
+def _pull(
+    backward: Int64s,
+    vertices: int,
+    seen: Int64s,
+    skipped: Int64s,
+    first_word: int,
+    end_word: int,
+    queue: UInt32s,
+    tail: int,
+) -> int:
     """Any seen predecessor of an unseen vertex is in the frontier, so no set of the frontier is needed.
 
     ``skipped`` gains the vertices found, and those that a later level need not try because nothing leads to them.
@@ -164,7 +196,7 @@ def _pull(backward: Int64s, vertices: int, seen: Int64s, skipped: Int64s, queue:
         count, alone = min(vertices, backward[layer, VERTICES]), len(backward) == 1
         lists = uint32s_at(backward[layer, LISTS], 4 * count)
         targets = uint32s_at(backward[layer, TARGETS], backward[layer, SLOTS])
-        for word in range((count + 63) >> 6):
+        for word in range(first_word, min(end_word, (count + 63) >> 6)):
             # Whether a vertex has edges at all is too random to branch on.
             last, empty = min(64, count - 64 * word), -1
             unseen = ~(seen[word] | skipped[word])
@@ -185,6 +217,51 @@ def _pull(backward: Int64s, vertices: int, seen: Int64s, skipped: Int64s, queue:
                         found += 1
                         break
                 unseen &= unseen - 1
-    for index in range(tail, found):
-        _set_bit(seen, queue[unsigned(index)])
     return found
+
+
+@leaf
+def _mark(queue: UInt32s, first: int, last: int, seen: Int64s) -> None:
+    for index in range(first, last):
+        _set_bit(seen, queue[unsigned(index)])
+
+
+@kernel
+def _close_shared_level(found: int, pulled: bool, seen: Int64s, queue: UInt32s, depths: Int32s, state: Int64s) -> None:
+    _mark(queue, state[_TAIL], found if pulled else 0, seen)
+    _close_level(found, depths, state)
+
+
+@kernel
+def _pull_together(
+    counters: Int64s, backward: Int64s, vertices: int, seen: Int64s, skipped: Int64s, queue: UInt32s
+) -> None:
+    own = np.empty(OWN_LIST, np.uint32)
+    while True:
+        first, last = claim(counters, OWN_LIST // 64, len(seen))
+        if first == last:
+            return
+        hand_in(counters, FOUND, own, _pull(backward, vertices, seen, skipped, first, last, own, 0), queue)
+
+
+@kernel
+def _push_together(counters: Int64s, layers: Int64s, seen: Int64s, queue: UInt32s, head: int, tail: int) -> None:
+    own, count = np.empty(OWN_LIST, np.uint32), 0
+    while True:
+        first, last = claim(counters, min((tail - head) // 64 + 1, 256), tail - head)
+        if first == last:
+            hand_in(counters, FOUND, own, count, queue)
+            return
+        for layer in range(len(layers)):
+            targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+            for index in range(head + first, head + last):
+                prefetch(targets, span(layers, layer, queue[min(index + _AHEAD, tail - 1)])[0])
+                start, end = span(layers, layer, queue[unsigned(index)])
+                for slot in range(start, end):
+                    target = signed(targets[unsigned(slot)])
+                    bit = 1 << (target & 63)
+                    if not has_bit(seen, target) and target != NOWHERE and not fetch_or(seen, target >> 6, bit) & bit:
+                        own[unsigned(count)], count = target, count + 1
+                        if count == OWN_LIST:
+                            hand_in(counters, FOUND, own, count, queue)
+                            count = 0

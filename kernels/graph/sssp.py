@@ -10,6 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..addresses import floats_at, uint32s_at
+from ..atomics import compare_and_swap, fetch_add
+from ..cpu.crew import OWN_LIST, Crew, claim, hand_in
 from ..cpu.simd import prefetch
 from ..jit import Bytes, Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
 from .adjacency import LISTS, NOWHERE, SLOTS, TARGETS, WEIGHTS, slots_of, span
@@ -24,7 +26,12 @@ _WEIGHT_SAMPLE = 512
 
 
 def distances_from(
-    source: int, layers: Int64s, vertices: int, check: Callable[[], None], rounds: Rounds | None = None
+    source: int,
+    layers: Int64s,
+    vertices: int,
+    check: Callable[[], None],
+    rounds: Rounds | None = None,
+    crew: Crew | None = None,
 ) -> Floats:
     """Infinite where there is no path. The layers have weights, none negative. See ``bfs.Search`` for the rest."""
     distances = np.full(vertices, np.inf)
@@ -34,9 +41,14 @@ def distances_from(
     steps = np.array([0, _first_delta(layers)])
     state = (distances, flags, near, far, counts, steps)
     _admit(np.array([source], np.uint32), np.zeros(1), *state)
-    while (outcome := _rounds(layers, rounds.large_frontier if rounds else NEVER, spare, *state)) != _DONE:
+    large = rounds.large_frontier if rounds else crew.large_round if crew else NEVER
+    while (outcome := _rounds(layers, large, spare, *state)) != _DONE:
         check()
-        if rounds and outcome == _LARGE:
+        if crew and not rounds and outcome == _LARGE:
+            count, counts[_NEAR] = int(counts[_NEAR]), 0
+            spare[:count] = near[:count]
+            crew.run(_relax_together, layers, spare[:count], distances.view(np.int64), *state)
+        elif rounds and outcome == _LARGE:
             if finisher := rounds.finisher():
                 waiting = np.flatnonzero(flags & _WAITING).astype(np.uint32)
                 distances = finisher.distances(distances, waiting, float(steps[_DELTA]), check)
@@ -168,7 +180,7 @@ def _rounds(
         count, before = counts[_NEAR], counts[_WORK]
         if not count:
             return _DONE
-        if large < NEVER and slots_of(layers, near, 0, count) >= large:
+        if large < NEVER and _has_slots(layers, near, count, large):
             return _LARGE
         for index in range(count):
             frontier[unsigned(index)] = near[unsigned(index)]
@@ -176,6 +188,24 @@ def _rounds(
         _relax(layers, frontier, count, steps[_THRESHOLD], distances, flags, near, far, counts)
         work += counts[_WORK] - before
     return _PAUSED
+
+
+@leaf
+def _has_slots(layers: Int64s, vertices: UInt32s, count: int, least: int) -> bool:
+    """Whether they have about so many edges. Of many vertices it reads a sample."""
+    step, slots = count // 64 + 1, 0
+    for index in range(0, count, step):
+        slots += slots_of(layers, vertices, index, index + 1)
+    return slots * step >= least
+
+
+@leaf
+def _look_ahead(layers: Int64s, layer: int, frontier: UInt32s, index: int, count: int) -> None:
+    prefetch(uint32s_at(layers[layer, LISTS], 0), 4 * signed(frontier[min(index + 2 * _AHEAD, count - 1)]))
+    coming, coming_end = span(layers, layer, frontier[min(index + _AHEAD, count - 1)])
+    for slot in range(coming, min(coming_end, coming + 64), 8):
+        prefetch(uint32s_at(layers[layer, TARGETS], 0), slot)
+        prefetch(floats_at(layers[layer, WEIGHTS], 0), slot)
 
 
 @leaf
@@ -197,14 +227,76 @@ def _relax(
         for layer in range(len(layers)):
             targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
             weights = floats_at(layers[layer, WEIGHTS], layers[layer, SLOTS])
-            prefetch(uint32s_at(layers[layer, LISTS], 0), 4 * signed(frontier[min(index + 2 * _AHEAD, count - 1)]))
-            coming, coming_end = span(layers, layer, frontier[min(index + _AHEAD, count - 1)])
-            for slot in range(coming, min(coming_end, coming + 64), 8):
-                prefetch(targets, slot)
-                prefetch(weights, slot)
+            _look_ahead(layers, layer, frontier, index, count)
             start, end = span(layers, layer, vertex)
             for slot in range(start, end):
                 target, reach = targets[unsigned(slot)], distance + weights[unsigned(slot)]
                 if reach < distances[target]:
                     distances[target] = reach
                     _queue(target, reach <= threshold, flags, near, far, counts)
+
+
+@leaf
+def _change_flags(flags: Bytes, vertex: int, kept: int, added: int) -> int:
+    """Atomically. Returns what they were."""
+    while True:
+        old = signed(flags[unsigned(vertex)])
+        if compare_and_swap(flags, vertex, old, old & kept | added) == old:
+            return old
+
+
+@leaf
+def _lower(bits: Int64s, vertex: int, distance: float) -> bool:
+    """Atomically. Distances that are not negative are in the order of their bits."""
+    new = signed(np.float64(distance).view(np.int64))
+    while True:
+        old = signed(bits[unsigned(vertex)])
+        if old <= new or compare_and_swap(bits, vertex, old, new) == old:
+            return new < old
+
+
+@kernel
+def _relax_together(
+    counters: Int64s,
+    layers: Int64s,
+    frontier: UInt32s,
+    bits: Int64s,
+    distances: Floats,
+    flags: Bytes,
+    near: UInt32s,
+    far: UInt32s,
+    counts: Int64s,
+    steps: Floats,
+) -> None:
+    """As ``_relax``. A vertex leaves the pile before its distance is read, so a later fall puts it back."""
+    own, sizes = np.empty((2, OWN_LIST), np.uint32), np.zeros(2, np.int64)  # For the two piles.
+    work, rework, threshold = 0, 0, steps[_THRESHOLD]
+    while True:
+        first, last = claim(counters, min(len(frontier) // 32 + 1, 256), len(frontier))
+        if first == last:
+            break
+        for index in range(first, last):
+            vertex, edges = signed(frontier[unsigned(index)]), slots_of(layers, frontier, index, index + 1) + 1
+            work, rework = (
+                work + edges,
+                rework + edges * (_change_flags(flags, vertex, _IN_FAR, _RELAXED) & _RELAXED > 0),
+            )
+            distance = distances[unsigned(vertex)]
+            for layer in range(len(layers)):
+                targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+                weights = floats_at(layers[layer, WEIGHTS], layers[layer, SLOTS])
+                _look_ahead(layers, layer, frontier, index, len(frontier))
+                start, end = span(layers, layer, vertex)
+                for slot in range(start, end):
+                    target, reach = signed(targets[unsigned(slot)]), distance + weights[unsigned(slot)]
+                    if reach < distances[unsigned(target)] and _lower(bits, target, reach):
+                        pile, flag = (_NEAR, _IN_NEAR) if reach <= threshold else (_FAR, _IN_FAR)
+                        if not _change_flags(flags, target, 0xFF, _WAITING | flag) & flag:
+                            own[pile, sizes[pile]], sizes[pile] = target, sizes[pile] + 1
+                            if sizes[pile] == OWN_LIST:
+                                hand_in(counts, pile, own[pile], OWN_LIST, far if pile == _FAR else near)
+                                sizes[pile] = 0
+    hand_in(counts, _NEAR, own[_NEAR], sizes[_NEAR], near)
+    hand_in(counts, _FAR, own[_FAR], sizes[_FAR], far)
+    fetch_add(counts, _WORK, work)
+    fetch_add(counts, _REWORK, rework)

@@ -17,7 +17,7 @@ from ..jit import UInt32s, inlined, signed, unsigned
 
 
 @inlined
-def _root(parents: UInt32s, vertex: int) -> int:
+def root_of(parents: UInt32s, vertex: int) -> int:
     """It halves the path. A racing write only ever replaces one ancestor with another."""
     parent = signed(parents[unsigned(vertex)])
     while parents[unsigned(parent)] != parent:
@@ -27,8 +27,8 @@ def _root(parents: UInt32s, vertex: int) -> int:
 
 
 @inlined
-def _unite(parents: UInt32s, one: int, other: int) -> int:
-    one, other = _root(parents, one), _root(parents, other)
+def unite(parents: UInt32s, one: int, other: int) -> int:
+    one, other = root_of(parents, one), root_of(parents, other)
     while one != other:
         low, high = min(one, other), max(one, other)
         found = signed(compare_and_swap(parents, high, high, low))
@@ -39,20 +39,20 @@ def _unite(parents: UInt32s, one: int, other: int) -> int:
 @inlined
 def _hook(state: tuple[UInt32s, UInt32s, UInt32s, int], place: int) -> None:
     parents, offsets, targets, first = state
-    root = _root(parents, first + place)
+    root = root_of(parents, first + place)
     for slot in range(signed(offsets[place]), signed(offsets[place + 1])):
         if parents[targets[unsigned(slot)]] != root:
-            root = _unite(parents, root, signed(targets[unsigned(slot)]))
+            root = unite(parents, root, signed(targets[unsigned(slot)]))
 
 
 @inlined
 def _absorb(state: tuple[UInt32s, UInt32s], vertex: int) -> None:
-    _unite(state[0], vertex, signed(state[1][vertex]))
+    unite(state[0], vertex, signed(state[1][vertex]))
 
 
 @inlined
 def _name(state: tuple[UInt32s, UInt32s], vertex: int) -> None:
-    state[1][vertex] = _root(state[0], vertex)
+    state[1][vertex] = root_of(state[0], vertex)
 
 
 HOOK, ABSORB, NAME = Task(_hook), Task(_absorb), Task(_name)

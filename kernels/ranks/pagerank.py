@@ -13,7 +13,7 @@ import numpy as np
 from ..devices.interface import Device
 from ..devices.team import Team
 from ..devices.workspace import Launch
-from ..jit import Bytes, Floats, UInt32s
+from ..jit import Bytes, Floats, UInt32s, kernel, signed
 from .matrix import RankBlock, Rows
 from .step import MOVED, RANK, SUNK, TOTALS, Step
 
@@ -60,7 +60,7 @@ def page_rank(
         done, moved = iterate(vector, degrees, is_source, walk, step)
         if done:
             team.each(lambda part: part.report(vector), parts)
-    vector *= np.maximum(degrees, 1)
+    _to_scores(vector, degrees)
     return Ranks(vector, done, moved)
 
 
@@ -72,12 +72,27 @@ def iterate(
     ``step`` is given the number of those before it and what each source gets by teleporting, and returns its totals.
     """
     sources = int(np.count_nonzero(is_source))
-    np.divide(is_source / sources, np.maximum(degrees, 1), out=vector)
-    sunk, moved, done = float(vector[degrees == 0].sum()), 0.0, 0
+    sunk, moved, done = _first_shares(vector, degrees, is_source, 1 / sources) / sources, 0.0, 0
     while done < walk.most_iterations and not (done and walk.iterations is None and moved < walk.tolerance):
         totals = step(done, (1 - walk.damping + walk.damping * sunk) / sources)
         moved, sunk, done = float(totals[MOVED]), float(totals[SUNK]), done + 1
     return done, moved
+
+
+@kernel
+def _first_shares(vector: Floats, degrees: UInt32s, is_source: Bytes, score: float) -> int:
+    """Returns how many sources are sinks."""
+    sinks = 0
+    for row in range(len(vector)):
+        vector[row] = score * is_source[row] / max(signed(degrees[row]), 1)
+        sinks += (is_source[row] != 0) & (degrees[row] == 0)
+    return sinks
+
+
+@kernel
+def _to_scores(shares: Floats, degrees: UInt32s) -> None:
+    for row in range(len(shares)):
+        shares[row] *= max(signed(degrees[row]), 1)
 
 
 class Part:

@@ -6,9 +6,12 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+import bson
+
 from ...cache.graphs.results import TooLarge
 from ...cache.graphs.view import UnknownVertex
 from ...cache.rawbson import kinds
+from ...cache.rawbson.elements import framed
 from ...kernels.graph.adjacency import TooManyEdges
 from ..commands.arguments import Arguments
 from ..commands.batches import FIRST_BATCH_DOCUMENTS
@@ -32,13 +35,13 @@ _RAW = ("source", "target", "sources", "ids", "filter")
 class GraphCommands:
     def __init__(self, graphs: Graphs, cursors: Cursors, writes: Writes) -> None:
         self._graphs, self._cursors, self._writes = graphs, cursors, writes
-        self.handlers: dict[bytes, Callable[[Message, Link], Awaitable[dict[str, Any]]]] = {
+        self.handlers: dict[bytes, Callable[[Message, Link], Awaitable[dict[str, Any] | bytes]]] = {
             b"graphCreate": functools.partial(lifecycle.create, graphs=graphs),
             b"graphDrop": functools.partial(lifecycle.drop, graphs=graphs),
             **dict.fromkeys(_QUERIES, self._query),
         }
 
-    async def _query(self, request: Message, link: Link) -> dict[str, Any]:
+    async def _query(self, request: Message, link: Link) -> dict[str, Any] | bytes:
         call, (run, options) = Call(request, link, time.perf_counter()), _QUERIES[request.command()[0]]
         arguments = Arguments(request, [*options, *_COMMON], raw=_RAW)
         cache = await self._graphs.named(arguments.namespace())
@@ -65,6 +68,11 @@ class GraphCommands:
         cache.tally.served += 1
         if result and query.into:
             await output.into_collection(call, query.into, result, self._writes, query.seconds)
-        elif result and not query.is_stats:
-            return await output.as_cursor(call, cache, result, self._cursors, first_batch)
-        return {"count": size, "millis": round(call.seconds * 1000, 3), **figures}
+        if result and not query.into and not query.is_stats:
+            reply = await output.as_cursor(call, cache, result, self._cursors, first_batch)
+        else:
+            reply = {"count": size, "millis": round(call.seconds * 1000, 3), **figures}
+        may_have_asked_mongod = query.into or arguments.has("filter") or arguments.name == "graphVertices"
+        if may_have_asked_mongod or (times := cache.times) is None:
+            return reply
+        return framed(bson.encode({**reply, "ok": 1.0})[4:-1] + times)

@@ -142,6 +142,13 @@ class GraphCache:
     def _attributes(self) -> Attributes | None:
         return cast(Attributes | None, self.subscription.follower) if self.subscription else None
 
+    @property
+    def times(self) -> bytes | None:
+        """For a causal session, the upstream's words for a time that covers all that the graph holds of it."""
+        upstream = self._resources.sources[None].feed
+        sources = [mirror.source for mirror in self.mirrors if mirror.origin is upstream]
+        return max(sources, key=lambda source: source.operation_time).times if sources else None
+
     def lag(self) -> float:
         return max(origin.feed.lag() for origin in self._origins)
 

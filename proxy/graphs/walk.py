@@ -35,6 +35,7 @@ _MAX_COMMAND_BYTES = 1 << 20
 _FOLLOWED_EDGE = 30.0  # What it costs mongod, with an index, in microseconds.
 _USUAL_DEPTH = 20
 _CHECKS = 3
+_INLINE_BYTES = 64 << 10
 
 
 class WalkFinder:
@@ -131,6 +132,10 @@ class WalkRead(Read):
             forward = Forwarding(cost, why)
         return [self._plan], forward
 
+    @property
+    def has_brief_steps(self) -> bool:
+        return True
+
     def working_bytes(self) -> int:
         return self._cache.working_bytes
 
@@ -142,14 +147,14 @@ class WalkRead(Read):
 
     async def catch_up(self) -> None:
         stage, call, later = self._stage, self.call, self._stage.later
-        await self._check_collection()
         inputs = await whole_result(call, Commands([stage.first_command(call.request, call.seconds)]))
-        starts = await asyncio.to_thread(Starts.of, inputs)
+        starts = Starts.of(inputs) if len(inputs) <= _INLINE_BYTES else await asyncio.to_thread(Starts.of, inputs)
         if stage.may_stop_early and starts.inputs > FEW_INPUTS:
             raise declined(f"the $graphLookup has over {FEW_INPUTS} inputs, and mongod may need only the first")
         if not stage.keeps_its_place and await asyncio.to_thread(starts.any_input_has, stage.name):
             raise Forward(Reason.OPERATOR, "the $graphLookup replaces a field of which later stages read only a part")
         walker, documents = await self._walker(freshness.CATCH_UP_SECONDS, self.request.after_cluster_time), None
+        await self._check_collection()
         found = await walker.walk(starts, later.only_counts)
         if not later.only_counts:
             documents, items = await walker.documents(found)
@@ -162,7 +167,10 @@ class WalkRead(Read):
             self.candidates = int(listed.ends[-1]) if starts.inputs else 0
             return [changed(self.request, call.seconds, [pipeline]) for pipeline in stage.pipelines(written)]
 
-        series = Commands(await asyncio.to_thread(commands), self._executor.cursors.former_links)
+        is_brief = documents is None and len(inputs) <= _INLINE_BYTES
+        series = Commands(
+            commands() if is_brief else await asyncio.to_thread(commands), self._executor.cursors.former_links
+        )
         if not series.is_single and series.nbytes > self._executor.cursors.room:
             raise Forward(Reason.MEMORY, "open cursors leave no room for what the $graphLookup finds")
         detail = f"the $graphLookup runs on {walker.detail}, in the graph {self._cache.name!r}"
@@ -209,7 +217,7 @@ class WalkRead(Read):
     async def _check_collection(self) -> None:
         """The stage compares under the default collation of the pipeline's collection."""
         try:
-            info = await self._source.describe()
+            info = self.mirror.info if len(set(self.namespaces)) == 1 else await self._source.describe()
         except (CommandError, PyMongoError) as error:
             raise Forward(Reason.COLLECTION, "the pipeline is not known to be on an ordinary collection") from error
         if info is None or info.collation:

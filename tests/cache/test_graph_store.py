@@ -12,7 +12,7 @@ import pytest
 from harness.graphs import StoredGraph, array, check_random_writes, oracle, random_edge, rows
 from harness.waiting import eventually
 from hotfield.cache.documents.paths import locate_elements
-from hotfield.cache.graphs import queries, results
+from hotfield.cache.graphs import analytics, queries, results
 from hotfield.cache.graphs.edge_map import EDGE, Changes
 from hotfield.cache.graphs.queries import Mode, Wanted
 from hotfield.cache.graphs.view import Direction
@@ -44,6 +44,19 @@ def test_random_writes_on_the_host(host, seed, vertices, edges):
     with graph.view():
         assert sum(store.map.tallies[EDGE] for store in graph.stores) == len(graph.edges)
     assert any(store.rebuilds for store in graph.stores) or edges < 1000
+
+
+@pytest.mark.parametrize(("seed", "vertices", "edges"), [(1, 300, 400), (2, 100, 3000), (3, 12_000, 40_000)])
+def test_random_writes_with_every_round_on_four_threads(seed, vertices, edges, monkeypatch):
+    monkeypatch.setattr("hotfield.kernels.cpu.crew.LARGE_ROUND", 0)
+    graph = check_random_writes(Placement([CpuDevice("cpu:0", 4)]), seed, vertices, edges, steps=3)
+    with graph.view() as view:
+        found = analytics.weak_components(view, Wanted())
+    expected, members = nx.weakly_connected_components(oracle(graph.edges.values())), {}
+    for row in rows(found):
+        members.setdefault(row["component"], set()).add(row["vertex"])
+    assert set(map(frozenset, members.values())) == set(map(frozenset, expected))
+    assert found.figures == {"components": len(members), "largest": max(map(len, members.values()))}
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -1,7 +1,6 @@
 """An edge collection as a mirror's store: from batches of BSON to changes of its edge map."""
 
 import functools
-import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -32,6 +31,13 @@ class BadWeight(NamedTuple):
     weight: Element  # Of the kind MISSING, if it is.
 
 
+class _Shortened(NamedTuple):
+    """Documents whose edges past so many must go."""
+
+    keys: UInt32s
+    counts: Int64s
+
+
 class EdgeStore:
     """For one writer at a time. Read ``map`` and ``changed`` only during ``Graph.reading``."""
 
@@ -44,8 +50,7 @@ class EdgeStore:
         self._ends = Path.parse(source), Path.parse(target)
         self._weight, self._label = (Detail(one, (source, target)) if one else None for one in (weight, label))
         self._has_arrays = False  # Or it has had some.
-        self._kept: list[tuple[UInt32s, Int64s]] = []  # Staged documents, and how many entries each keeps.
-        self._staged: deque[Changes] = deque()
+        self._staged: deque[Changes | _Shortened] = deque()
         self._rebuilding = False
         self._secret = new_secret()
 
@@ -114,24 +119,25 @@ class EdgeStore:
         ]
         self.stage(Changes.of_no_edges(gone, DELETED))
         for its, counts in (*present, (gone, np.zeros(len(gone), np.int64))) if self._has_arrays else ():
-            self._kept.append((its, np.maximum(counts, 1)))
+            self._staged.append(_Shortened(its, np.maximum(counts, 1)))
 
     def finish_loading(self) -> None:
         """No query has seen the store yet, so it takes no turn."""
         self.graph.vertices.trim()
         vertices = len(self.graph.vertices)
         out_degrees, in_degrees = np.zeros((2, vertices), np.uint32)
-        for changes in self._staged:
+        staged, self._staged = deque(one for one in self._staged if isinstance(one, Changes)), deque()
+        for changes in staged:
             _count(changes.sources, changes.targets, out_degrees, in_degrees)
-        documents = sum(len(changes.sources) for changes in self._staged)
+        documents = sum(len(changes.sources) for changes in staged)
         self.map = EdgeMap.with_room(out_degrees, in_degrees, documents, bool(self._weight), bool(self._label))
-        while self._staged:
-            self.map = self.map.changed(self._staged.popleft(), vertices, 0)
+        while staged:
+            self.map = self.map.changed(staged.popleft(), vertices, 0)
 
     def publish(self) -> None:
         if self._staged:
-            staged, kept, self._staged, self._kept = self._staged, self._kept, deque(), []
-            self.graph.change(functools.partial(self._apply, staged, kept))
+            staged, self._staged = self._staged, deque()
+            self.graph.change(functools.partial(self._apply, staged))
 
     def saver(self) -> Callable[[Write], None]:
         """What it returns saves the edges as they are now or later. With no room for a copy, changes wait for it."""
@@ -165,9 +171,10 @@ class EdgeStore:
         for key, *pair in saved["badWeights"]:
             self.bad_weights[key] = BadWeight(*(Element(one[0], b"", one[1:]) for one in pair))
 
-    def _apply(self, staged: Iterable[Changes], kept: Iterable[tuple[UInt32s, Int64s]]) -> None:
-        surplus = (Changes.of_no_edges(self.map.surplus(*its, self._secret), DELETED) for its in kept)
-        for changes in itertools.chain(staged, surplus):
+    def _apply(self, staged: Iterable[Changes | _Shortened]) -> None:
+        for changes in staged:
+            if isinstance(changes, _Shortened):
+                changes = Changes.of_no_edges(self.map.surplus(*changes, self._secret), DELETED)
             self.map = self.map.changed(changes, len(self.graph.vertices), self.graph.version)
             self.changed += len(changes.sources)
         if not self._rebuilding and self.map.is_worn():

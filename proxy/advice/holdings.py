@@ -4,6 +4,7 @@ A name is a field, or it stands for a graph over two of the collection's fields.
 """
 
 import json
+import zlib
 from collections import defaultdict
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from ..reads.needs import Needs, cacheable, needs_of
 from ..reads.request import Request
 from ..wire.errors import CommandError
 
+_NAME_CHARS = 40  # Of the words in a graph's name, which a checksum then tells from any other.
 _GRAPH = "$graphLookup "  # No field starts so.
 
 
@@ -118,7 +120,8 @@ class Holdings:
 def _definition(edges: Namespace, ends: Collection[str], prefix: str = "") -> GraphDefinition:
     """Raises CommandError."""
     source, target = ends
-    name = f"{prefix}{edges.collection}_{'_'.join(end for end in ends if end != '_id')}".replace("$", "")
+    words = f"{edges.collection}_{'_'.join(end for end in ends if end != '_id')}".replace("$", "")[:_NAME_CHARS]
+    name = f"{prefix}{words}_{zlib.crc32(json.dumps([edges.collection, *sorted(ends)]).encode()) & 0xFFFF:04x}"
     return GraphDefinition.of(
         Namespace(edges.database, name), {"edges": edges.collection, "from": source, "to": target}
     )

@@ -116,20 +116,21 @@ class ChangeStream:
             self._start_over("the change stream cannot get past an event")
         self._on_progress(self)
 
-    def _start_over(self, why: str, may_restore: bool = False) -> None:
+    def _start_over(self, why: str) -> None:
+        """Saved state is checked against the history by itself, so it may spare a load."""
         self.progress = self.newest = self._wanted = self._refusals = 0
         self._heartbeats.clear()
         self.watched = frozenset()
         for mirror in itertools.chain(*self.mirrors.values()):
             if mirror.state is not State.SUSPENDED:
-                mirror.reload(why, may_restore)
+                mirror.reload(why, may_restore=True)
 
     async def _follow(self) -> None:
         """Follow until the set of caches changes, or the proxy's login."""
         now, client = await Heartbeat.of(self._deployment), self._deployment.client
         if self.progress and now.process not in self.processes:
             # It may have been restored from a backup, or written to as a standalone. No event would say so.
-            self._start_over("mongod restarted", may_restore=True)
+            self._start_over("mongod restarted")
         if not self.progress:
             self.progress, self.processes = now.latest.time, {now.process}
         self.newest = max(self.newest, self.progress)

@@ -215,13 +215,15 @@ class GraphCache:
         whole = [origin.freshness.is_whole(mirror) for mirror, origin in zip(self.mirrors, self._origins, strict=True)]
         return all(whole) and self.state is State.READY
 
-    async def read(self, work: Callable[[View], _Result], only: Mirror | None = None) -> _Result:
+    async def read(self, work: Callable[[View], _Result], only: EdgeMirror | None = None) -> _Result:
         """Straight after ``catch_up``, do work on a thread, over all edge collections or ``only`` one.
 
         Raises Restarted.
         """
         stop, graph, splits, attributes = threading.Event(), self.graph, self._splits, self._attributes
-        edges = [only.store] if only and isinstance(only.store, EdgeStore) else self.edge_stores
+        edges = [mirror.store for mirror in ([only] if only else self.edge_mirrors) if mirror.store]
+        if len(edges) < (1 if only else len(self.edge_mirrors)):
+            raise Restarted
 
         def run() -> _Result:
             with View(edges, attributes, splits, stop) as view:

@@ -16,7 +16,7 @@ class Later(NamedTuple):
     inputs: frozenset[bytes] | None  # Top-level fields. None for all, as with the next.
     found: frozenset[bytes] | None  # Paths in the documents that are found.
     only_counts: bool
-    shows_order: bool  # Of those paths in a document.
+    shows_order: bool  # A projection keeps the result or paths in it, and with them their order among other fields.
 
     @classmethod
     def of(cls, stages: Sequence[Element], name: bytes) -> Self:
@@ -97,13 +97,15 @@ class _Reader:
                 else:
                     flags[path] = flag_of(part) if stage.name == b"$project" else None
                     parts.append(self._expression(part))
+                    if part.kind == kinds.DECIMAL:  # It is a flag too.
+                        self.read(b"")
             return holder._replace(value=document_of(parts))
 
         stage = walk(stage, b"")
         for path, flag in flags.items():
             if flag or (flag is None and b"." in path):  # What it sets within a field depends on that field's shape.
                 self.read(path)
-                self.shows_order |= path.startswith(self._name + b".")
+                self.shows_order |= path.partition(b".")[0] == self._name
         if stage.name == b"$project" and any(
             flag is not False for path, flag in flags.items() if path != b"_id" or len(flags) == 1
         ):

@@ -9,7 +9,7 @@ from ...cache.graphs.warmup import warm_up
 from ..catalog.fixed import FixedRegistry
 from ..catalog.registry import Resources, is_alike
 from ..mirror.definitions import Namespace
-from ..mirror.mirror import Mirror
+from ..mirror.mirror import Mirror, State
 from ..mirror.source import Source
 from ..mirror.stored import upstream_errors
 from ..mirror.subscription import Subscription
@@ -55,7 +55,7 @@ class Graphs(FixedRegistry[GraphDefinition, GraphCache]):
 
     def over(self, collection: Namespace, *ends: str) -> tuple[GraphCache, int] | None:
         """A graph that has these ends, either way round, in an upstream collection. And that collection's index."""
-        for cache in self.all():
+        for cache in sorted(self.all(), key=lambda one: one.state is not State.READY):
             if cache.definition.ends in (ends, ends[::-1]) and (None, collection) in cache.definition.edges:
                 return cache, cache.definition.edges.index(EdgeCollection(None, collection))
         return None

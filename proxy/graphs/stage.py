@@ -4,6 +4,7 @@ The stages before it are run first, to learn the start values. Their documents t
 what it found, so no write can come between the two. Both carry only what the later stages read.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 
 from bson.raw_bson import RawBSONDocument
@@ -29,6 +30,7 @@ _ONE_FOR_ONE = frozenset({b"$project", b"$addFields", b"$set", b"$unset", b"$rep
 _STREAMING = _ONE_FOR_ONE | {b"$match", b"$unwind"}  # Each treats every document by itself.
 _WINDOWS = (b"$limit", b"$skip")
 _EARLIER_STAGES = _STREAMING | {*_WINDOWS, b"$sort", b"$group"}
+_UNREPEATABLE = re.compile(rb"\$\$(?:NOW|CLUSTER_TIME)")
 _CONTEXT = (b"$db", b"lsid")  # A command within an explain has neither.
 
 
@@ -60,6 +62,10 @@ class Stage:
         self._check(given.get(_RESTRICTION))
         self._before, after = _hoisted(request.stages[:at], request.stages[at + 1 :], self.name.encode())
         self.later = Later.of(after, self.name.encode())
+        if any(_UNREPEATABLE.search(one.value) for one in after) or (
+            b"let" in request.options and b"$" in request.options[b"let"].value
+        ):
+            raise _refusal("is in a pipeline with variables whose values could differ from one command to the next")
 
     def _check(self, restriction: Element | None) -> None:
         if (
@@ -89,9 +95,8 @@ class Stage:
     @property
     def keeps_its_place(self) -> bool:
         """Whether the result surely stands where an input has a field of its name. mongod may drop that first."""
-        return (
-            self.later.inputs is None or not self.later.found or self._start_with.string() == f"${self.name}".encode()
-        )
+        later, starts_from_it = self.later, self._start_with.string() == f"${self.name}".encode()
+        return later.inputs is None or not (later.found and later.shows_order) or starts_from_it
 
     @property
     def stored_paths(self) -> frozenset[bytes] | None:

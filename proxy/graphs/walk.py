@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from pymongo.errors import PyMongoError
 
+from ...cache.documents.collection import CollectionInfo
 from ...cache.forward import Forward, Reason
 from ...cache.graphs.edge_map import EDGE
 from ...cache.graphs.found import Starts, outputs
@@ -147,6 +148,8 @@ class WalkRead(Read):
 
     async def catch_up(self) -> None:
         stage, call, later = self._stage, self.call, self._stage.later
+        is_own = len(set(self.namespaces)) == 1  # Then the mirror knows it, and is asked again once it has caught up.
+        self._check_collection(self.mirror.info if is_own else await self._describe())
         inputs = await whole_result(call, Commands([stage.first_command(call.request, call.seconds)]))
         starts = Starts.of(inputs) if len(inputs) <= _INLINE_BYTES else await asyncio.to_thread(Starts.of, inputs)
         if stage.may_stop_early and starts.inputs > FEW_INPUTS:
@@ -154,7 +157,8 @@ class WalkRead(Read):
         if not stage.keeps_its_place and await asyncio.to_thread(starts.any_input_has, stage.name):
             raise Forward(Reason.OPERATOR, "the $graphLookup replaces a field of which later stages read only a part")
         walker, documents = await self._walker(freshness.CATCH_UP_SECONDS, self.request.after_cluster_time), None
-        await self._check_collection()
+        if is_own:
+            self._check_collection(self.mirror.info)
         found = await walker.walk(starts, later.only_counts)
         if not later.only_counts:
             documents, items = await walker.documents(found)
@@ -214,12 +218,14 @@ class WalkRead(Read):
                 return False
         return True
 
-    async def _check_collection(self) -> None:
-        """The stage compares under the default collation of the pipeline's collection."""
+    async def _describe(self) -> CollectionInfo | None:
         try:
-            info = self.mirror.info if len(set(self.namespaces)) == 1 else await self._source.describe()
+            return await self._source.describe()
         except (CommandError, PyMongoError) as error:
             raise Forward(Reason.COLLECTION, "the pipeline is not known to be on an ordinary collection") from error
+
+    def _check_collection(self, info: CollectionInfo | None) -> None:
+        """The stage compares under the default collation of the pipeline's collection."""
         if info is None or info.collation:
             raise Forward(Reason.COLLECTION, "the pipeline's collection has a collation, or does not exist")
         pipeline = self.request.pipeline

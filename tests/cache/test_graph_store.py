@@ -193,3 +193,12 @@ def test_an_edge_takes_at_most_56_bytes(host, degree):
 def _located(values):
     data = np.frombuffer(array(values), np.uint8)
     return data, locate_elements(data)
+
+
+def test_a_document_that_changes_twice_before_it_is_published_keeps_its_last_edges(host):
+    graph = StoredGraph(host, [{"_id": 1, "a": 1, "b": [2, 3], "w": 1}])
+    (store,), key = graph.stores, b"\x10\x01\0\0\0"
+    for ends in ([2], [2, 3, 4, 5, 6], [2, 3, 4]):
+        store.replace([key], [array([{"_id": 1, "a": 1, "b": ends, "w": 1}])])
+    store.publish()
+    assert store.map.tallies[EDGE] == 3

@@ -33,6 +33,8 @@ LATER = [
     [{"$project": {"r._id": 1}}],
     [{"$project": {"m": {"$max": "$r.n"}, "d": {"$sum": "$r.d"}, "c": _SIZE}}],
     [{"$set": {"r": "$r.s"}}],
+    [{"$set": {"r": "$r.s"}}, {"$project": {"r": 1, "n": 1, "s": 1}}],
+    [{"$project": {"r": "$r.s", "n": 1}}],
     [{"$set": {"r.extra": "$n"}}, {"$project": {"r.extra": 1}}],
     [{"$project": {"m": {"$map": {"input": "$r", "as": "one", "in": {"a": "$$one.o.x", "b": "$$one.n"}}}}}],
     [{"$project": {"m": {"$filter": {"input": "$r", "cond": "$$this.n"}}}}],

@@ -162,6 +162,26 @@ def test_graphs_need_the_rights_to_their_collections(server, proxy):
         owner.command("graphDrop", "g")
 
 
+def test_a_graph_lookup_needs_the_right_to_find_in_both_collections(server, proxy):
+    def role(collection):
+        privileges = [{"resource": {"db": "shop", "collection": collection}, "actions": ["find"]}]
+        server.root.admin.command("createRole", f"only_{collection}", privileges=privileges, roles=[])
+        server.root.admin.command("createUser", f"only_{collection}", pwd="hunter2", roles=[f"only_{collection}"])
+
+    server.root.shop.tree.insert_many({"_id": n, "up": [n // 2]} for n in range(9))
+    lookup = {"from": "tree", "startWith": 8, "connectFromField": "up", "connectToField": "_id", "as": "n"}
+    pipeline = [{"$limit": 1}, {"$graphLookup": lookup}, {"$project": {"n": {"$size": "$n"}}}]
+    with MongoClient(uri(proxy.port, "owner")) as owner:
+        owner.shop.command({"graphCreate": "tree", "edges": "tree", "from": "_id", "to": "up"})
+        assert owner.shop.items.aggregate(pipeline).next()["n"] == 5
+        for collection in ("tree", "items"):
+            role(collection)
+            with MongoClient(uri(proxy.port, f"only_{collection}")) as client:
+                denied(lambda client=client: client.shop.items.aggregate(pipeline))
+        assert owner.shop.command("cacheStatus")["graphs"][0]["served"] == 1
+        owner.shop.command("graphDrop", "tree")
+
+
 def test_keys_need_the_rights_to_their_collection(server, proxy):
     with contextlib.ExitStack() as stack:
         owner, reader, stranger, writer = (

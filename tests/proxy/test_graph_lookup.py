@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import bson
 import pytest
-from bson import Int64, Regex
+from bson import Decimal128, Int64, Regex
 from pymongo.errors import OperationFailure
 
 from harness.graphs import WireGraph, random_edge
@@ -53,7 +53,7 @@ def same(graph, direct, stages, served=True, collection=None, **options):
 
     before, expected = graph.status()["served"], run(direct.test)
     assert run(graph.database) == expected
-    assert graph.status()["served"] - before == served
+    assert graph.status()["served"] - before == served, graph.status()["forwardedBy"]
     return expected
 
 
@@ -97,6 +97,7 @@ def test_stages_before_and_after(graph, direct):
             {"$project": {"k": {"$size": "$_id"}, "_id": 0}},
         ],
         [{"$match": {"_id": "none"}}, lookup(graph)],
+        *([some, lookup(graph), {"$project": {name: Decimal128(flag)}}] for name in ("found", "s") for flag in "01"),
     ):
         same(graph, direct, stages)
     same(
@@ -153,6 +154,9 @@ def test_other_pipelines_are_forwarded(graph, direct):
     )
     same(graph, direct, [lookup(graph)], served=False, collation={"locale": "en"})
     same(graph, direct, [lookup(graph), {"$nonsense": 1}], served=False)
+    for value, options in (("$$NOW", {}), ("$$v", {"let": {"v": {"$rand": {}}}})):
+        stages = [{"$set": {"t": value}}, lookup(graph), {"$project": {"is_same": {"$eq": ["$t", value]}}}]
+        same(graph, direct, stages, served=False, **options)
 
 
 def test_a_hierarchy_with_a_root_under_writes(new_graph, direct, pair):

@@ -239,6 +239,7 @@ def test_a_write_to_a_field_that_is_being_dropped_is_seen(kv):
         assert pair.ids({**SEVENS, "t": "new"}) == [7]
 
 
+@pytest.mark.slow
 def test_generated_reads_get_mongods_answers_while_fields_come_and_go(direct, proxied, faults):
     run = Run(direct, proxied, faults, largest=1000, reshapes=True)
     for number in range(4):

@@ -254,6 +254,7 @@ def test_a_quiet_cache_keeps_its_place_as_the_oplog_rolls_over_but_a_stopped_one
         restarts.expect([0], False, caplog, "rolled over")
 
 
+@pytest.mark.slow
 def test_mongod_may_restart_but_not_from_a_backup_nor_as_a_standalone(tmp_path, caplog):
     with own_server(tmp_path) as (member, restarts):
         restarts.save()
@@ -322,6 +323,7 @@ def test_an_election_keeps_the_state_and_a_rollback_of_what_was_saved_does_not(t
             restarts.expect([0], False, caplog, "rolled back")
 
 
+@pytest.mark.slow
 def test_with_no_right_to_read_local_only_the_same_primary_is_trusted(tmp_path, caplog):
     with guarded_replica_set(tmp_path) as ((member,), root):
         roles = [{"role": "read", "db": "test"}, {"role": "readWrite", "db": "hotfield"}]

@@ -17,6 +17,7 @@ class Later(NamedTuple):
     found: frozenset[bytes] | None  # Paths in the documents that are found.
     only_counts: bool
     shows_order: bool  # A projection keeps the result or paths in it, and with them their order among other fields.
+    names_result: bool  # Some expression or stage takes the result itself.
 
     @classmethod
     def of(cls, stages: Sequence[Element], name: bytes) -> Self:
@@ -30,7 +31,14 @@ class Later(NamedTuple):
             reader.read(b"")
         only_counts = reader.found == set() and not reader.needs_array
         inputs, found = (None if one is None else frozenset(one) for one in (reader.inputs, reader.found))
-        return cls(tuple(counting if only_counts else stages), inputs, found, only_counts, reader.shows_order)
+        return cls(
+            tuple(counting if only_counts else stages),
+            inputs,
+            found,
+            only_counts,
+            reader.shows_order,
+            reader.is_sized or reader.needs_array,
+        )
 
 
 def reads_result(stage: Element, name: bytes) -> bool:
@@ -44,7 +52,7 @@ class _Reader:
     def __init__(self, name: bytes) -> None:
         self.inputs: set[bytes] | None = {b"_id", name}
         self.found: set[bytes] | None = set()
-        self.needs_array = self.shows_order = self.has_ended = False
+        self.needs_array = self.is_sized = self.shows_order = self.has_ended = False
         self._name, self._is_there = name, True  # Until a stage removes or replaces the result.
         (self._result,) = elements_of({"": f"${name.decode()}"})
 
@@ -145,6 +153,7 @@ class _Reader:
         if value.kind == kinds.DOCUMENT and names in ([b"$literal"], [b"$const"]):
             return value
         if names == [b"$size"] and self._is_result(parts[0], may_be_listed=True):
+            self.is_sized = True
             return self._result._replace(name=value.name)
         if value.name == b"sortBy":
             for name in names:

@@ -31,6 +31,8 @@ LATER = [
     [{"$project": {"r.n": 1, "r.d": 1, "s": 1}}],
     [{"$project": {"r": {"s": 1, "o": {"x": 1}}, "_id": 0}}],
     [{"$project": {"r._id": 1}}],
+    [{"$project": {"r.n": 1, "s": 1, "c": _SIZE}}],
+    [_UNWIND, {"$project": {"r.n": 1, "s": 1}}],
     [{"$project": {"m": {"$max": "$r.n"}, "d": {"$sum": "$r.d"}, "c": _SIZE}}],
     [{"$set": {"r": "$r.s"}}],
     [{"$set": {"r": "$r.s"}}, {"$project": {"r": 1, "n": 1, "s": 1}}],

@@ -17,7 +17,7 @@ class Later(NamedTuple):
     found: frozenset[bytes] | None  # Paths in the documents that are found.
     only_counts: bool
     shows_order: bool  # A projection keeps the result or paths in it, and with them their order among other fields.
-    names_result: bool  # Some expression or stage takes the result itself.
+    is_sized: bool  # Some expression takes the size of the result.
 
     @classmethod
     def of(cls, stages: Sequence[Element], name: bytes) -> Self:
@@ -37,7 +37,7 @@ class Later(NamedTuple):
             found,
             only_counts,
             reader.shows_order,
-            reader.is_sized or reader.needs_array,
+            reader.is_sized,
         )
 
 

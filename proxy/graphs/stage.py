@@ -96,7 +96,7 @@ class Stage:
     def keeps_its_place(self) -> bool:
         """Whether the result surely stands where an input has a field of its name. mongod may drop that first."""
         later, starts_from_it = self.later, self._start_with.string() == f"${self.name}".encode()
-        return later.inputs is None or later.names_result or not (later.found and later.shows_order) or starts_from_it
+        return later.inputs is None or later.is_sized or not (later.found and later.shows_order) or starts_from_it
 
     @property
     def stored_paths(self) -> frozenset[bytes] | None:

@@ -7,14 +7,12 @@ just the parts that differ, and the rest serve throughout. A part that cannot be
 import asyncio
 import contextlib
 import logging
-import math
 import re
 import time
 from collections.abc import Callable, Collection, Mapping
 
 from pymongo.errors import PyMongoError
 
-from ...cache.documents import sizing
 from ...cache.documents.partition import BucketLimits
 from ...cache.documents.parts import Follower, Part
 from ...cache.documents.store import DocumentStore, NewFollowers
@@ -27,13 +25,12 @@ from ..waiting import stop_if_cancelled
 from . import room
 from .definitions import Definition
 from .mirror import Mirror, Origin, Store, Writers
-from .room import Refusal
+from .refusals import Refusals
 from .source import Source, id_groups
 from .subscription import Subscription
 from .tally import Tally
 
-_ROWS = object()  # Stands for the row table among the parts.
-_FAILED_RETRY_SECONDS, _RECORD_IDS_RETRY_SECONDS = 5, 600
+_RECORD_IDS_RETRY_SECONDS = 600
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +51,7 @@ class DocumentMirror(Mirror):
     ) -> None:
         super().__init__(definition, Source(deployment, definition), origin, writers, f"rows:{definition.namespace}")
         self.subscriptions: list[Subscription] = []  # The declared document cache leads, and key-value caches are last.
-        self.refusals: dict[Part, Refusal] = {}
+        self.refusals = Refusals(writers.room, self.source)
         self.held = frozenset[Part]()  # These two follow the store's, but change only on the event loop.
         self.followers: Mapping[Part, Follower] = {}
         self.fields = frozenset[bytes]()  # Of the document cache.
@@ -65,9 +62,6 @@ class DocumentMirror(Mirror):
         self._placed: tuple[bool, frozenset[str]] | None = None  # The store's n-gram filter and pins.
         self._record_ids_at = 0.0  # The earliest time for a scan that only brings them.
         self._restored = frozenset[Part]()
-        self._needs: dict[Part, int] = {}  # Bytes, as they were last estimated.
-        self._room_alone: dict[Part, int] = {}  # What was free when a part was last tried with no other.
-        self._lost: set[Part] = set()  # Those that have run out of memory, until they are refused.
         self._has_work = asyncio.Event()
 
     def ready_store(self) -> DocumentStore:
@@ -100,9 +94,7 @@ class DocumentMirror(Mirror):
         self.mention = re.compile(rb"[\x01-\x13](?:%b|\$elemMatch|\$expr|skip)[\x00.]" % names)
         for subscription in subscriptions:
             subscription.mirror = self
-        for part in asked.difference(*(one.parts for one in subscriptions)):
-            for notes in (self.refusals, self._needs, self._room_alone):
-                notes.pop(part, None)
+        self.refusals.forget(asked.difference(*(one.parts for one in subscriptions)))
         if self.has_unwanted or (not self.store and before - self._wanted()):
             self.saved.discard()
         for subscription in subscriptions if self.store else ():
@@ -114,21 +106,22 @@ class DocumentMirror(Mirror):
 
     def retry(self, subscription: Subscription) -> None:
         """If it is suspended, or its definition has changed."""
-        self.refusals = {part: refusal for part, refusal in self.refusals.items() if part not in subscription.parts}
+        self.refusals.lift(subscription.parts)
         self.definition = self.subscriptions[0].definition
         self._has_work.set()
         self.try_again()
 
     def shortage(self, subscription: Subscription) -> str:
-        lacking = subscription.parts - self.held if self.store else {_ROWS, *subscription.parts}
-        return self._writers.room.shortage(sum(self._needs.get(part, 0) for part in lacking))
+        return self.refusals.shortage(
+            subscription.parts - self.held if self.store else subscription.parts, bool(self.store)
+        )
 
     # What is wanted.
 
     def _wanted(self) -> set[Part]:
         """A follower needs all its columns, and a document cache takes those that it can have."""
         usable = (one for one in self.subscriptions if not one.new_follower or one.parts.isdisjoint(self.refusals))
-        return {part for one in usable for part in one.parts} - self.refusals.keys() - self._lost
+        return {part for one in usable for part in one.parts} - self.refusals.keys() - self.refusals.lost
 
     def _kept(self, followers: Mapping[Part, Follower]) -> set[Part]:
         wanted = self._wanted()
@@ -162,7 +155,7 @@ class DocumentMirror(Mirror):
         store = self._empty_store(columns, has_record_ids=True)
         store.followers.update({key: new_follower(store) for key, new_follower in followers.items()})
         self._follow_parts(store)
-        self._note_attempt(store.held.names())
+        self.refusals.note_attempt(store.held.names())
         self._placed = store.ngrams, store.placement.pins
         await self.write(store.reserve, self.expected)
         return store
@@ -214,12 +207,12 @@ class DocumentMirror(Mirror):
         self.held, self.followers, self._restored = held, store.followers, self._restored & held
         for one in self.subscriptions:
             one.note_parts(held, self._restored)
-        if self._lost or store.needs_compaction():
+        if self.refusals.lost or store.needs_compaction():
             self._has_work.set()
         self.changed.send()
 
     def _note_lost(self, store: DocumentStore) -> None:
-        self._lost, store.lost = self._lost | store.lost, set()
+        self.refusals.lost, store.lost = self.refusals.lost | store.lost, set()
 
     # Changing the parts of a store that is serving.
 
@@ -231,7 +224,7 @@ class DocumentMirror(Mirror):
         while True:
             self._has_work.clear()
             await self._refuse_lost()
-            self._forget_lapsed_refusals()
+            self.refusals.lift_lapsed()
             if not self._wanted():
                 raise OverBudget
             if self.has_unwanted:
@@ -265,7 +258,7 @@ class DocumentMirror(Mirror):
     async def _fill(self, store: DocumentStore) -> None:
         """Add the parts that it lacks, from one scan of the collection."""
         started, lacking = time.monotonic(), self._wanted() - self.held
-        self._note_attempt(lacking)
+        self.refusals.note_attempt(lacking)
         async with self.between_changes():
             await self.write(store.begin_filling, *self._to_build())
             self._follow_parts(store)
@@ -286,7 +279,8 @@ class DocumentMirror(Mirror):
                 self._record_ids_at = 0 if store.has_record_ids else self._record_ids_at
         except (PyMongoError, TimeoutError) as error:
             stop_if_cancelled()
-            self._refuse_failed(lacking, self._explain(error))
+            self.refusals.refuse_failed(lacking, problem := self._explain(error))
+            log.warning("New fields of %r could not be loaded, and will be tried again: %s", self.name, problem)
         await self._shed(store)
         if lacking & self.held:
             log.info("Cache %r has its new fields, in %.1f s", self.name, time.monotonic() - started)
@@ -314,53 +308,19 @@ class DocumentMirror(Mirror):
     # Refusing parts.
 
     async def _await_room(self) -> None:
-        if (wanted := self._wanted()) and not self._lost:  # It was the rows, or the last part.
-            await self._estimate()
-            self._lost.add(max(wanted, key=lambda part: self._needs.get(part, 0)))
+        if (wanted := self._wanted()) and not self.refusals.lost:  # It was the rows, or the last part.
+            await self.refusals.lose_largest(wanted, self.subscriptions)
         await self._refuse_lost()
         if not self._wanted():
             self._suspend(self.shortage(self.subscriptions[0]), over_budget=True)
         while not self._wanted():
             await asyncio.sleep(room.POLL_SECONDS)
-            self._forget_lapsed_refusals()
+            self.refusals.lift_lapsed()
         self.problem = None
 
     async def _refuse_lost(self) -> None:
-        if not self._lost:
-            return
-        await self._estimate()
-        space, lost = self._writers.room, {part for one in self.subscriptions for part in one.parts} & self._lost
-        rows = 0 if self.store else self._needs.get(_ROWS, 0)
-        declared = {part for one in self.subscriptions if not one.is_auto for part in one.parts & lost}
-        if declared and space.make(rows + sum(self._needs.get(part, 0) for part in declared)):
-            lost -= declared
-            await asyncio.sleep(room.POLL_SECONDS)
-        self._lost.clear()
-        for part in lost:
-            self.refusals[part] = space.refusal(rows + self._needs.get(part, 0), self._room_alone.get(part, 0))
+        refused = await self.refusals.refuse_lost(self.subscriptions, bool(self.store)) if self.refusals.lost else set()
         for one in self.subscriptions if self._wanted() else ():
-            if one.parts & lost:
+            if one.parts & refused:
                 log.warning("A cache of %r is suspended, and the others go on: %s", self.name, one.problem)
         self.changed.send()
-
-    def _refuse_failed(self, parts: Collection[Part], problem: str) -> None:
-        log.warning("New fields of %r could not be loaded, and will be tried again: %s", self.name, problem)
-        self.refusals |= dict.fromkeys(parts, Refusal(problem, math.inf, time.monotonic() + _FAILED_RETRY_SECONDS))
-
-    def _forget_lapsed_refusals(self) -> None:
-        self.refusals = {part: one for part, one in self.refusals.items() if not self._writers.room.has_lapsed(one)}
-
-    def _note_attempt(self, parts: Collection[Part]) -> None:
-        """Those that have failed before get no other try with the same room."""
-        self._room_alone |= {part: self._writers.room.free for part in parts if len(parts) == 1 or part in self._needs}
-
-    async def _estimate(self) -> None:
-        with contextlib.suppress(PyMongoError):
-            documents = await self.source.estimated_count() or 0
-            for one in list(self.subscriptions):
-                sample = await self.source.sample(one.definition.fields)
-                sizes = await asyncio.to_thread(sizing.estimate, sample, documents, one.columns, self.definition.ngrams)
-                self._needs[_ROWS] = sizes.rows
-                self._needs.update((name.encode(), size) for name, size in sizes.columns.items())
-                if one.new_follower:
-                    self._needs[one] = sizes.follower + sizes.documents * one.keeps_documents

@@ -37,7 +37,7 @@ async def show_auto_cache(lines: AsyncCollection[dict[str, Any]], count: int) ->
     if any(page != pages[0] for page in pages):
         raise StartupError("The proxy's answers differed from mongod's. Please report this, with the tables.")
 
-    table = Table("Runs", "Answered by", "Median time", title="--auto-cache: the same query, and no declaration")
+    table = Table("Runs", "Answered by", "Median time", title="--auto-cache: one query, and no declaration")
     for is_served, group in itertools.groupby(enumerate(runs, 1), key=lambda run: run[1][0]):
         numbers, times = zip(*((number, seconds) for number, (_, seconds) in group), strict=True)
         median = f"{statistics.median(times) * 1000:,.1f} ms"

@@ -19,7 +19,7 @@ from ..rawbson.walk import little_endian
 from ..saved import Tree, Write
 from .edge_keys import keys_of, new_secret, nth_keys
 from .edge_map import DELETED, SKIPPED, Changes, EdgeMap
-from .ends import MAX_PAIRS, Detail, Ends, pairs_of
+from .ends import Detail, Ends, edge_counts, pairs_of
 from .graph import Change, Graph
 
 MAX_WEIGHT = 1e290  # So that no path's sum overflows.
@@ -79,14 +79,13 @@ class EdgeStore:
             locate_ids(data, documents),
             (Ends.at(data, documents, self._ends[0]), Ends.at(data, documents, self._ends[1])),
         )
-        keys, counts = keys_of(data, ids, self._secret), ends[0].counts * ends[1].counts
-        is_edge = (counts > 0) & (counts <= MAX_PAIRS)
+        keys, counts = keys_of(data, ids, self._secret), edge_counts(*ends)
         self._has_arrays |= not (ends[0].is_plain and ends[1].is_plain)
         sources, targets = (np.zeros(len(end.values), np.uint32) for end in ends)
         for numbers, end in ((sources, ends[0]), (targets, ends[1])):
-            is_used = is_edge[end.values[:, DOCUMENT_INDEX]]
+            is_used = counts[end.values[:, DOCUMENT_INDEX]] > 0
             numbers[is_used] = self.graph.vertices.numbers(data, end.values[is_used], adding=True)
-        for pairs in pairs_of(*ends, is_edge):
+        for pairs in pairs_of(*ends):
             weights, labels = np.ones(len(pairs.documents)), np.zeros(0, np.uint32)
             if self._weight:
                 located = self._weight.located(data, documents, ends, pairs)
@@ -98,9 +97,9 @@ class EdgeStore:
                 labels = self.graph.labels.numbers(data, self._label.located(data, documents, ends, pairs), adding=True)
             edge_keys = nth_keys(keys, pairs.documents, pairs.ordinals, self._secret)
             self.stage(Changes(edge_keys, sources[pairs.sources], targets[pairs.targets], weights, labels))
-        if not is_edge.all():
-            self.stage(Changes.of_no_edges(keys[~is_edge], SKIPPED))
-        return keys, counts * is_edge
+        if not counts.all():
+            self.stage(Changes.of_no_edges(keys[counts == 0], SKIPPED))
+        return keys, counts
 
     def stage(self, changes: Changes) -> None:
         """It keeps copies, which count against the budget."""

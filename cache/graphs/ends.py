@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...kernels.jit import Bytes, Flags, Int64s
+from ...kernels.jit import Bytes, Int64s
 from ..documents.paths import DOCUMENT_INDEX, END, KIND, MISSING, START, Path, locate_one_each, locate_values
 from ..documents.scalars import SCALAR
 from ..rawbson import kinds
@@ -46,9 +46,15 @@ class Pairs(NamedTuple):
     targets: Int64s
 
 
-def pairs_of(sources: Ends, targets: Ends, is_edge: Flags) -> Iterator[Pairs]:
-    """Of these documents, not too many at a time."""
-    counts = sources.counts * targets.counts * is_edge
+def edge_counts(sources: Ends, targets: Ends) -> Int64s:
+    """By document."""
+    counts = sources.counts * targets.counts
+    return np.where(counts <= MAX_PAIRS, counts, 0)
+
+
+def pairs_of(sources: Ends, targets: Ends) -> Iterator[Pairs]:
+    """Not too many at a time."""
+    counts = edge_counts(sources, targets)
     firsts, (first_sources, first_targets) = _firsts(counts), (_firsts(one.counts) for one in (sources, targets))
     for chosen in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(firsts // MAX_PAIRS)) + 1):
         documents = np.repeat(chosen, counts[chosen])

@@ -12,9 +12,11 @@ from bson.codec_options import CodecOptions, DatetimeConversion
 from bson.raw_bson import RawBSONDocument
 from pymongo import MongoClient
 
-from ...cache.documents.paths import Path, locate_elements, locate_one_each, projection
+from ...cache.documents.paths import Path, locate_elements, projection
+from ...cache.graphs.ends import Ends, pairs_of
 from ...cache.keys.spelling import keys_at, value_of
 from ...cache.rawbson.elements import array_of, fields
+from ...kernels.jit import Bytes
 
 _SAMPLES_PER_RANGE = 32
 _BATCH_DOCUMENTS = 100_000
@@ -64,17 +66,21 @@ def _read(
             while command:
                 reply = database.command(command, codec_options=_RAW, session=session)
                 cursor = fields(fields(bytes(reply.raw))[b"cursor"].value)
-                yield _ends_of((cursor.get(b"firstBatch") or cursor[b"nextBatch"]).value, ends)
+                yield from _edges_of((cursor.get(b"firstBatch") or cursor[b"nextBatch"]).value, ends)
                 more = bson.Int64(cursor[b"id"].number() or 0)
                 command = {"getMore": more, "collection": name, "batchSize": _BATCH_DOCUMENTS} if more else None
 
 
-def _ends_of(batch: bytes, ends: tuple[str, str]) -> Any:
-    """An end that is no vertex id becomes null."""
-    data, columns = np.frombuffer(batch, np.uint8), []
+def _edges_of(batch: bytes, ends: tuple[str, str]) -> Iterator[Any]:
+    data = np.frombuffer(batch, np.uint8)
     documents = locate_elements(data)
-    for end in ends:
-        keys = keys_at(data, locate_one_each(data, documents, Path.parse(end)))
-        buffers = np.packbits(np.diff(keys.offsets) > 0, bitorder="little"), keys.offsets.astype(np.int32), keys.data
-        columns.append(pa.Array.from_buffers(pa.binary(), keys.size, list(map(pa.py_buffer, buffers))))
-    return pa.record_batch(columns, names=["a", "b"])
+    sources, targets = (Ends.at(data, documents, Path.parse(field)) for field in ends)
+    a, b = _keys_of(data, sources), _keys_of(data, targets)
+    for pairs in pairs_of(sources, targets):
+        yield pa.record_batch([a.take(pairs.sources), b.take(pairs.targets)], names=["a", "b"])
+
+
+def _keys_of(data: Bytes, end: Ends) -> Any:
+    keys = keys_at(data, end.values)
+    buffers = pa.py_buffer(keys.offsets.astype(np.int32)), pa.py_buffer(keys.data)
+    return pa.Array.from_buffers(pa.binary(), keys.size, [None, *buffers])

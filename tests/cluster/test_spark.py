@@ -6,7 +6,7 @@ import random
 from pathlib import Path
 
 import pytest
-from bson import Decimal128, ObjectId
+from bson import DBRef, Decimal128, ObjectId
 
 from harness.analyses import scores_of
 from harness.cluster import local_spark
@@ -50,6 +50,7 @@ def test_a_collection_with_ids_of_many_types(spark, mongod, new_graph, edges):
     for n, edge in enumerate(edges):
         edge["_id"] = [n, f"e{n}", ObjectId()][n % 3]
     edges += [{"a": 1.0, "b": Decimal128("2.0")}, {"a": "x", "b": ObjectId()}, {"a": [1], "b": 2}, {"a": 8888}]
+    edges += [{"a": [3, None, "x"], "b": [DBRef("people", 4), 5]}, {"a": [], "b": 7777}]
     graph = new_graph(edges).create()
     ranks = page_rank_of_collection(spark, mongod.uri, graph.edges.full_name, "a", "b", iterations=4)
     assert_same(dict(ranks), scores_of(graph, iterations=4))

@@ -179,10 +179,7 @@ class RowTable:
 
     def rows_of(self, batch: Bytes, located: Int64s) -> Int64s:
         """The living row of each located ``_id``, or -1."""
-        ids = np.empty(int((located[:, END] - located[:, START] + 1).sum()), np.uint8)
-        starts = np.empty(len(located), np.uint32)
-        _store_ids(batch, located, np.arange(len(located), dtype=np.uint32), ids, 0, starts)
-        return _living_rows(ids, starts.astype(np.int64), self._next(), self._slots, self._seed)
+        return _living_rows(*TypedValues.located(batch, located), self._next(), self._slots, self._seed)
 
     def remove(self, ids: Sequence[bytes]) -> bool:
         """Returns whether one of them had no row, and yet could name a document that has."""

@@ -98,8 +98,9 @@ def _commonest(parents: UInt32s) -> int:
         count += roots[count] != vertex
     best, most = signed(NOWHERE), 0
     for root in roots[:count:32]:
-        if (roots[:count] == root).sum() > most:
-            best, most = root, signed((roots[:count] == root).sum())
+        hits = signed((roots[:count] == root).sum())
+        if hits > most:
+            best, most = root, hits
     return best
 
 

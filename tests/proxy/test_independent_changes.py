@@ -38,6 +38,18 @@ def own(server, direct, **settings):
 
 
 @contextlib.contextmanager
+def store_patched(go_on, **methods):
+    """At the end, ``go_on`` frees a writer that one of the methods holds."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, method in methods.items():
+            patch.setattr(DocumentStore, name, method)
+        try:
+            yield
+        finally:
+            go_on.set()
+
+
+@contextlib.contextmanager
 def paused_filling():
     """The scan has ended, and its values are not yet shown."""
     reached, go_on, real = threading.Event(), threading.Event(), DocumentStore.finishing
@@ -48,12 +60,8 @@ def paused_filling():
             yield True
         yield from real(store)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(DocumentStore, "finishing", finishing)
-        try:
-            yield reached
-        finally:
-            go_on.set()
+    with store_patched(go_on, finishing=finishing):
+        yield reached
 
 
 def test_a_field_is_added_and_dropped_while_the_others_serve(kv):
@@ -211,13 +219,8 @@ def paused_before_publishing(step):
             go_on.wait(20)
         real_publish(*arguments)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(DocumentStore, step, lambda *arguments: (real_step(*arguments), stepped.set()))
-        patch.setattr(DocumentStore, "publish", publish)
-        try:
-            yield reached
-        finally:
-            go_on.set()
+    with store_patched(go_on, publish=publish, **{step: lambda *arguments: (real_step(*arguments), stepped.set())}):
+        yield reached
 
 
 def test_a_part_shows_only_once_it_is_published(kv):

@@ -35,6 +35,7 @@ def _compare_and_swap(_typing: Any, array: Any, _index: Any, _expected: Any, _ne
 
 
 fetch_add = cast(Callable[[Any, int, int], int], _combining("add"))
+fetch_and = cast(Callable[[Any, int, int], int], _combining("and"))
 fetch_or = cast(Callable[[Any, int, int], int], _combining("or"))
 
 compare_and_swap = cast(Callable[[Any, int, int, int], int], intrinsic(_compare_and_swap))

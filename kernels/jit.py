@@ -50,6 +50,11 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, _compile(_nrt=False, forceinline=True, no_cpython_wrapper=True)(function))
 
 
+def summing(function: _Function) -> _Function:
+    """A leaf whose sums the compiler may regroup, so that it can take them in vectors."""
+    return cast(_Function, _compile(_nrt=False, fastmath={"reassoc"}, no_cpython_wrapper=True)(function))
+
+
 def rebound(function: Callable[..., Any], suffix: str, names: dict[str, Any]) -> Callable[..., Any]:
     """A plain copy of a function, in which some global names have other values."""
     plain: Any = getattr(function, "py_func", function)

@@ -57,7 +57,7 @@ def weak_components(view: View, wanted: Wanted) -> Answer:
         exists[view.all_vertices()] = 1
         view.release()
         roots = attempt(placement, devices, lambda chosen: components(chosen, blocks))
-    count, sets, largest = count_sets(roots, exists)
+    count, sets, largest = count_sets(roots, exists, placement.crew)
     figures: dict[str, float] = {"components": sets, "largest": largest}
     if wanted.room is None:
         return Answer(None, min(count, wanted.limit), figures)

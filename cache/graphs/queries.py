@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.graph.adjacency import NOWHERE, WEIGHTS
 from ...kernels.graph.rounds import NEVER, Rounds
 from ...kernels.graph.route import NO_ESTIMATE, Estimate, Metric, cheapest_path, safe_scale
-from ...kernels.graph.sssp import distances_from
+from ...kernels.graph.sssp import distances_from, extent_of
 from ...kernels.graph.walks import Paths, paths_between
 from ...kernels.jit import Floats, Int32s, UInt32s
 from .results import Columns, Holds, Result, TooLarge
@@ -110,10 +110,8 @@ def sssp(view: View, source: int, direction: Direction, wanted: Wanted) -> Answe
             lambda rounds: distances_from(source, layers, view.vertices, view.check, rounds, view.placement.crew),
         )
         if wanted.room is None and wanted.limit >= len(distances):
-            is_reached = distances < np.inf
-            return Answer(
-                None, int(np.count_nonzero(is_reached)), {"distance": float(distances.max(where=is_reached, initial=0))}
-            )
+            count, farthest = extent_of(distances)
+            return Answer(None, count, {"distance": farthest})
         vertices = np.flatnonzero(distances < np.inf).astype(np.uint32)
         if wanted.room is not None or wanted.limit < len(vertices):
             vertices = vertices[np.argsort(distances[vertices])]

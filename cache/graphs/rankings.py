@@ -121,7 +121,7 @@ class Rankings:
             out, into = [store.map.out.frozen() for store in stores], [store.map.into.frozen() for store in stores]
         del stores, graph
         incoming = layers_of({Direction.OUT: into, Direction.IN: out}.get(direction, out + into))
-        communities = reorder.community_order(layers_of(out, into), incoming, vertices, check)
+        communities = reorder.community_order(layers_of(out, into), vertices, check)
         orders = [communities, reorder.degree_order(incoming, vertices)]
         if matrix := reorder.best_of(incoming, orders, kept.matrix, version):
             with self._lock:

@@ -7,7 +7,7 @@ from ...kernels.cpu.crew import Crew
 from ...kernels.graph.adjacency import degrees_of
 from ...kernels.graph.bfs import Search
 from ...kernels.graph.route import Metric
-from ...kernels.graph.sssp import distances_from
+from ...kernels.graph.sssp import distances_from, extent_of
 from ..documents.partition import BucketLimits
 from ..documents.store import DocumentStore
 from ..placement import Placement
@@ -45,8 +45,8 @@ def warm_up(placement: Placement, background: Executor) -> None:
     source, goal = view.numbers(ends.value).tolist()
     queries.sssp(view, source, out, wanted)
     analytics.weak_components(view, wanted)
-    crew, layers = _EagerCrew(*placement.crew), (view.layers(out), view.layers(out.reversed()))
-    distances_from(source, layers[0], view.vertices, view.check, crew=crew)
+    crew, layers = _EagerCrew(placement.crew.pool, 1), (view.layers(out), view.layers(out.reversed()))
+    extent_of(distances_from(source, layers[0], view.vertices, view.check, crew=crew))
     for vertices in (view.vertices, 64_000):  # With few vertices it pulls, and with many it pushes.
         Search(*layers, vertices, view.check, crew=crew).run(view.all_vertices(), 1)
     queries.cheapest(view, source, goal, out, queries.Heuristic((b"a", b"b"), Metric.EUCLIDEAN, None))

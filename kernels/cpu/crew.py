@@ -1,8 +1,9 @@
 """One kernel on all of a CPU device's cores at once. Its threads share the work by claiming pieces from a counter."""
 
+import threading
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from concurrent.futures import Executor, Future
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,15 @@ OWN_LIST = 4096  # What a thread gathers before it hands that in.
 CLAIMED, FOUND = 0, 8  # Counters, each in a cache line of its own.
 
 
-class Crew(NamedTuple):
-    pool: Executor
-    threads: int
+class Crew:
+    """The caller works too, and all callers together get one helper fewer than the device has threads.
+
+    So one query has every core, many run side by side with one each, and a scan always finds a thread.
+    """
+
+    def __init__(self, pool: Executor, threads: int) -> None:
+        self.pool, self.threads = pool, threads
+        self._free = threading.Semaphore(threads - 1)
 
     @property
     def large_round(self) -> int:
@@ -24,20 +31,31 @@ class Crew(NamedTuple):
         return LARGE_ROUND if self.threads > 1 else 1 << 62
 
     def run(self, work: Callable[..., None], *arguments: Any, found: int = 0) -> int:
-        """The work gets the counters first. Returns the one that began as ``found``.
-
-        The caller works too, and waits for no helper that has not begun, so a busy device holds up no query.
-        """
-        counters = np.zeros(2 * FOUND, np.int64)
+        """The work gets the counters first. Returns the one that began as ``found``."""
+        counters = new_counters()
         counters[FOUND] = found
-        helpers = [self.pool.submit(work, counters, *arguments) for _ in range(self.threads - 1)]
-        try:
-            work(counters, *arguments)
-        finally:
-            for helper in helpers:
-                if not helper.cancel():
-                    helper.result()
+        self.together(lambda: work(counters, *arguments))
         return int(counters[FOUND])
+
+    def together(self, work: Callable[[], None], most_threads: int = 1 << 62) -> None:
+        """It waits for no helper that has not begun, so a busy device holds up no query."""
+        helpers: list[Future[None]] = []
+        hired = 0
+        try:
+            while hired + 1 < most_threads and self._free.acquire(blocking=False):
+                hired += 1
+                helpers.append(self.pool.submit(work))
+            work()
+        finally:
+            errors = [helper.exception() for helper in [one for one in helpers if not one.cancel()]]
+            if hired:
+                self._free.release(hired)
+        for error in filter(None, errors):
+            raise error
+
+
+def new_counters() -> Int64s:
+    return np.zeros(2 * FOUND, np.int64)
 
 
 @leaf
@@ -49,7 +67,7 @@ def claim(counters: Int64s, size: int, total: int) -> tuple[int, int]:
 
 @leaf
 def hand_in(counters: Int64s, which: int, found: Any, count: int, shared: Any) -> None:
-    """Add a thread's own finds to the list of all, whose length is one of the counters."""
+    """Add a thread's own finds to the list of all, whose length is one of the counters. It counts past its end."""
     at = fetch_add(counters, which, count)
-    for index in range(count):
+    for index in range(min(count, len(shared) - at)):
         shared[at + index] = found[index]

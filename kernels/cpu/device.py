@@ -94,7 +94,7 @@ class CpuDevice:
         return CpuTraversal(self._pool, vertices)
 
     def workspace(self) -> CpuWorkspace:
-        return CpuWorkspace(self._pool, self.threads)
+        return CpuWorkspace(self.crew)
 
     def close(self) -> None:
         self._pool.shutdown()

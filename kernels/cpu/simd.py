@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..jit import Bytes, Int64s
+from ..jit import Bytes, Int64s, UInt32s
 
 WIDTH = 64
 PLACES = 4  # The leading bytes of a window that ``in_groups`` looks at.
@@ -29,15 +29,18 @@ def _address(context: Any, builder: Any, array_type: Any, arguments: Any) -> Any
     return builder.gep(context.make_array(array_type)(context, builder, arguments[0]).data, [arguments[1]])
 
 
-def _prefetch(_typing: Any, array: Any, _index: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        pointer = builder.bitcast(_address(context, builder, array, arguments), _BYTE.as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
-        fetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        builder.call(fetch, [pointer, _INT(0), _INT(3), _INT(1)])
-        return context.get_dummy_value()
+def _prefetching(to_write: bool) -> Any:
+    def start(_typing: Any, array: Any, _index: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            pointer = builder.bitcast(_address(context, builder, array, arguments), _BYTE.as_pointer())
+            kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
+            fetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+            builder.call(fetch, [pointer, _INT(int(to_write)), _INT(3), _INT(1)])
+            return context.get_dummy_value()
 
-    return types.void(array, types.int64), generate
+        return types.void(array, types.int64), generate
+
+    return intrinsic(start)
 
 
 def _passing(_typing: Any, data: Any, _position: Any, probes: Any) -> Any:
@@ -139,6 +142,23 @@ def _merge_line(_typing: Any, words: Any, _source: Any, _target: Any) -> Any:
     return types.boolean(words, types.int64, types.int64), generate
 
 
+def _least_nonzero(_typing: Any, numbers: Any, _start: Any, _count: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        eight, zeros = ir.VectorType(_INT, 8), ir.Constant(ir.VectorType(_INT, 8), None)
+        count = builder.insert_element(zeros, builder.trunc(arguments[2], _INT), _INT(0))
+        wanted = builder.icmp_signed(
+            "<", ir.Constant(eight, list(range(8))), builder.shuffle_vector(count, count, zeros)
+        )
+        address = builder.bitcast(_address(context, builder, numbers, arguments), eight.as_pointer())
+        kind = ir.FunctionType(eight, [address.type, _INT, wanted.type, eight])
+        load = builder.module.declare_intrinsic("llvm.masked.load.v8i32.p0", fnty=kind)
+        lower = builder.sub(builder.call(load, [address, _INT(4), wanted, zeros]), ir.Constant(eight, 1))
+        least = builder.module.declare_intrinsic("llvm.vector.reduce.umin.v8i32", fnty=ir.FunctionType(_INT, [eight]))
+        return builder.add(builder.zext(builder.call(least, [lower]), _WORD), _WORD(1))
+
+    return types.int64(numbers, types.int64, types.int64), generate
+
+
 def _bit_count(_typing: Any, _word: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])
@@ -162,11 +182,17 @@ nibble (each listed twice), a bit for each group that allows it."""
 four_bytes = cast(Callable[[Bytes, int], int], intrinsic(_four_bytes))
 """The little-endian word at any position."""
 
-prefetch = cast(Callable[[Any, int], None], intrinsic(_prefetch))
+prefetch = cast(Callable[[Any, int], None], _prefetching(False))
 """Start loading an element's cache line. The index may be out of range."""
+
+prefetch_to_write = cast(Callable[[Any, int], None], _prefetching(True))
+"""The same, and take the line from other cores. An atomic operation would wait for that, and hold up all after it."""
 
 lowest_bit = cast(Callable[[int], int], intrinsic(_lowest_bit))
 """The index of the lowest set bit of a word that is not zero."""
+
+least_nonzero = cast(Callable[[UInt32s, int, int], int], intrinsic(_least_nonzero))
+"""Among so many numbers from an index on, or the first eight of them. 2**32 if there is none."""
 
 bit_count = cast(Callable[[int], int], intrinsic(_bit_count))
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph.bfs import has_bit
 from ..graph.blocks import Block, Pull, Push
+from ..graph.levels import has_bit
 from ..jit import Flags, Floats, Int64s, UInt32s, kernel, signed, unsigned
 
 

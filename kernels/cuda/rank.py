@@ -1,16 +1,17 @@
-"""One iteration of PageRank in its CUDA form. A block of threads takes a tile, and a few lanes share each row.
+"""One iteration of PageRank in its CUDA form. A block of threads takes a tile, and a few lanes share each list.
 
 Sums are taken in a fixed order, so a ranking comes out the same every time.
 """
 
-from typing import Any
-
 from numba import float64
 
-from ..jit import Floats, UInt32s, signed, unsigned
+from ..jit import Floats, signed, unsigned
+from ..ranks.matrix import Lists
 from ..ranks.step import MOVED, SUNK, TOTALS, Step
 from .runtime import cuda, device_function, gpu_kernel
 from .warps import BLOCK_THREADS
+
+_EDGES_PER_LANE = 4
 
 
 @device_function
@@ -27,41 +28,50 @@ def _summed(sums: Floats, value: float, lanes: int) -> float:
 
 
 @device_function
-def _gathered(shares: Floats, base: int, places: Any, offsets: UInt32s, index: int, lanes: int) -> float:
-    """One lane's part of a row. Lanes read neighbouring edges, so their reads coalesce."""
-    slot, total = signed(offsets[unsigned(index)]) + (signed(cuda.threadIdx.x) & lanes - 1), 0.0
-    end = signed(offsets[unsigned(index + 1)])
-    while slot < end:
-        total += shares[unsigned(base + signed(places[unsigned(slot)]))]
-        slot += lanes
-    return total
+def _add_lists(sums: Floats, lists: Lists, tile: int, shares: Floats, base: int, totals: Floats, first: int) -> None:
+    """For a whole block. The lanes of a list read neighbouring edges, so their reads coalesce."""
+    (tiles, rows, offsets, sources), thread = lists, signed(cuda.threadIdx.x)
+    start, last = signed(tiles[tile]), signed(tiles[tile + 1])
+    while start < last:
+        shift = (
+            0  # Two to this power is the lanes for a list. It grows until the last list of the turn is short enough.
+        )
+        while 1 << shift < BLOCK_THREADS:
+            end = min(start + (BLOCK_THREADS >> shift), last)
+            if signed(offsets[end]) - signed(offsets[end - 1]) <= _EDGES_PER_LANE << shift:
+                break
+            shift += 1
+        index, lanes, total = start + (thread >> shift), 1 << shift, 0.0
+        if index < last:
+            slot, end = signed(offsets[index]) + (thread & lanes - 1), signed(offsets[index + 1])
+            while slot < end:
+                total += shares[unsigned(base + signed(sources[unsigned(slot)]))]
+                slot += lanes
+        total = _summed(sums, total, lanes)
+        if index < last and thread & lanes - 1 == 0:
+            totals[first + signed(rows[index])] += total
+        start += BLOCK_THREADS >> shift
+    cuda.syncthreads()
 
 
 @gpu_kernel
 def rank_tiles(step: Step, count: int) -> None:
-    (tiles, near_offsets, near, far_offsets, far), shares = step.rows, step.shares
+    (tiles, near, far), shares, following = step.rows, step.shares, step.following
     sums, thread, tile = cuda.shared.array(BLOCK_THREADS, float64), signed(cuda.threadIdx.x), signed(cuda.blockIdx.x)
     while tile < count:
-        start, last = signed(tiles[tile]), signed(tiles[tile + 1])
-        edges = signed(near_offsets[last]) - signed(near_offsets[start])
-        edges += signed(far_offsets[last]) - signed(far_offsets[start])
-        shift = 0  # Two to this power is the lanes for a row. A hub has a tile to itself, and gets them all.
-        while 1 << shift < BLOCK_THREADS and (last - start) << shift + 2 <= edges:
-            shift += 1
-        lanes, moved, sunk = 1 << shift, 0.0, 0.0
-        while start < last:
-            index, total = start + (thread >> shift), 0.0
-            row = step.first + index
-            if index < last:
-                total = _gathered(shares, row, near, near_offsets, index, lanes)
-                total += _gathered(shares, 0, far, far_offsets, index, lanes)
-            total = _summed(sums, total, lanes)
-            if index < last and thread & lanes - 1 == 0:
-                score, degree = step.damping * total + step.teleported * step.is_source[row], signed(step.degrees[row])
-                step.following[row] = score / max(degree, 1)
-                moved += abs(score - shares[row] * max(degree, 1))
-                sunk += score if degree == 0 else 0.0
-            start += BLOCK_THREADS >> shift
+        first, last = step.first + signed(tiles[tile]), step.first + signed(tiles[tile + 1])
+        for row in range(first + thread, last, BLOCK_THREADS):
+            following[row] = 0.0
+        cuda.syncthreads()
+        _add_lists(sums, near, tile, shares, first, following, first)
+        _add_lists(sums, far, tile, shares, 0, following, first)
+        moved = sunk = 0.0
+        for row in range(first + thread, last, BLOCK_THREADS):
+            score = step.damping * following[row] + step.teleported * step.is_source[row]
+            degree = signed(step.degrees[row])
+            following[row] = score / max(degree, 1)
+            moved += abs(score - shares[row] * max(degree, 1))
+            sunk += score if degree == 0 else 0.0
         moved, sunk = _summed(sums, moved, BLOCK_THREADS), _summed(sums, sunk, BLOCK_THREADS)
         if thread == 0:
             at = TOTALS * (step.first_tile + tile)

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..addresses import address_of, floats_at, uint32s_at
-from ..jit import Floats, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from ..cpu.simd import prefetch
+from ..jit import Floats, Int64s, UInt32s, inlined, kernel, leaf, signed, unsigned
 from ..memory import allocate, charged, resized
 
 NOWHERE = 0
@@ -29,6 +30,7 @@ USED, LIVE, WASTED = range(3)
 _SPARE = 32  # One slot in this many is spare in each list, and as many again at the end.
 _LEAST_FREE = 256
 _STRETCH = 1 << 16
+_AHEAD = 8
 
 Edge = tuple[int, float, int]
 """The vertex at its other end, its weight and its label."""
@@ -144,6 +146,27 @@ def span(layers: Int64s, layer: int, vertex: int) -> tuple[int, int]:
 
 
 @leaf
+def spans(layers: Int64s, layer: int, vertices: UInt32s, starts: Int64s, ends: Int64s) -> int:
+    """The same for many, in a loop so short that their loads overlap. Returns how many slots they have."""
+    count, slots = layers[layer, VERTICES], 0
+    lists = uint32s_at(layers[layer, LISTS], 4 * count)
+    for index in range(len(vertices)):
+        start, length, vertex = 0, 0, signed(vertices[index])
+        if vertex < count:
+            start, length = signed(lists[unsigned(4 * vertex + START)]), signed(lists[unsigned(4 * vertex + LENGTH)])
+        starts[index], ends[index], slots = start, start + length, slots + length
+    return slots
+
+
+@inlined
+def look_ahead(layers: Int64s, layer: int, vertices: UInt32s, index: int, end: int) -> None:
+    """For a loop that is at ``index`` of some vertices, start loading the lists of those that come soon."""
+    prefetch(uint32s_at(layers[layer, LISTS], 0), 4 * signed(vertices[unsigned(min(index + 2 * _AHEAD, end - 1))]))
+    start = span(layers, layer, vertices[unsigned(min(index + _AHEAD, end - 1))])[0]
+    prefetch(uint32s_at(layers[layer, TARGETS], 0), start)
+
+
+@leaf
 def weight_at(layers: Int64s, layer: int, slot: int) -> float:
     return float(floats_at(layers[layer, WEIGHTS], layers[layer, SLOTS])[slot]) if layers[layer, WEIGHTS] else 1.0
 
@@ -157,6 +180,17 @@ def slots_of(layers: Int64s, vertices: UInt32s, first: int, last: int) -> int:
             start, end = span(layers, layer, vertices[unsigned(index)])
             slots += end - start
     return slots
+
+
+@leaf
+def about_slots(layers: Int64s, vertices: UInt32s, sample: int) -> int:
+    """The same, judged by a ``sample`` of them if they are more."""
+    step, slots = (len(vertices) - 1) // sample + 1, 0
+    for layer in range(len(layers)):
+        for index in range(0, len(vertices), max(step, 1)):
+            start, end = span(layers, layer, vertices[unsigned(index)])
+            slots += end - start
+    return slots * step
 
 
 @kernel

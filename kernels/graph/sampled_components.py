@@ -1,107 +1,139 @@
 """Weakly connected components on a CPU, straight from the live lists, and with few of the edges read.
 
-Two edges of each vertex are enough to form most of the largest component. Only the vertices outside it then have all
-their edges followed, both ways (Sutton, Ben-Nun and Barak's Afforest). A root is its component's lowest vertex.
+Each vertex hooks under the lowest of its first eight neighbours, which takes no atomic operation. The roots that are
+left unite with a few of theirs, and that forms most of the largest component. Only the vertices outside it then have
+all their edges followed, both ways (as in Sutton, Ben-Nun and Barak's Afforest). A root is its set's lowest vertex.
 """
 
 import numpy as np
 
 from ..addresses import uint32s_at
+from ..atomics import fetch_add
 from ..cpu.crew import Crew, claim
-from ..cpu.simd import prefetch
-from ..jit import Bytes, Int64s, UInt32s, kernel, leaf, signed, unsigned
+from ..cpu.simd import least_nonzero, lowest_bit, prefetch
+from ..jit import Bytes, Int64s, UInt32s, inlined, kernel, signed, unsigned
 from ..programs.components import root_of, unite
-from .adjacency import NOWHERE, SLOTS, TARGETS, span
+from .adjacency import LENGTH, LISTS, MIRRORED, NOWHERE, SLOTS, START, TARGETS, VERTICES, span
+from .rounds import NEVER
 
-_SAMPLED_EDGES = 2
-_PASSES = 3
-_PROBES = 1024
+_UNITING_EDGES = 2
+_PROBES = 512
 _PIECE = 8192
-_AHEAD = 12
+_AHEAD = 24
 
 
 def sampled_components(both_ways: Int64s, vertices: int, crew: Crew) -> tuple[UInt32s, Bytes]:
-    """Each vertex's root, and whether it has an edge."""
-    parents, has_edge = np.empty(vertices, np.uint32), np.ones(vertices, np.uint8)
-    sampled = np.empty(_SAMPLED_EDGES * vertices, np.uint32)
-    crew.run(_sample, both_ways, parents, sampled)
-    _unite_sampled(parents, sampled)
-    crew.run(_finish, both_ways, parents, has_edge, _commonest(parents))
-    _flatten(parents)
+    """Each vertex's parent in a forest of the components, and whether it has an edge."""
+    parents, has_edge = np.empty(vertices, np.uint32), np.empty(vertices, np.uint8)
+    crew.run(_hook, both_ways, parents, has_edge)
+    crew.run(_unite_roots, both_ways, parents, has_edge)
+    largest = _commonest(parents)
+    layers = both_ways[both_ways[:, MIRRORED] == 0] if largest == NOWHERE else both_ways
+    crew.run(_finish, layers, parents, has_edge, largest)
     return parents, has_edge
 
 
-@leaf
-def _follow(layers: Int64s, parents: UInt32s, vertex: int) -> int:
-    """Unite it with its neighbours. Returns how many slots it has."""
-    root, slots = root_of(parents, vertex), 0
-    for layer in range(len(layers)):
-        targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
-        start, end = span(layers, layer, vertex)
-        slots += end - start
-        for slot in range(start, end):
-            target = targets[unsigned(slot)]
-            if target != NOWHERE and parents[target] != root:
-                root = unite(parents, root, signed(target))
-    return slots
+def count_sets(parents: UInt32s, exists: Bytes, crew: Crew) -> tuple[int, int, int]:
+    """Of the vertices that exist: how many there are, in how many sets, and the size of the largest.
+
+    It leaves each vertex directly under its root.
+    """
+    sizes, common, totals = np.zeros(len(parents), np.uint32), _commonest(parents), np.zeros(2, np.int64)
+    crew.run(_count, parents, exists, common, sizes, totals)
+    (vertices, sets), largest = totals.tolist(), int(sizes[common])
+    return vertices, sets, largest if 2 * largest >= vertices else int(sizes.max())
 
 
 @kernel
-def _sample(counters: Int64s, layers: Int64s, parents: UInt32s, sampled: UInt32s) -> None:
-    """Each vertex hooks under the lowest of its sample, which takes no atomic operation."""
-    targets = uint32s_at(layers[0, TARGETS], layers[0, SLOTS])
+def _hook(counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes) -> None:
+    """By the first layer in which a vertex has a list."""
     while True:
         first, last = claim(counters, _PIECE, len(parents))
         if first == last:
             return
         for vertex in range(first, last):
-            prefetch(targets, span(layers, 0, vertex + _AHEAD)[0])
-            (start, end), lowest = span(layers, 0, vertex), vertex
-            for place in range(_SAMPLED_EDGES):
-                target = signed(targets[unsigned(start + place)]) if start + place < end else NOWHERE
-                target = vertex if target == NOWHERE else target
-                sampled[unsigned(_SAMPLED_EDGES * vertex + place)], lowest = target, min(lowest, target)
-            parents[unsigned(vertex)] = lowest
+            parents[unsigned(vertex)], has_edge[unsigned(vertex)] = vertex, 0
+        left = last - first
+        for layer in range(len(layers)):
+            count = layers[layer, VERTICES]
+            lists = uint32s_at(layers[layer, LISTS], 4 * count)
+            targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+            for vertex in range(first, min(last, count) if left else 0):
+                at = unsigned(vertex)
+                start, length = (
+                    signed(lists[unsigned(4 * vertex + START)]),
+                    signed(lists[unsigned(4 * vertex + LENGTH)]),
+                )
+                length &= signed(has_edge[at]) - 1  # Whether it has edges is too random to branch on.
+                if layer == 0:
+                    prefetch(targets, signed(lists[unsigned(4 * min(vertex + _AHEAD, count - 1) + START)]))
+                parents[at] = min(signed(parents[at]), least_nonzero(targets, start if length else 0, length))
+                has_edge[at] |= length > 0
+                left -= length > 0
+
+
+@inlined
+def _follow(layers: Int64s, parents: UInt32s, vertex: int, most: int) -> None:
+    """Unite it with so many of its neighbours."""
+    root = root_of(parents, vertex)
+    for layer in range(len(layers)):
+        targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+        start, end = span(layers, layer, vertex)
+        for slot in range(start, min(end, start + most)):
+            target = targets[unsigned(slot)]
+            if target != NOWHERE and parents[target] != root:
+                root = unite(parents, root, signed(target))
+        most -= end - start
+        if most <= 0:
+            return
 
 
 @kernel
-def _flatten(parents: UInt32s) -> None:
-    """A parent is lower than its child, so one pass upwards leaves each vertex under its root."""
-    for vertex in range(len(parents)):
-        parents[unsigned(vertex)] = parents[parents[unsigned(vertex)]]
-
-
-@kernel
-def _unite_sampled(parents: UInt32s, sampled: UInt32s) -> None:
-    """Each pass hooks parents with no branch and no search. It may leave sets apart, and never joins two wrongly."""
-    for _ in range(_PASSES):
-        _flatten(parents)
-        hooks = 0
-        for vertex in range(len(parents)):
-            for place in range(_SAMPLED_EDGES):
-                one, other = parents[unsigned(vertex)], parents[sampled[unsigned(_SAMPLED_EDGES * vertex + place)]]
-                high = max(one, other)
-                parents[high] = min(parents[high], min(one, other))
-                hooks += one != other
-        if hooks < len(parents) // 64:
-            break
-    _flatten(parents)
+def _unite_roots(counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes) -> None:
+    roots, targets = np.empty(_PIECE, np.uint32), uint32s_at(layers[0, TARGETS], 0)
+    while True:
+        first, last = claim(counters, _PIECE, len(parents))
+        if first == last:
+            return
+        count = 0
+        for block in range(first, last, 64):
+            chosen = 0
+            for bit in range(min(64, last - block)):
+                at = unsigned(block + bit)
+                chosen |= ((parents[at] == block + bit) & (has_edge[at] != 0)) << bit
+            while chosen:
+                roots[count], count, chosen = block + lowest_bit(chosen), count + 1, chosen & chosen - 1
+        for index in range(count):
+            prefetch(targets, span(layers, 0, roots[min(index + _AHEAD, count - 1)])[0])
+            _follow(layers, parents, signed(roots[index]), _UNITING_EDGES)
 
 
 @kernel
 def _commonest(parents: UInt32s) -> int:
-    """Among some roots. Vertices that are alone in their sets do not count."""
+    """The root of a set that has a good share of the vertices that are not alone. NOWHERE if there is none."""
     roots, count = np.zeros(_PROBES, np.int64), 0
     for probe in range(_PROBES):
         vertex = (probe * 2654435761 + probe * len(parents) // _PROBES) % len(parents)
-        roots[count] = parents[vertex]
+        roots[count] = root_of(parents, vertex)
         count += roots[count] != vertex
-    best, most = signed(NOWHERE), 0
+    best, most = signed(NOWHERE), count // 3
     for root in roots[:count:32]:
         hits = signed((roots[:count] == root).sum())
         if hits > most:
             best, most = root, hits
     return best
+
+
+@inlined
+def _lift(parents: UInt32s, vertex: int) -> int:
+    """Put it under its root, and change no other. Parents are lower than their children, so most are lifted already."""
+    parent = signed(parents[unsigned(vertex)])
+    root = signed(parents[unsigned(parent)])
+    while parents[unsigned(root)] != root:
+        root = signed(parents[unsigned(root)])
+    if root != parent:
+        parents[unsigned(vertex)] = root
+    return root
 
 
 @kernel
@@ -112,22 +144,25 @@ def _finish(counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes,
         if first == last:
             return
         for vertex in range(first, last):
-            if vertex == largest or parents[unsigned(vertex)] != largest:
-                has_edge[vertex] = _follow(layers, parents, vertex) > 0
+            if (_lift(parents, vertex) != largest) & (has_edge[unsigned(vertex)] != 0):
+                _follow(layers, parents, vertex, NEVER)
+                largest = root_of(parents, largest)
 
 
 @kernel
-def count_sets(roots: UInt32s, exists: Bytes) -> tuple[int, int, int]:
-    """Of the vertices that exist: how many there are, in how many sets, and the size of the largest."""
-    sizes, run, previous = np.zeros(len(roots), np.uint32), 0, signed(NOWHERE)
-    for vertex in range(len(roots)):
-        if exists[vertex]:
-            if roots[vertex] != previous:  # Most neighbours share a root, and counting them in memory would be slow.
-                sizes[previous] += run
-                run, previous = 0, signed(roots[vertex])
-            run += 1
-    sizes[previous] += run
-    total = sets = largest = 0
-    for size in sizes:
-        total, sets, largest = total + signed(size), sets + int(size > 0), max(largest, signed(size))
-    return total, sets, largest
+def _count(counters: Int64s, parents: UInt32s, exists: Bytes, common: int, sizes: UInt32s, totals: Int64s) -> None:
+    """The members of the ``common`` set are counted in a register."""
+    members = others = sets = 0
+    while True:
+        first, last = claim(counters, _PIECE, len(parents))
+        if first == last:
+            break
+        for vertex in range(first, last):
+            root, counts = _lift(parents, vertex), exists[unsigned(vertex)] != 0
+            members += counts & (root == common)
+            if counts & (root != common):
+                others, sets = others + 1, sets + (fetch_add(sizes, root, 1) == 0)
+    if members:
+        sets += fetch_add(sizes, common, members) == 0
+    fetch_add(totals, 0, members + others)
+    fetch_add(totals, 1, sets)

@@ -15,9 +15,9 @@ from ..addresses import uint32s_at
 from ..devices.interface import Accelerator, Device, Traversal, Updates, blaming
 from ..jit import Floats, Int64s, UInt32s, kernel, leaf, unsigned
 from .adjacency import SLOTS, TARGETS, slots_of, span, weight_at
-from .bfs import has_bit
 from .blocks import Block, Pull, Push, WholeGraph, stale
 from .handover import Handover
+from .levels import has_bit
 
 LARGE_FRONTIER = 200_000  # Edges. A CPU follows this many in about the time that it runs a DFA over a mebibyte.
 

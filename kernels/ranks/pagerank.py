@@ -101,7 +101,7 @@ class Part:
     def __init__(self, device: Device, blocks: Sequence[RankBlock], degrees: UInt32s, is_source: Bytes) -> None:
         self._space = space = device.workspace()
         self._blocks = blocks
-        self._rows = [Rows(*space.lend(block.rows, block.lineage)) for block in blocks]
+        self._rows = [Rows.of(space.lend(block.rows.arrays(), block.lineage)) for block in blocks]
         self._tiles = [0, *itertools.accumulate(len(block.rows.tiles) - 1 for block in blocks)]
         self._constants = space.lend([degrees, is_source])
         self._vectors = [space.zeros(len(degrees), np.float64) for _ in range(2)]

@@ -22,7 +22,6 @@ from .matrix import Matrix, Rows
 CACHE_LINES = 8192  # A core's second-level cache. A power of two.
 _MISS_COST = 4  # In edges.
 _LEAST_SAVING = 0.1
-_RUN = 512  # Rows that are sorted by degree among themselves.
 _AHEAD = 4
 
 _USED, _NEXT = range(2)
@@ -42,7 +41,7 @@ class _Forest(NamedTuple):
     touched: UInt32s
 
 
-def community_order(both_ways: Int64s, incoming: Int64s, vertices: int, check: Callable[[], None]) -> UInt32s:
+def community_order(both_ways: Int64s, vertices: int, check: Callable[[], None]) -> UInt32s:
     """By row, its vertex. ``check`` is called now and then, and may raise."""
     everyone = np.arange(vertices, dtype=np.uint32)
     degrees = degrees_of(both_ways, everyone)
@@ -58,11 +57,7 @@ def community_order(both_ways: Int64s, incoming: Int64s, vertices: int, check: C
             arena, old = allocate(live + live // 2 + 2 * vertices + total // 8, np.uint32), arena
             state[_USED] = _compact(forest, old, arena)
         _merge(both_ways, turns, total, forest, arena, state)
-    order = _depth_first(forest)
-    # Rows of one length in a run let the processor predict where each ends.
-    lengths = np.minimum(degrees_of(incoming, everyone)[order], 0xFFFF)
-    by_run: UInt32s = order[np.argsort((everyone // _RUN).astype(np.int64) << 16 | lengths, kind="stable")]
-    return by_run
+    return _depth_first(forest)
 
 
 def degree_order(incoming: Int64s, vertices: int) -> UInt32s:
@@ -84,13 +79,13 @@ def _cost(matrix: Matrix) -> int:
 
 @kernel
 def _block_cost(rows: Rows, first: int, lines: Int64s) -> int:
-    misses = 0
-    for index in range(len(rows.near_offsets) - 1):
-        for slot in range(rows.near_offsets[index], rows.near_offsets[index + 1]):
-            misses += _misses(lines, first + index + rows.near[slot])
-        for slot in range(rows.far_offsets[index], rows.far_offsets[index + 1]):
-            misses += _misses(lines, signed(rows.far[slot]))
-    return signed(rows.near_offsets[-1]) + signed(rows.far_offsets[-1]) + _MISS_COST * misses
+    (tiles, near, far), misses = rows, 0
+    for tile in range(len(tiles) - 1):
+        for slot in range(near.offsets[near.tiles[tile]], near.offsets[near.tiles[tile + 1]]):
+            misses += _misses(lines, first + signed(tiles[tile]) + near.sources[slot])
+        for slot in range(far.offsets[far.tiles[tile]], far.offsets[far.tiles[tile + 1]]):
+            misses += _misses(lines, signed(far.sources[slot]))
+    return signed(near.offsets[-1]) + signed(far.offsets[-1]) + _MISS_COST * misses
 
 
 @inlined

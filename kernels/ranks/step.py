@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from ..cpu.simd import prefetch
 from ..devices.workspace import Task
-from ..jit import Bytes, Floats, UInt32s, inlined, signed, unsigned
-from .matrix import FAR_AHEAD, Rows
+from ..jit import Bytes, Floats, UInt32s, inlined, signed, summing, unsigned
+from .matrix import AHEAD, LONG, Lists, Rows, length_of
 
 MOVED, SUNK, TOTALS = range(3)
 _CACHED_ROWS = 1 << 19  # The shares of so many stay in the processor's cache, and prefetching them only costs.
@@ -29,46 +29,73 @@ class Step(NamedTuple):
 
 
 @inlined
-def _sum(shares: Floats, base: int, places: Any, offsets: UInt32s, index: int, looks_ahead: bool) -> float:
-    """In four parts, so that no addition waits for the one before."""
-    slot, end = signed(offsets[unsigned(index)]), signed(offsets[unsigned(index + 1)])
+def _four_sums(
+    shares: Floats, base: int, sources: Any, start: int, length: int, looks_ahead: bool
+) -> tuple[float, float, float, float]:
+    """Of four stretches in a row. No addition waits for the one before."""
     first = second = third = fourth = 0.0
-    while slot + 3 < end:
-        for ahead in range(FAR_AHEAD - 4, FAR_AHEAD if looks_ahead else 0):
-            prefetch(shares, signed(places[unsigned(slot + ahead)]))
-        first += shares[unsigned(base + places[unsigned(slot)])]
-        second += shares[unsigned(base + places[unsigned(slot + 1)])]
-        third += shares[unsigned(base + places[unsigned(slot + 2)])]
-        fourth += shares[unsigned(base + places[unsigned(slot + 3)])]
-        slot += 4
-    while slot < end:
-        if looks_ahead:
-            prefetch(shares, signed(places[unsigned(slot + FAR_AHEAD - 4)]))
-        first += shares[unsigned(base + places[unsigned(slot)])]
-        slot += 1
-    return first + second + (third + fourth)
+    for slot in range(start, start + length):
+        for part in range(4 if looks_ahead else 0):
+            prefetch(shares, signed(sources[unsigned(start + 4 * (slot - start) + part + AHEAD)]))
+        first += shares[unsigned(base + sources[unsigned(slot)])]
+        second += shares[unsigned(base + sources[unsigned(slot + length)])]
+        third += shares[unsigned(base + sources[unsigned(slot + 2 * length)])]
+        fourth += shares[unsigned(base + sources[unsigned(slot + 3 * length)])]
+    return first, second, third, fourth
+
+
+@inlined
+def _add_lists(lists: Lists, tile: int, shares: Floats, base: int, totals: Floats, looks_ahead: bool) -> None:
+    """Four at a time where they are equally long, and otherwise each in quarters."""
+    (tiles, rows, offsets, sources), index = lists, signed(lists.tiles[tile])
+    last = signed(tiles[tile + 1])
+    while index < last:
+        start, length = signed(offsets[unsigned(index)]), length_of(offsets, index)
+        if length < LONG and index + 4 <= last and offsets[unsigned(index + 4)] == start + 4 * length:
+            first, second, third, fourth = _four_sums(shares, base, sources, start, length, looks_ahead)
+            totals[rows[unsigned(index)]] += first
+            totals[rows[unsigned(index + 1)]] += second
+            totals[rows[unsigned(index + 2)]] += third
+            totals[rows[unsigned(index + 3)]] += fourth
+            index += 4
+        else:
+            first, second, third, fourth = _four_sums(shares, base, sources, start, length >> 2, looks_ahead)
+            for slot in range(start + (length & ~3), start + length):
+                first += shares[unsigned(base + sources[unsigned(slot)])]
+            totals[rows[unsigned(index)]] += first + second + (third + fourth)
+            index += 1
+
+
+@summing
+def _to_shares(
+    totals: Floats, before: Floats, degrees: UInt32s, is_source: Bytes, damping: float, teleported: float
+) -> tuple[float, float]:
+    """In place. Returns how far the scores moved, and the sum of the sinks'."""
+    moved = sunk = 0.0
+    for row in range(len(totals)):
+        score = damping * totals[row] + (teleported if is_source[row] else 0.0)
+        divisor = max(float(degrees[row]), 1.0)
+        totals[row] = share = score / divisor
+        moved += abs(share - before[row]) * divisor
+        sunk += 0.0 if degrees[row] else score
+    return moved, sunk
 
 
 @inlined
 def _rank_tile(step: Step, tile: int) -> None:
-    (tiles, near_offsets, near, far_offsets, far), shares = step.rows, step.shares
-    moved, sunk, is_large = 0.0, 0.0, len(shares) > _CACHED_ROWS
-    for index in range(signed(tiles[tile]), signed(tiles[tile + 1])):
-        row = step.first + index
-        total = _sum(shares, row, near, near_offsets, index, False)
-        if is_large:
-            total += _sum(shares, 0, far, far_offsets, index, True)
-        else:
-            total += _sum(shares, 0, far, far_offsets, index, False)
-        score, degree = (
-            step.damping * total + step.teleported * step.is_source[unsigned(row)],
-            step.degrees[unsigned(row)],
-        )
-        step.following[unsigned(row)] = share = score / max(signed(degree), 1)
-        moved += abs(share - shares[unsigned(row)]) * max(signed(degree), 1)
-        sunk += score * (degree == 0)
-    step.totals[TOTALS * (step.first_tile + tile) + MOVED] = moved
-    step.totals[TOTALS * (step.first_tile + tile) + SUNK] = sunk
+    (tiles, near, far), shares = step.rows, step.shares
+    first, last = step.first + signed(tiles[tile]), step.first + signed(tiles[tile + 1])
+    totals = step.following[first:last]
+    for row in range(len(totals)):
+        totals[row] = 0.0
+    _add_lists(near, tile, shares, first, totals, False)
+    if len(shares) > _CACHED_ROWS:
+        _add_lists(far, tile, shares, 0, totals, True)
+    else:
+        _add_lists(far, tile, shares, 0, totals, False)
+    given = step.degrees[first:last], step.is_source[first:last], step.damping, step.teleported
+    at = TOTALS * (step.first_tile + tile)
+    step.totals[at + MOVED], step.totals[at + SUNK] = _to_shares(totals, shares[first:last], *given)
 
 
 RANK = Task(_rank_tile, grain=1)

@@ -111,7 +111,6 @@ def clustered(rng, communities, size):
 
 def test_a_reordering_is_kept_only_where_it_helps_and_changes_no_score(host, monkeypatch):
     monkeypatch.setattr(reorder, "CACHE_LINES", 8)
-    monkeypatch.setattr(reorder, "_RUN", 4)
     rng = random.Random(0)
     path = [{"_id": n, "a": 2 * n, "b": 2 * n + 1, "w": 1} for n in range(20)]
     for edges, helps in (
@@ -128,7 +127,7 @@ def test_a_reordering_is_kept_only_where_it_helps_and_changes_no_score(host, mon
 
 def test_hubs_are_packed_together_where_communities_do_not_help(host, monkeypatch):
     monkeypatch.setattr(reorder, "CACHE_LINES", 8)
-    monkeypatch.setattr(reorder, "community_order", lambda *given: np.arange(given[2], dtype=np.uint32))
+    monkeypatch.setattr(reorder, "community_order", lambda *given: np.arange(given[1], dtype=np.uint32))
     rng, hubs = random.Random(0), range(0, 1000, 20)
     ends = [(n, n) for n in range(1000)] + [rng.sample(hubs, 2) for _ in range(2000)]
     graph = AnalysedGraph(host, edges := [{"_id": n, "a": a, "b": b, "w": 1} for n, (a, b) in enumerate(ends)])
@@ -167,13 +166,20 @@ def test_a_write_renews_only_its_block(host, monkeypatch):
     assert len(blocks() - before) == 1 < len(before)
 
 
-def test_an_edge_is_near_exactly_when_its_difference_fits():
-    row, sources = 40_000, np.array([40_000 - 32_769, 40_000 - 32_768, 40_000 + 32_767, 40_000 + 32_768], np.uint32)
-    lists = np.zeros((80_000, 4), np.uint32)
-    lists[row] = 0, 4, 4, 0
-    incoming = Adjacency(lists.ravel(), sources, np.zeros(0), sources[:0], np.array([4, 4, 0]))
-    (block,) = matrix.Matrix.of(layers_of([incoming]), np.arange(80_000, dtype=np.uint32), 0).blocks
-    assert (block.rows.near.tolist(), block.rows.far[:3].tolist()) == ([-32_768, 32_767], [7231, 72_768, 0])
+def test_an_edge_is_near_exactly_when_its_difference_from_the_tile_fits():
+    row, rows = 40_000, np.arange(80_000, dtype=np.uint32)
+    sources = row + np.array([-32_769, -32_768, 32_767, 32_768])
+    incoming = Adjacency.of(np.full(4, row + 5), sources, len(rows))
+    (block,) = matrix.blocks_of(layers_of([incoming]), rows, rows, row, row + 10)
+    assert (block.rows.near.sources[:3].tolist(), block.rows.near.rows.tolist()) == ([-32_768, 32_767, 0], [5])
+    assert block.rows.far.sources[:3].tolist() == [7231, 72_768, 0]
+
+
+def test_lists_of_every_length_are_summed(host):
+    rng, lengths = random.Random(0), [*range(20), *[7] * 9, 254, 254, 254, 254, 256, 255, 257, 256, 1001]
+    ends = [(rng.randrange(300), target) for target, length in enumerate(lengths) for _ in range(length)]
+    graph = AnalysedGraph(host, edges := [{"_id": n, "a": a, "b": b, "w": 1} for n, (a, b) in enumerate(ends)])
+    assert scores_of(graph, iterations=3) == pytest.approx(Oracle(edges).ranks(iterations=3), 1e-12)
 
 
 def test_far_edges_count_like_near_ones(host):
@@ -182,7 +188,7 @@ def test_far_edges_count_like_near_ones(host):
     graph = AnalysedGraph(host, edges)
     found, expected = scores_of(graph, iterations=3), Oracle(edges).ranks(iterations=3)
     assert np.allclose([found[id_] for id_ in expected], list(expected.values()), 1e-12, 0)
-    assert graph.rankings._kept["out"].matrix.blocks[0].rows.far_offsets[-1] > 5000
+    assert graph.rankings._kept["out"].matrix.blocks[0].rows.far.offsets[-1] > 5000
 
 
 @pytest.mark.parametrize(

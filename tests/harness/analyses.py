@@ -28,7 +28,6 @@ def make_everything_large(monkeypatch):
     monkeypatch.setattr(matrix, "BLOCK_EDGES", 150)
     monkeypatch.setattr(matrix, "TILE_EDGES", 40)
     monkeypatch.setattr(reorder, "CACHE_LINES", 2)
-    monkeypatch.setattr(reorder, "_RUN", 4)
 
 
 class AnalysedGraph(StoredGraph):

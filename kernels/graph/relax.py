@@ -1,0 +1,184 @@
+"""Following the edges of a frontier, and lowering the distances that they lead to.
+
+Edges are first sifted with no branch, so that many distances can be on their way from memory at once. The few that
+pass are *offers*, and are applied in batches.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..addresses import floats_at, uint32s_at
+from ..atomics import compare_and_swap, fetch_add, fetch_and
+from ..cpu.crew import OWN_LIST, claim, hand_in
+from ..cpu.simd import prefetch, prefetch_to_write
+from ..jit import Floats, Int64s, UInt32s, inlined, kernel, leaf, signed, unsigned
+from .adjacency import SLOTS, TARGETS, WEIGHTS, slots_of, spans
+from .piles import (
+    DISTANCE,
+    FAR,
+    NEAR,
+    REWORK,
+    THRESHOLD,
+    UNREACHED,
+    WAITS,
+    WORK,
+    Piles,
+    distance_of,
+    piles_joined,
+    word_of,
+)
+
+_AHEAD = 8
+_PIECE = 256  # Vertices.
+_BATCH = 256  # Offers.
+
+
+class Bench(NamedTuple):
+    """One thread's. It has a piece of the frontier, and offers of distances that may be lower than those known."""
+
+    distances: Floats
+    starts: Int64s
+    ends: Int64s
+    offered: UInt32s
+    offers: Int64s
+
+
+@kernel
+def new_bench() -> Bench:
+    starts, ends = np.empty(_PIECE, np.int64), np.empty(_PIECE, np.int64)
+    return Bench(np.empty(_PIECE), starts, ends, np.empty(2 * _BATCH, np.uint32), np.empty(2 * _BATCH, np.int64))
+
+
+@kernel
+def own_piles(piles: Piles) -> Piles:
+    """For one of several threads, with the same words and threshold."""
+    own = Piles(piles.words, np.empty(OWN_LIST, np.uint32), np.empty(OWN_LIST, np.uint32), piles.counts.copy())
+    own.counts[:THRESHOLD] = 0
+    return own
+
+
+@kernel
+def admit(layers: Int64s, found: UInt32s, words: Int64s, piles: Piles) -> None:
+    """Apply offers that were made elsewhere."""
+    _apply(layers, found, words, len(found), piles, False)
+
+
+@kernel
+def taken(layers: Int64s, frontier: UInt32s, piles: Piles) -> Floats:
+    """The distances of a frontier whose edges someone else will follow."""
+    distances = np.empty(len(frontier))
+    _take(frontier, piles.words, distances, False)
+    piles.counts[WORK] += slots_of(layers, frontier, 0, len(frontier)) + len(frontier)
+    return distances
+
+
+@leaf
+def relax_near(layers: Int64s, spare: UInt32s, bench: Bench, own: Piles, piles: Piles, is_shared: bool) -> None:
+    """One round. A thread that works alone has the search's piles as its ``own``."""
+    count, own.counts[NEAR] = own.counts[NEAR], 0
+    for index in range(count):
+        spare[unsigned(index)] = own.near[unsigned(index)]
+    for first in range(0, count, _PIECE):
+        _relax(layers, spare[first : min(first + _PIECE, count)], bench, own, piles, is_shared)
+
+
+@kernel
+def relax_together(counters: Int64s, layers: Int64s, frontier: UInt32s, piles: Piles) -> None:
+    """One round, for a crew."""
+    own, bench = own_piles(piles), new_bench()
+    while True:
+        first, last = claim(counters, min(len(frontier) // 32 + 1, _PIECE), len(frontier))
+        if first == last:
+            break
+        _relax(layers, frontier[first:last], bench, own, piles, True)
+    give_back(own, piles)
+
+
+@leaf
+def give_back(own: Piles, piles: Piles) -> None:
+    hand_in(piles.counts, NEAR, own.near, own.counts[NEAR], piles.near)
+    hand_in(piles.counts, FAR, own.far, own.counts[FAR], piles.far)
+    fetch_add(piles.counts, WORK, own.counts[WORK])
+    fetch_add(piles.counts, REWORK, own.counts[REWORK])
+    own.counts[NEAR] = own.counts[FAR] = own.counts[WORK] = own.counts[REWORK] = 0
+
+
+@leaf
+def _relax(layers: Int64s, piece: UInt32s, bench: Bench, own: Piles, piles: Piles, is_shared: bool) -> None:
+    (distances, starts, ends, offered, offers), words, count = bench, piles.words, 0
+    _take(piece, words, distances, is_shared)
+    for layer in range(len(layers)):
+        targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+        weights = floats_at(layers[layer, WEIGHTS], layers[layer, SLOTS])
+        own.counts[WORK] += spans(layers, layer, piece, starts, ends) + len(piece)
+        for index in range(-_AHEAD, len(piece)):
+            if index + _AHEAD < len(piece):
+                _load(targets, weights, starts[unsigned(index + _AHEAD)], ends[unsigned(index + _AHEAD)])
+            if index < 0:
+                continue
+            start, end, distance = starts[unsigned(index)], ends[unsigned(index)], distances[unsigned(index)]
+            while start < end:
+                stop = min(start + _BATCH, end)
+                while start < stop:
+                    target, reach = targets[unsigned(start)], word_of(distance + weights[unsigned(start)])
+                    offered[unsigned(count)], offers[unsigned(count)] = target, reach
+                    start, count = start + 1, count + (reach < words[target] & DISTANCE)
+                if count >= _BATCH:
+                    _apply_batch(layers, bench, count, own, piles, is_shared)
+                    count = 0
+    _apply_batch(layers, bench, count, own, piles, is_shared)
+
+
+@inlined
+def _load(targets: UInt32s, weights: Floats, start: int, end: int) -> None:
+    """The first lines of a list. A loop would end at a branch that cannot be predicted."""
+    for step in range(0, 32, 8):
+        prefetch(weights, min(start + step, end - 1))
+    prefetch(targets, start)
+    prefetch(targets, min(start + 16, end - 1))
+
+
+@leaf
+def _take(vertices: UInt32s, words: Int64s, distances: Floats, is_shared: bool) -> None:
+    """Each stops waiting in the step that reads its distance, so a later fall puts it back in a pile."""
+    for index in range(len(vertices) if is_shared else 0):
+        prefetch_to_write(words, signed(vertices[index]))
+    for index in range(len(vertices)):
+        if is_shared:
+            distances[index] = distance_of(fetch_and(words, signed(vertices[index]), DISTANCE))
+        else:
+            words[vertices[index]] &= DISTANCE
+            distances[index] = distance_of(words[vertices[index]])
+
+
+@leaf
+def _apply_batch(layers: Int64s, bench: Bench, count: int, own: Piles, piles: Piles, is_shared: bool) -> None:
+    if not is_shared:
+        _apply(layers, bench.offered, bench.offers, count, own, False)
+        return
+    for index in range(count):
+        prefetch_to_write(own.words, signed(bench.offered[unsigned(index)]))
+    _apply(layers, bench.offered, bench.offers, count, own, True)
+    if max(own.counts[NEAR], own.counts[FAR]) >= OWN_LIST - 2 * _BATCH:
+        give_back(own, piles)
+
+
+@inlined
+def _apply(layers: Int64s, offered: UInt32s, offers: Int64s, count: int, piles: Piles, is_shared: bool) -> None:
+    words, near, far, counts = piles
+    nears, fars, threshold = counts[NEAR], counts[FAR], counts[THRESHOLD]
+    for index in range(count):
+        vertex, new = signed(offered[unsigned(index)]), offers[unsigned(index)]
+        old = words[unsigned(vertex)]
+        while is_shared and new < old & DISTANCE and compare_and_swap(words, vertex, old, new | WAITS) != old:
+            old = words[unsigned(vertex)]
+        if new < old & DISTANCE:
+            if not is_shared:
+                words[unsigned(vertex)] = new | WAITS
+            to_near, to_far = piles_joined(old, new, threshold)
+            near[unsigned(nears)] = far[unsigned(fars)] = vertex
+            nears, fars = nears + to_near, fars + to_far
+            if unsigned(old) < unsigned(UNREACHED):
+                counts[REWORK] += slots_of(layers, offered, index, index + 1) + 1
+    counts[NEAR], counts[FAR] = nears, fars

@@ -27,6 +27,7 @@ NEAR = 1 << 15
 LONG = 255  # Lists of this length or more are in no order among themselves.
 AHEAD = 64  # The sources end with so many more, so that a kernel can look ahead unchecked.
 _ROW_COST = 2  # In edges.
+_LEAST_NEAR = 6  # Fewer do not repay a second list, so they join the far ones.
 
 
 class Lists(NamedTuple):
@@ -168,6 +169,9 @@ def _encode(
                     near[unsigned(nears)], far[unsigned(fars)] = other - base, other  # Both, to spare a random branch.
                     nears += is_near & (source != NOWHERE)
                     fars += (not is_near) & (source != NOWHERE)
+            if nears - signed(near_offsets[row - first]) < _LEAST_NEAR and fars > far_offsets[row - first]:
+                while nears > near_offsets[row - first]:
+                    far[unsigned(fars)], nears, fars = base + near[unsigned(nears - 1)], nears - 1, fars + 1
             near_offsets[row - first + 1], far_offsets[row - first + 1] = nears, fars
 
 

@@ -13,6 +13,7 @@ from .matrix import AHEAD, LONG, Lists, Rows, length_of
 
 MOVED, SUNK, TOTALS = range(3)
 _CACHED_ROWS = 1 << 19  # The shares of so many stay in the processor's cache, and prefetching them only costs.
+_STREAM_AHEAD = 512  # Edges. The processor does not see one stream in four short ones.
 
 
 class Step(NamedTuple):
@@ -35,6 +36,7 @@ def _four_sums(
     """Of four stretches in a row. No addition waits for the one before."""
     first = second = third = fourth = 0.0
     for slot in range(start, start + length):
+        prefetch(sources, start + 4 * (slot - start) + _STREAM_AHEAD)
         for part in range(4 if looks_ahead else 0):
             prefetch(shares, signed(sources[unsigned(start + 4 * (slot - start) + part + AHEAD)]))
         first += shares[unsigned(base + sources[unsigned(slot)])]

@@ -60,12 +60,13 @@ def analyses(bench):
             _best_of(2, lambda graph=graph: _run(graph, analytics.weak_components, _STATS).figures["components"]),
             _best_of(2, lambda graph=graph: _run(graph, analytics.lightest_forest, _STATS).figures["weight"]),
         ]
-        peers = {name: [timed(work) for work in prepare(edges)] for name, prepare in LIBRARIES.items()}
+        peers = {name: [work and timed(work) for work in prepare(edges)] for name, prepare in LIBRARIES.items()}
         for index, (work, target) in enumerate((("PageRank", 2), ("components", 1), ("spanning forest", 1))):
-            for name, results in peers.items():
-                error = np.abs(results[index][1] - ours[index][1]).sum()
+            able = {name: results[index] for name, results in peers.items() if results[index]}
+            for name, (_, found) in able.items():
+                error = np.abs(found - ours[index][1]).sum()
                 assert error <= 2e-9 * np.sum(ours[index][1]), (shape, work, name, error)
-            peer, whose = min((results[index][0], name) for name, results in peers.items())
+            peer, whose = min((elapsed, name) for name, (elapsed, _) in able.items())
             yield Result(f"{name_of(shape, edges)}: {work}, against {whose}", peer, ours[index][0], at_least=target)
 
 

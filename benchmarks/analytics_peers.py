@@ -1,8 +1,10 @@
 """What the analyses are compared with. Each library gets the graph in its own form before the clock starts.
 
-Each gives PageRank's scores, the number of components, and the weight of a spanning forest.
+Each gives PageRank's scores, the number of components, and the weight of a spanning forest, or None for what it
+lacks. NetworKit and GraphBLAS use every core.
 """
 
+import graphblas
 import igraph
 import networkit
 import numpy as np
@@ -61,4 +63,34 @@ def _networkit(edges):
     )
 
 
-LIBRARIES = {"SciPy": _scipy, "igraph": _igraph, "NetworKit": _networkit}
+def _networkit_parallel(edges):
+    graph = networkit.GraphFromCoo((edges.sources.astype(np.uint64), edges.targets.astype(np.uint64)), edges.vertices)
+    return None, lambda: networkit.components.ParallelConnectedComponents(graph).run().numberOfComponents(), None
+
+
+def _graphblas(edges):
+    incoming = graphblas.Matrix.from_coo(edges.targets, edges.sources, 1.0, nrows=edges.vertices, ncols=edges.vertices)
+    damped = 0.85 / np.maximum(np.bincount(edges.sources, minlength=edges.vertices), 1)
+
+    def ranks():
+        scores, moved = np.full(edges.vertices, 1 / edges.vertices), 1
+        while moved >= TOLERANCE:
+            shares = graphblas.Vector.ss.import_full(scores * damped, take_ownership=True)
+            following = graphblas.Vector.ss.import_full(np.zeros(edges.vertices), take_ownership=True)
+            following(graphblas.binary.plus) << incoming.mxv(shares, graphblas.semiring.plus_second)
+            following = following.ss.unpack("full")["values"]
+            following += (1 - following.sum()) / edges.vertices
+            scores -= following
+            scores, moved = following, np.abs(scores, out=scores).sum()
+        return scores
+
+    return ranks, None, None
+
+
+LIBRARIES = {
+    "SciPy": _scipy,
+    "igraph": _igraph,
+    "NetworKit": _networkit,
+    "NetworKit's parallel form": _networkit_parallel,
+    "GraphBLAS": _graphblas,
+}

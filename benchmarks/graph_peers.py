@@ -1,7 +1,10 @@
 """What the graph kernels are compared with. Each library gets the graph in its own form before the clock starts."""
 
+import math
 import statistics
+import time
 
+import graphblas
 import igraph
 import networkit
 import numba
@@ -9,6 +12,8 @@ import numpy as np
 import scipy.sparse
 from measure import timed
 from scipy.sparse import csgraph
+
+_PATIENCE_SECONDS = 5
 
 
 def matrix(edges):
@@ -38,15 +43,53 @@ def _networkit(edges):
     return [lambda source, search=search: search(graph, source, storePaths=False).run() for search in searches]
 
 
-def fastest(edges, sources):
-    """For BFS and then SSSP: the best median time, and whose it is."""
-    times = ([], [])
-    for name, prepare in (("SciPy", _scipy), ("igraph", _igraph), ("NetworKit", _networkit)):
-        for found, search in zip(times, prepare(edges), strict=True):
-            found.append(
-                (statistics.median(timed(lambda s=source, search=search: search(s))[0] for source in sources), name)
-            )
-    return [min(found) for found in times]
+def _graphblas(edges):
+    graph = graphblas.io.from_scipy_sparse(matrix(edges))
+
+    def bfs(source):
+        depths, frontier = graphblas.Vector(int, edges.vertices), graphblas.Vector(bool, edges.vertices)
+        frontier[source], depth = True, 0
+        while frontier.nvals:
+            depths(frontier.S)[:] = depth
+            frontier(~depths.S, replace=True) << frontier.vxm(graph, graphblas.semiring.any_pair[bool])
+            depth += 1
+        return depths
+
+    def sssp(source):
+        """Bellman and Ford's, from the vertices whose distances fell. On a grid that takes too long to wait for."""
+        distances = graphblas.Vector.from_scalar(math.inf, edges.vertices)
+        frontier, deadline = graphblas.Vector(float, edges.vertices), time.monotonic() + _PATIENCE_SECONDS
+        distances[source] = frontier[source] = 0
+        while frontier.nvals:
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            offers = frontier.vxm(graph, graphblas.semiring.min_plus).new()
+            frontier = offers.dup(mask=offers.ewise_mult(distances, graphblas.binary.lt).new().V)
+            distances(graphblas.binary.min) << frontier
+        return distances
+
+    return bfs, sssp
+
+
+LIBRARIES = {"SciPy": _scipy, "igraph": _igraph, "NetworKit": _networkit, "GraphBLAS": _graphblas}
+
+
+def median_time(search, sources):
+    """After one search that is not timed."""
+    try:
+        search(sources[0])
+        return statistics.median(timed(lambda source=source: search(source))[0] for source in sources)
+    except TimeoutError:
+        return math.inf
+
+
+def times(edges, sources):
+    """For BFS and then SSSP, each library's."""
+    found = ({}, {})
+    for name, prepare in LIBRARIES.items():
+        for by_name, search in zip(found, prepare(edges), strict=True):
+            by_name[name] = median_time(search, sources)
+    return found
 
 
 @numba.njit(cache=True)

@@ -12,7 +12,7 @@ import graph_peers
 import numpy as np
 from bson import ObjectId
 from graph_shapes import SHAPES, uniform
-from measure import Result, fill_with, timed
+from measure import Result, compare_calls, fill_with, timed
 from scipy.sparse import csgraph
 
 from harness.analyses import AnalysedGraph
@@ -30,7 +30,7 @@ from hotfield.kernels.graph.rounds import NEVER
 from hotfield.kernels.graph.spread import SpreadRounds
 from hotfield.kernels.graph.sssp import distances_from
 
-_SOURCES = 3
+_SOURCES = 5
 _COUNT_ONLY = queries.Wanted(room=None)
 
 
@@ -44,16 +44,24 @@ def _sources(edges):
     return random.Random(0).sample(np.flatnonzero(degrees >= degrees.mean()).tolist(), _SOURCES)
 
 
-def _against_peers(name, edges, bfs, sssp, has_targets=True):
+def _against_peers(name, edges, bfs, sssp, targets):
+    """The ``targets`` are for BFS and SSSP, and do not hold on a grid, where each level is small."""
     sources = _sources(edges)
-    ours = [
-        statistics.median(timed(functools.partial(search, source))[0] for source in sources) for search in (bfs, sssp)
-    ]
-    for work, (peer, whose), own, target in zip(
-        ("BFS", "SSSP"), graph_peers.fastest(edges, sources), ours, (5, 3), strict=True
+    ours = [graph_peers.median_time(search, sources) for search in (bfs, sssp)]
+    for work, peers, own, target in zip(("BFS", "SSSP"), graph_peers.times(edges, sources), ours, targets, strict=True):
+        whose = min(peers, key=peers.get)
+        target = 1 if target and name.startswith("grid") else target
+        yield Result(f"{name}: {work}, against {whose}", peers[whose], own, at_least=target)
+
+
+def _fixed_cost(bench, graph, source):
+    ping = functools.partial(bench.proxied.admin.command, "ping")
+    for name, options in (
+        ("graphBfs", {"source": source, "maxDepth": 0, "output": "stats"}),
+        ("graphNeighbors", {"sources": [source], "limit": 10}),
     ):
-        target = 1 if name.startswith("grid") else target
-        yield Result(f"{name}: {work}, against {whose}", peer, own, at_least=target if has_targets else None)
+        command = functools.partial(graph.command, name, **options)
+        yield Result(f"the least {name}, against a relayed ping", *compare_calls(ping, command, rounds=10), at_most=2.5)
 
 
 def loaded(bench, edges):
@@ -76,7 +84,9 @@ def graphs_end_to_end(bench):
             lambda source, name=name, graph=graph: graph.command(name, source=source, output="stats")
             for name in ("graphBfs", "graphSssp")
         )
-        yield from _against_peers(f"{name_of(shape, edges)}, end to end", edges, bfs, sssp, has_targets=False)
+        yield from _against_peers(f"{name_of(shape, edges)}, end to end", edges, bfs, sssp, (5, None))
+        if make is uniform:
+            yield from _fixed_cost(bench, graph, source)
         graph.discard()
     yield from _four_hops(bench)
 
@@ -156,7 +166,7 @@ def graphs_in_process(bench):
         with graph.view() as view:
             bfs = lambda source, view=view: queries.bfs(view, source + 1, Direction.OUT, NEVER, _COUNT_ONLY)  # noqa: E731
             sssp = lambda source, view=view: queries.sssp(view, source + 1, Direction.OUT, _COUNT_ONLY)  # noqa: E731
-            yield from _against_peers(name, edges, bfs, sssp)
+            yield from _against_peers(name, edges, bfs, sssp, (5, 3))
         yield Result(
             f"{name}: bytes an edge, against the bound",
             56,

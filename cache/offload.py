@@ -30,6 +30,10 @@ def falling_back(placement: Placement) -> Iterator[None]:
         log.warning("The devices have no room for a query, so the host runs it")
 
 
+def is_proven(placement: Placement, proof: Proof) -> bool:
+    return all(proof in _proven.get(device, ()) for device in (placement.host, *placement.devices))
+
+
 def prove(placement: Placement, proof: Proof) -> list[Device]:
     """The devices that have passed a test of some kernels. Each takes it once, and one that fails is abandoned."""
     for device in (placement.host, *placement.devices):

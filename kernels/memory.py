@@ -1,6 +1,7 @@
 """Allocation of long-lived arrays, and the budget that it is charged to."""
 
 import contextlib
+import functools
 import mmap
 import os
 import tempfile
@@ -64,8 +65,7 @@ class Budget:
 
 def same_budget() -> Callable[[], None]:
     """An initializer for threads that work for this one."""
-    budget: Budget | None = getattr(_this_thread, "budget", None)
-    return budget.govern_this_thread if budget else lambda: None
+    return functools.partial(setattr, _this_thread, "budget", getattr(_this_thread, "budget", None))
 
 
 def is_scarce() -> bool:

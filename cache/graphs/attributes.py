@@ -112,7 +112,7 @@ class Attributes:
         )
 
     def judge(
-        self, vertices: UInt32s, filter_: bytes, collation: Collation | None, stop: threading.Event
+        self, vertices: UInt32s, filter_: bytes, collation: Collation | None, stop: threading.Event | None
     ) -> tuple[UInt32s, UInt32s]:
         """The vertices whose documents surely match, and those that only mongod can judge."""
         vertices, snapshot = vertices[self.has_documents(vertices)], self._visible

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
 
+from ...kernels.overtime import Overtime, held_at_once
 from .vertices import VertexTable
 
 _CHECK_SECONDS = 0.01
@@ -56,6 +57,18 @@ class Graph:
             with self._turn:
                 self._readers -= 1
                 self._drain()
+
+    @contextlib.contextmanager
+    def glancing(self) -> Iterator[None]:
+        """A brief turn that waits for nothing, and never has to make a change as it ends.
+
+        Raises Overtime, or the graph's failure.
+        """
+        with held_at_once(self._turn), self.vertices.unless_busy():
+            if self._queue:
+                raise Overtime
+            self._raise_failure()
+            yield
 
     def remembered(self, key: Hashable, work: Callable[[], float]) -> float:
         """While reading: a figure that holds until the next change."""

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.graph.adjacency import NOWHERE, WEIGHTS
+from ...kernels.graph.adjacency import NOWHERE, SLOTS, WEIGHTS
 from ...kernels.graph.rounds import NEVER, Rounds
 from ...kernels.graph.route import NO_ESTIMATE, Estimate, Metric, cheapest_path, safe_scale
 from ...kernels.graph.sssp import distances_from, extent_of
 from ...kernels.graph.walks import Paths, paths_between
-from ...kernels.jit import Floats, Int32s, UInt32s
+from ...kernels.jit import Floats, Int32s, Int64s, UInt32s
 from .results import Columns, Holds, Result, TooLarge
 from .view import Direction, View
+
+_VERTEX_COST = 10  # To a search for distances, in edges.
 
 
 class Wanted(NamedTuple):
@@ -48,6 +50,10 @@ class Heuristic(NamedTuple):
     fields: tuple[bytes, bytes]
     metric: Metric
     scale: float | None  # If there is none, the largest that is safe.
+
+
+def _size(layers: Int64s, view: View) -> int:
+    return int(layers[:, SLOTS].sum()) + _VERTEX_COST * view.vertices
 
 
 def _reach(
@@ -105,9 +111,10 @@ def sssp(view: View, source: int, direction: Direction, wanted: Wanted) -> Answe
         vertices, depths = _reach(view, source, direction, NEVER, enough=wanted.limit)
         distances = depths.astype(np.float64)
     else:
+        view.spend(_size(layers, view))
         distances = view.traverse(
             direction,
-            lambda rounds: distances_from(source, layers, view.vertices, view.check, rounds, view.placement.crew),
+            lambda rounds: distances_from(source, layers, view.vertices, view.check, rounds, view.crew),
         )
         if wanted.room is None and wanted.limit >= len(distances):
             count, farthest = extent_of(distances)
@@ -123,6 +130,7 @@ def sssp(view: View, source: int, direction: Direction, wanted: Wanted) -> Answe
 
 def cheapest(view: View, source: int, goal: int, direction: Direction, heuristic: Heuristic | None) -> Answer:
     layers, vertices, estimate = view.layers(direction), view.vertices, NO_ESTIMATE
+    view.spend(_size(layers, view))
     if heuristic and view.attributes:
         points, scale = view.attributes.points(heuristic.fields), heuristic.scale
         if scale is None:

@@ -1,6 +1,7 @@
 """Vertex ids and their numbers. Ids are one vertex when mongod finds them equal, as it does 1 and 1.0."""
 
 import threading
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ...kernels.buckets import copy_bytes
 from ...kernels.graph.adjacency import NOWHERE
 from ...kernels.jit import Bytes, Int64s, UInt32s, kernel, signed
 from ...kernels.memory import allocate, resized
+from ...kernels.overtime import held_at_once
 from ..documents.paths import END, KIND, START, locate_typed
 from ..documents.scalars import NAN, SCALAR, without_decimals
 from ..rawbson import kinds
@@ -27,7 +29,7 @@ class VertexTable:
         self._data[NOWHERE] = kinds.NULL
         self._slots = allocate(2, np.uint32)
         self._sizes = np.ones(2, np.int64)  # Vertices, and bytes of their ids.
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def __len__(self) -> int:
         return int(self._sizes[0])
@@ -36,6 +38,10 @@ class VertexTable:
     def nbytes(self) -> int:
         return self._data.nbytes + self._starts.nbytes + self._slots.nbytes
 
+    def unless_busy(self) -> AbstractContextManager[None]:
+        """Within it, no method waits for another thread. Raises Overtime."""
+        return held_at_once(self._lock)
+
     def ids(self) -> TypedValues:
         """By number."""
         with self._lock:
@@ -43,12 +49,10 @@ class VertexTable:
 
     def numbers(self, batch: Bytes, located: Int64s, adding: bool = False) -> UInt32s:
         """NOWHERE for a value that is no scalar, or unless ``adding`` is not known."""
-        located = located.copy()
-        batch, numbers = (
-            without_decimals(batch, located, located[:, KIND] == kinds.DECIMAL),
-            np.zeros(len(located), np.uint32),
-        )
-        spelling, done = np.empty(int((located[:, END] - located[:, START]).max(initial=0)) + 1, np.uint8), 0
+        longest, has_decimals = _survey(located)
+        if has_decimals:
+            batch = without_decimals(batch, located := located.copy(), located[:, KIND] == kinds.DECIMAL)
+        numbers, spelling, done = np.zeros(len(located), np.uint32), np.empty(longest + 1, np.uint8), 0
         with self._lock:
             while (done := _number(batch, located, done, adding, spelling, *self._arrays(), numbers)) < len(located):
                 self._resize(1 / 2 if len(located) > len(self) // 64 else 1 / 16, len(spelling))
@@ -87,6 +91,16 @@ class VertexTable:
         slots = allocate(int(len(starts) * _SLOTS_PER_VERTEX), np.uint32)
         _link(data, starts[:count], slots, SEED)
         self._data, self._starts, self._slots = data, starts, slots
+
+
+@kernel
+def _survey(located: Int64s) -> tuple[int, bool]:
+    """The size of the longest value, and whether any is a decimal. No other spelling of one is longer."""
+    longest, has_decimals = 0, False
+    for index in range(len(located)):
+        longest = max(longest, located[index, END] - located[index, START])
+        has_decimals |= located[index, KIND] == kinds.DECIMAL
+    return longest, has_decimals
 
 
 @kernel

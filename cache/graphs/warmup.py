@@ -43,6 +43,7 @@ def warm_up(placement: Placement, background: Executor) -> None:
     edges.map.rebuilt()
     view, out, wanted = View([edges], attributes, Splits(placement), threading.Event()), Direction.OUT, queries.Wanted()
     source, goal = view.numbers(ends.value).tolist()
+    queries.neighbors(view, view.distinct(ends.value), out, 1, wanted)
     queries.sssp(view, source, out, wanted)
     analytics.weak_components(view, wanted)
     crew, layers = _EagerCrew(placement.crew.pool, 1), (view.layers(out), view.layers(out.reversed()))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ...kernels.buckets import Bucket
 from ...kernels.devices.interface import Search
+from ...kernels.overtime import Overtime
 from ...kernels.rowsets import RowSet
 from .. import scans
 from ..documents.snapshot import Snapshot
@@ -14,10 +15,6 @@ from ..placement import Placement
 from . import costs
 
 EVERY_ROW = 1 << 28  # As a limit.
-
-
-class Overtime(Exception):
-    """The search would cost more than its allowance. It has changed nothing, and can be run again with none."""
 
 
 @dataclass

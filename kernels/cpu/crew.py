@@ -12,6 +12,7 @@ from ..jit import Int64s, leaf
 
 LARGE_ROUND = 1 << 15  # Edges. Fewer would not repay waking the helpers.
 OWN_LIST = 4096  # What a thread gathers before it hands that in.
+_ANY = 1 << 62
 CLAIMED, FOUND = 0, 8  # Counters, each in a cache line of its own.
 
 
@@ -30,14 +31,14 @@ class Crew:
         """The fewest edges that a traversal should give it at a time."""
         return LARGE_ROUND if self.threads > 1 else 1 << 62
 
-    def run(self, work: Callable[..., None], *arguments: Any, found: int = 0) -> int:
+    def run(self, work: Callable[..., None], *arguments: Any, found: int = 0, most_threads: int = _ANY) -> int:
         """The work gets the counters first. Returns the one that began as ``found``."""
         counters = new_counters()
         counters[FOUND] = found
-        self.together(lambda: work(counters, *arguments))
+        self.together(lambda: work(counters, *arguments), most_threads)
         return int(counters[FOUND])
 
-    def together(self, work: Callable[[], None], most_threads: int = 1 << 62) -> None:
+    def together(self, work: Callable[[], None], most_threads: int = _ANY) -> None:
         """It waits for no helper that has not begun, so a busy device holds up no query."""
         helpers: list[Future[None]] = []
         hired = 0

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..addresses import address_of, floats_at, uint32s_at
+from ..addresses import floats_at, uint32s_at
 from ..cpu.simd import prefetch
-from ..jit import Floats, Int64s, UInt32s, inlined, kernel, leaf, signed, unsigned
+from ..jit import Flags, Floats, Int64s, UInt32s, inlined, kernel, leaf, signed, unsigned
 from ..memory import allocate, charged, resized
 
 NOWHERE = 0
@@ -125,15 +125,21 @@ def _checked(slots: int) -> int:
 
 
 def layers_of(plain: Sequence[Adjacency], mirrored: Sequence[Adjacency] = ()) -> Int64s:
-    table = [
-        (
-            *(address_of(one.lists), address_of(one.targets)),
-            *(len(array) and address_of(array) for array in (one.weights, one.labels)),
-            *(one.vertices, len(one.targets), int(one.tallies[LIVE]), index >= len(plain)),
-        )
-        for index, one in enumerate([*plain, *mirrored])
-    ]
-    return np.array(table, np.int64)
+    layers = np.empty((len(plain) + len(mirrored), MIRRORED + 1), np.int64)
+    for layer, adjacency in enumerate([*plain, *mirrored]):
+        _describe(adjacency, layer >= len(plain), layers, layer)
+    return layers
+
+
+@kernel
+def _describe(adjacency: Adjacency, is_mirrored: bool, layers: Int64s, layer: int) -> None:
+    """Python would take ten times as long to find the addresses, and every query needs them."""
+    (lists, targets, weights, labels, tallies), row = adjacency, layers[layer]
+    row[LISTS], row[VERTICES] = lists.ctypes.data, len(lists) // 4
+    row[TARGETS], row[SLOTS] = targets.ctypes.data, len(targets)
+    row[WEIGHTS] = signed(weights.ctypes.data) if len(weights) else 0
+    row[LABELS] = signed(labels.ctypes.data) if len(labels) else 0
+    row[EDGES], row[MIRRORED] = tallies[LIVE], is_mirrored
 
 
 @leaf
@@ -191,6 +197,16 @@ def about_slots(layers: Int64s, vertices: UInt32s, sample: int) -> int:
             start, end = span(layers, layer, vertices[unsigned(index)])
             slots += end - start
     return slots * step
+
+
+@kernel
+def have_edges(layers: Int64s, vertices: UInt32s) -> Flags:
+    found = np.zeros(len(vertices), np.bool_)
+    for layer in range(len(layers)):
+        for index in range(len(vertices)):
+            start, end = span(layers, layer, vertices[index])
+            found[index] |= start < end
+    return found
 
 
 @kernel

@@ -10,14 +10,18 @@ from collections.abc import Callable
 import numpy as np
 
 from ..cpu.crew import Crew
-from ..jit import Int32s, Int64s, UInt32s, kernel, unsigned
+from ..jit import Int32s, Int64s, UInt32s, kernel, leaf, unsigned
+from ..overtime import Overtime
 from .adjacency import EDGES, NOWHERE, about_slots
 from .levels import PIECE, collect, collect_together, has_bit, pull, pull_together, push, push_together, set_bit
 from .rounds import NEVER, WORK_BETWEEN_CHECKS, Progress, Rounds
 
-_HEAD, _TAIL, _DEPTH, _UNEXPLORED = range(4)
-_DONE, _PAUSED, _PUSH, _PULL = range(4)
+_HEAD, _TAIL, _DEPTH, _UNEXPLORED, _ALLOWANCE = range(5)
+_DONE, _PAUSED, _PUSH, _PULL, _OVERTIME = range(5)
 _PULL_COST = 6  # Of starting on a vertex, in edges.
+_LEVEL_COST, _VERTEX_COST = 16, 2  # Likewise, in a push.
+_IN_ORDER = 4  # A pull reads the lists in order, and so about this many times as fast.
+_SHARED_WORDS = 1 << 14  # Of marks. One thread collects fewer before another has woken.
 _SAMPLE = 128
 
 
@@ -32,15 +36,19 @@ class Search:
         check: Callable[[], None],
         rounds: Rounds | None = None,
         crew: Crew | None = None,
+        allowance: int = NEVER,
     ) -> None:
-        """``check`` is called now and then, and may raise. ``rounds`` takes the large levels, or else a ``crew``."""
+        """``check`` is called now and then, and may raise. ``rounds`` takes the large levels, or else a ``crew``.
+
+        A run raises Overtime before a level that would take all its runs past the ``allowance``, which is in edges.
+        """
         self._layers, self._vertices, self._check = (forward, backward), vertices, check
         self._rounds, self._crew = rounds, crew
         self._large = rounds.large_frontier if rounds else max(crew.large_round, vertices // 64) if crew else NEVER
         self._seen = np.zeros(vertices // 64 + 1, np.int64)
         self._queue, self._depths = np.empty(vertices, np.uint32), np.empty(vertices, np.int32)
         self._edges = int(forward[:, EDGES].sum())
-        self._state = np.zeros(4, np.int64)
+        self._state = np.array([0, 0, 0, 0, allowance])
         self._arrays = self._seen, self._queue, self._depths, self._state
 
     def run(
@@ -52,6 +60,8 @@ class Search:
         if self._rounds:
             self._rounds.restart()
         while (outcome := _levels(bounds, *self._arrays)) != _DONE:
+            if outcome == _OVERTIME:
+                raise Overtime
             self._check()
             if outcome != _PAUSED and self._rounds:
                 self._on_devices(self._rounds, outcome == _PULL, most_depth, goal, enough)
@@ -60,7 +70,7 @@ class Search:
         return self._queue[: self._state[_TAIL]], self._depths[: self._state[_TAIL]]
 
     def _on_devices(self, rounds: Rounds, pulls: bool, most_depth: int, goal: int, enough: int) -> None:
-        head, tail, depth, unexplored = self._state.tolist()
+        head, tail, depth, unexplored, _ = self._state.tolist()
         frontier = self._queue[head:tail]
         if finisher := rounds.finisher():
             progress = Progress(most_depth - depth, enough - tail, goal, self._vertices - tail, unexplored)
@@ -71,13 +81,15 @@ class Search:
             _admit(level, *self._arrays)
 
     def _on_all_cores(self, crew: Crew, pulls: bool) -> None:
-        (head, tail, _, _), (forward, backward), seen = self._state.tolist(), self._layers, self._seen
+        (head, tail, *_), (forward, backward), seen = self._state.tolist(), self._layers, self._seen
         skipped, marks, rows = self._bit_sets[0], self._bit_sets[1:], 1
         if pulls:
             crew.run(pull_together, backward, self._vertices, seen, skipped, marks[0])
         else:
             rows = crew.run(push_together, forward, self._queue[head:tail], marks)
-        _close_level(crew.run(collect_together, marks[:rows], seen, self._queue, found=tail), self._depths, self._state)
+        threads = len(seen) // _SHARED_WORDS + 1
+        tail = crew.run(collect_together, marks[:rows], seen, self._queue, found=tail, most_threads=threads)
+        _close_level(tail, self._depths, self._state)
 
     @functools.cached_property
     def _bit_sets(self) -> Int64s:
@@ -87,7 +99,19 @@ class Search:
 @kernel
 def should_pull(vertices: int, unseen: int, unexplored: int, edges: int) -> bool:
     """Whether that would read less than following the frontier's ``edges``."""
-    return _PULL_COST * unseen + vertices // 64 + min(unexplored, unseen * (unexplored / (edges + 1) + 1)) < edges
+    return _read_by_pulling(vertices, unseen, unexplored, edges) < edges
+
+
+@leaf
+def _read_by_pulling(vertices: int, unseen: int, unexplored: int, edges: int) -> int:
+    return _PULL_COST * unseen + vertices // 64 + int(min(unexplored, unseen * (unexplored / (edges + 1) + 1)))
+
+
+@leaf
+def _time_of(vertices: int, unseen: int, unexplored: int, edges: int) -> int:
+    """Of a level, in edges that are pushed along."""
+    pulled = _read_by_pulling(vertices, unseen, unexplored, edges)
+    return _LEVEL_COST + (pulled // _IN_ORDER if pulled < edges else edges)
 
 
 @kernel
@@ -131,7 +155,13 @@ def _levels(
         edges = about_slots(forward, queue[head:tail], _SAMPLE)
         state[_UNEXPLORED] = unexplored = max(state[_UNEXPLORED] - edges, 0)
         pulls = should_pull(vertices, vertices - tail, unexplored, edges)
-        if edges >= large:
+        time = _time_of(vertices, vertices - tail, unexplored, edges + _VERTEX_COST * (tail - head))
+        state[_ALLOWANCE] -= time
+        goes_on = state[_DEPTH] + 1 < most_depth and edges < enough
+        likely = min(int(edges / (tail - head) * edges), unexplored) if goes_on else 0
+        if state[_ALLOWANCE] < _time_of(vertices, vertices - tail, unexplored, likely):  # Sooner wastes less.
+            return _OVERTIME
+        if min(edges, time) >= large:
             return _PULL if pulls else _PUSH
         if pulls:
             bit_sets = bit_sets if bit_sets.size else np.zeros((2, len(seen)), np.int64)

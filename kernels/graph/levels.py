@@ -113,6 +113,7 @@ def _with_edges(lists: UInt32s, targets: UInt32s, word: int, chosen: int) -> int
     while chosen:
         at = 4 * (64 * word + lowest_bit(chosen))
         prefetch(targets, signed(lists[unsigned(at + START)]))
+        prefetch(targets, signed(lists[unsigned(at + START)]) + 7)
         kept |= chosen & -chosen & -signed(lists[unsigned(at + LENGTH)] != 0)
         chosen &= chosen - 1
     return kept

@@ -1,8 +1,9 @@
 """Weakly connected components on a CPU, straight from the live lists, and with few of the edges read.
 
 Each vertex hooks under the lowest of its first eight neighbours, which takes no atomic operation. The roots that are
-left unite with a few of theirs, and that forms most of the largest component. Only the vertices outside it then have
-all their edges followed, both ways (as in Sutton, Ben-Nun and Barak's Afforest). A root is its set's lowest vertex.
+left unite with a few of theirs, and that forms most of the largest component. On a map it forms regions instead, and a
+sample of the vertices finds their borders. Only those outside the largest set then have all their edges followed,
+both ways (as in Sutton, Ben-Nun and Barak's Afforest). A root is its set's lowest vertex.
 """
 
 import numpy as np
@@ -17,6 +18,9 @@ from .adjacency import LENGTH, LISTS, MIRRORED, NOWHERE, SLOTS, START, TARGETS, 
 from .rounds import NEVER
 
 _UNITING_EDGES = 2
+_MOST, _WORTH_SKIPPING = 0.8, 0.5  # Shares of the vertices.
+_SOME = 64  # One vertex in so many. A power of two.
+_SCATTER = 2654435761
 _PROBES = 512
 _PIECE = 8192
 _AHEAD = 24
@@ -27,9 +31,14 @@ def sampled_components(both_ways: Int64s, vertices: int, crew: Crew) -> tuple[UI
     parents, has_edge = np.empty(vertices, np.uint32), np.empty(vertices, np.uint8)
     crew.run(_hook, both_ways, parents, has_edge)
     crew.run(_unite_roots, both_ways, parents, has_edge)
-    largest = _commonest(parents)
-    layers = both_ways[both_ways[:, MIRRORED] == 0] if largest == NOWHERE else both_ways
-    crew.run(_finish, layers, parents, has_edge, largest)
+    largest, share = _commonest(parents)
+    if share < _MOST:
+        crew.run(_follow_others, both_ways, parents, has_edge, largest, _SOME)
+        largest, share = _commonest(parents)
+    if share < _WORTH_SKIPPING:
+        crew.run(_follow_others, both_ways[both_ways[:, MIRRORED] == 0], parents, has_edge, NOWHERE, 1)
+    else:
+        crew.run(_follow_others, both_ways, parents, has_edge, largest, 1)
     return parents, has_edge
 
 
@@ -38,7 +47,7 @@ def count_sets(parents: UInt32s, exists: Bytes, crew: Crew) -> tuple[int, int, i
 
     It leaves each vertex directly under its root.
     """
-    sizes, common, totals = np.zeros(len(parents), np.uint32), _commonest(parents), np.zeros(2, np.int64)
+    sizes, common, totals = np.zeros(len(parents), np.uint32), _commonest(parents)[0], np.zeros(2, np.int64)
     crew.run(_count, parents, exists, common, sizes, totals)
     (vertices, sets), largest = totals.tolist(), int(sizes[common])
     return vertices, sets, largest if 2 * largest >= vertices else int(sizes.max())
@@ -109,19 +118,19 @@ def _unite_roots(counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: B
 
 
 @kernel
-def _commonest(parents: UInt32s) -> int:
-    """The root of a set that has a good share of the vertices that are not alone. NOWHERE if there is none."""
+def _commonest(parents: UInt32s) -> tuple[int, float]:
+    """Among some vertices that are not alone: the root that most have, and how many as a share."""
     roots, count = np.zeros(_PROBES, np.int64), 0
     for probe in range(_PROBES):
-        vertex = (probe * 2654435761 + probe * len(parents) // _PROBES) % len(parents)
+        vertex = (probe * _SCATTER + probe * len(parents) // _PROBES) % len(parents)
         roots[count] = root_of(parents, vertex)
         count += roots[count] != vertex
-    best, most = signed(NOWHERE), count // 3
+    best, most = signed(NOWHERE), 0
     for root in roots[:count:32]:
         hits = signed((roots[:count] == root).sum())
         if hits > most:
             best, most = root, hits
-    return best
+    return best, most / max(count, 1)
 
 
 @inlined
@@ -137,14 +146,17 @@ def _lift(parents: UInt32s, vertex: int) -> int:
 
 
 @kernel
-def _finish(counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes, largest: int) -> None:
+def _follow_others(
+    counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes, largest: int, one_in: int
+) -> None:
     """An edge with an end outside the largest set is followed from that end. One with neither adds nothing."""
     while True:
         first, last = claim(counters, _PIECE, len(parents))
         if first == last:
             return
         for vertex in range(first, last):
-            if (_lift(parents, vertex) != largest) & (has_edge[unsigned(vertex)] != 0):
+            is_chosen = (vertex * _SCATTER >> 24) & one_in - 1 == 0
+            if (_lift(parents, vertex) != largest) & (has_edge[unsigned(vertex)] != 0) & is_chosen:
                 _follow(layers, parents, vertex, NEVER)
                 largest = root_of(parents, largest)
 

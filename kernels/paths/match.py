@@ -4,7 +4,7 @@ import functools
 import math
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from ..jit import Int64s, UInt32s, kernel
 from ..memory import same_budget
 from .dense import DenseSearch
 from .sparse import WIDE, Query, Reached, SparseSearch, can_start
+
+_THREADS = ThreadPoolExecutor(1024, "pass")  # Started as they are needed, and kept: a start takes as long as a pass.
 
 
 class Pass(NamedTuple):
@@ -55,7 +57,10 @@ def passes(
             with blaming(device):
                 searches.append(DenseSearch(device, query, frozen))
 
+    govern = same_budget()
+
     def run(index: int) -> Pass:
+        govern()
         worker = index % len(searches)
         try:
             with blaming(workers[worker]):
@@ -68,12 +73,14 @@ def passes(
     if len(searches) < 2:
         yield from map(run, range(len(batches)))
         return
-    with ThreadPoolExecutor(len(searches), "pass", same_budget()) as threads:
-        running = deque(threads.submit(run, index) for index in range(len(searches)))
+    running = deque(_THREADS.submit(run, index) for index in range(len(searches)))
+    try:
         for index in range(len(searches), len(searches) + len(batches)):
             yield running.popleft().result()
             if index < len(batches):
-                running.append(threads.submit(run, index))
+                running.append(_THREADS.submit(run, index))
+    finally:
+        wait(running)  # They read the graph, which must not change under them.
 
 
 def _batches(sources: UInt32s, workers: int) -> list[UInt32s]:

@@ -18,7 +18,7 @@ from .automaton import ENTRY, Automaton
 
 WIDE = 16  # Words of bits in a pass of many sources: two cache lines.
 _FIRST_ITEMS = 1024
-_FIRST_WIDE_ITEMS = 20_000
+_FIRST_WIDE_ITEMS = 60_000
 _DIRECT_PER_ITEM = 32  # A table with a place for every pair may be this much larger than the items.
 _CHUNK = 256
 _ITEMS, _HEAD, _TAIL, _NEEDED = range(4)
@@ -63,7 +63,7 @@ class SparseSearch:
             False,
         )
         pairs = (query.automaton.states + 1) * query.vertices
-        self._grow(_FIRST_ITEMS if words == 1 else 1 << max(min(pairs // 2, _FIRST_WIDE_ITEMS), 64 * WIDE).bit_length())
+        self._grow(_FIRST_ITEMS if words == 1 else 1 << min(pairs + 64 * WIDE, _FIRST_WIDE_ITEMS).bit_length())
 
     def run(self, sources: UInt32s, check: Callable[[], None]) -> Reached:
         """Valid until the next run."""

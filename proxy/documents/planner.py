@@ -9,7 +9,8 @@ from ...cache.documents.snapshot import Snapshot
 from ...cache.forward import Forward, Reason
 from ...cache.queries import costs
 from ...cache.queries.clauses import NOTHING, leaves
-from ...cache.queries.scanner import EVERY_ROW, Overtime
+from ...cache.queries.scanner import EVERY_ROW
+from ...kernels.overtime import Overtime
 from ..catalog.catalog import Catalog
 from ..commands.call import Call
 from ..feeds.freshness import View

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ...cache.graphs import analytics, matches
 from ...cache.graphs.queries import Answer, Wanted
 from ...cache.graphs.view import View
-from ...cache.offload import prove
+from ...cache.offload import is_proven, prove
 from ...cache.rawbson.elements import document_of
 from ...kernels.devices import proofs
 from ...kernels.devices.interface import Device
@@ -18,10 +18,13 @@ from . import lifecycle
 from .filters import VertexFilter
 from .query import ENUMERATION_SECONDS, GraphQuery, Queries
 
+_BRIEF_PATH = 100  # Characters.
+
 
 async def _prepare(query: GraphQuery, proof: Callable[[Device], None]) -> None:
     """The first use compiles its kernels, which must not take place during a turn."""
-    await asyncio.to_thread(prove, query.cache.placement, proof)
+    if not is_proven(query.cache.placement, proof):
+        await asyncio.to_thread(prove, query.cache.placement, proof)
 
 
 async def _page_rank(query: GraphQuery) -> Answer:
@@ -82,7 +85,7 @@ async def _match(query: GraphQuery) -> Answer:
         return matches.pairs(view, expression, numbers, direction, query.wanted)
 
     try:
-        expression = await asyncio.to_thread(parse, text)
+        expression = parse(text) if len(text) <= _BRIEF_PATH else await asyncio.to_thread(parse, text)
         await _prepare(query, proofs.matching)
         async with asyncio.timeout(None if query.seconds else ENUMERATION_SECONDS):
             return await query.read(work)

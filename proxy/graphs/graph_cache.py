@@ -20,6 +20,7 @@ from ...cache.graphs.links import Linked, Links
 from ...cache.graphs.rankings import Rankings
 from ...cache.graphs.splits import Splits
 from ...cache.graphs.view import View
+from ...kernels.overtime import Overtime
 from ..catalog.registry import Resources
 from ..catalog.sharing import NO_USAGE
 from ..commands.working_memory import Share
@@ -215,12 +216,15 @@ class GraphCache:
         whole = [origin.freshness.is_whole(mirror) for mirror, origin in zip(self.mirrors, self._origins, strict=True)]
         return all(whole) and self.state is State.READY
 
-    async def read(self, work: Callable[[View], _Result], only: EdgeMirror | None = None) -> _Result:
+    async def read(
+        self, work: Callable[[View], _Result], only: EdgeMirror | None = None, may_be_brief: bool = False
+    ) -> _Result:
         """Straight after ``catch_up``, do work on a thread, over all edge collections or ``only`` one.
 
-        Raises Restarted.
+        Work that ``may_be_brief`` is first tried on the event loop. It must spend the view's allowance before any step
+        that could be long. Raises Restarted.
         """
-        stop, graph, splits, attributes = threading.Event(), self.graph, self._splits, self._attributes
+        graph, splits, attributes, stop = self.graph, self._splits, self._attributes, None
         edges = [mirror.store for mirror in ([only] if only else self.edge_mirrors) if mirror.store]
         if len(edges) < (1 if only else len(self.edge_mirrors)):
             raise Restarted
@@ -230,13 +234,18 @@ class GraphCache:
                 return work(view)
 
         try:
+            if may_be_brief:
+                with contextlib.suppress(Overtime):
+                    return run()
+            stop = threading.Event()
             return await self.on_thread(run)
         except Exception as error:
             if error is graph.failure:
                 raise Restarted from None
             raise
         finally:
-            stop.set()  # If the client has left or its time is up, the work ends too.
+            if stop:
+                stop.set()  # If the client has left or its time is up, the work ends too.
 
     def on_thread(self, work: Callable[[], _Result]) -> asyncio.Future[_Result]:
         return asyncio.get_running_loop().run_in_executor(self._resources.threads, work)

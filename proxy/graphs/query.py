@@ -62,7 +62,8 @@ class GraphQuery:
             raise CommandError(Code.BadValue, f"{need} needs a graph that was created with vertices and attributes")
         return self.cache.definition.vertices
 
-    async def read(self, work: Callable[[View], _Result]) -> _Result:
+    async def read(self, work: Callable[[View], _Result], may_be_brief: bool = False) -> _Result:
+        """See ``GraphCache.read``."""
         while True:
             try:
                 async with asyncio.timeout(None if self.seconds else WAIT_SECONDS):
@@ -73,7 +74,7 @@ class GraphQuery:
                     f"The graph is still loading, behind or busy after {WAIT_SECONDS} s. Try again, or give maxTimeMS",
                 ) from error
             with contextlib.suppress(Restarted):
-                return await self.cache.read(work)
+                return await self.cache.read(work, may_be_brief=may_be_brief)
 
 
 Queries = dict[bytes, tuple[Callable[[GraphQuery], Awaitable[Answer]], list[str]]]

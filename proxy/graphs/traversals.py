@@ -24,7 +24,9 @@ MAX_HOPS = 1000
 
 async def _bfs(query: GraphQuery) -> Answer:
     ids, direction, depth = query.vertex_ids("source"), query.direction(), query.arguments.whole("maxDepth", NEVER)
-    return await query.read(lambda view: queries.bfs(view, int(view.numbers(ids)[0]), direction, depth, query.wanted))
+    return await query.read(
+        lambda view: queries.bfs(view, int(view.numbers(ids)[0]), direction, depth, query.wanted), may_be_brief=True
+    )
 
 
 async def _sssp(query: GraphQuery) -> Answer:
@@ -34,7 +36,7 @@ async def _sssp(query: GraphQuery) -> Answer:
         lifecycle.check_weights(query.cache, list(view.edges))
         return queries.sssp(view, int(view.numbers(ids)[0]), direction, query.wanted)
 
-    return await query.read(work)
+    return await query.read(work, may_be_brief=True)
 
 
 async def _neighbors(query: GraphQuery) -> Answer:
@@ -45,7 +47,7 @@ async def _neighbors(query: GraphQuery) -> Answer:
         return queries.neighbors(view, view.distinct(ids), direction, depth, wanted)
 
     if not arguments.has("filter"):
-        return await query.read(lambda view: reach(view, query.wanted))
+        return await query.read(lambda view: reach(view, query.wanted), may_be_brief=True)
     chooser = VertexFilter(query)
 
     def work(view: View) -> Result:
@@ -67,9 +69,19 @@ async def _vertices(query: GraphQuery) -> Answer:
     ids = arguments.element("ids", "an array of vertex ids", kinds.ARRAY).value if arguments.has("ids") else None
     fields = [] if query.is_stats else [name.encode() for name in definition.attributes]
 
+    def chosen(view: View) -> UInt32s:
+        return (view.all_vertices() if ids is None else view.numbers(ids))[: query.limit]
+
+    def bare(view: View) -> Result:
+        return Result([(b"vertex", Holds.VERTEX, chosen(view))], view.graph.vertices.ids())
+
+    if not fields:
+        result = await query.read(bare, may_be_brief=True)
+        return Answer(result, result.size, {})
+
     def work(view: View) -> tuple[View, UInt32s, UInt32s, TypedValues | None]:
-        vertices = (view.all_vertices() if ids is None else view.numbers(ids))[: query.limit]
-        if not fields or not view.attributes:
+        vertices = chosen(view)
+        if not view.attributes:
             return view, vertices, vertices[:0], TypedValues.of([])
         owners = np.unique(vertices[view.attributes.has_documents(vertices)])
         return view, vertices, owners, view.attributes.documents_of(owners, fields, query.room)
@@ -109,7 +121,7 @@ async def _path(query: GraphQuery) -> Answer:
         return queries.paths(view, source, target, direction, mode, hops, query.wanted)
 
     async with asyncio.timeout(None if query.seconds or mode is Mode.SHORTEST else ENUMERATION_SECONDS):
-        return await query.read(work)
+        return await query.read(work, may_be_brief=mode is Mode.SHORTEST and not heuristic)
 
 
 def _heuristic(query: GraphQuery) -> Heuristic:

@@ -13,7 +13,7 @@ from pathlib import Path
 import uvloop
 from pymongo import MongoClient
 
-from hotfield.cache.queries.scanner import Overtime
+from hotfield.kernels.overtime import Overtime
 from hotfield.proxy.app import Settings, running
 from hotfield.proxy.plans.query import Query
 from hotfield.proxy.upstream.topology import Address

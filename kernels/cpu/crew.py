@@ -2,13 +2,14 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from ..atomics import fetch_add
 from ..jit import Int64s, leaf
+from .jobs import Jobs
 
 LARGE_ROUND = 1 << 15  # Edges. Fewer would not repay waking the helpers.
 OWN_LIST = 4096  # What a thread gathers before it hands that in.
@@ -40,19 +41,16 @@ class Crew:
 
     def together(self, work: Callable[[], None], most_threads: int = _ANY) -> None:
         """It waits for no helper that has not begun, so a busy device holds up no query."""
-        helpers: list[Future[None]] = []
         hired = 0
         try:
-            while hired + 1 < most_threads and self._free.acquire(blocking=False):
-                hired += 1
-                helpers.append(self.pool.submit(work))
-            work()
+            with Jobs[None](self.pool) as helpers:
+                while hired + 1 < most_threads and self._free.acquire(blocking=False):
+                    hired += 1
+                    helpers.add(work)
+                work()
         finally:
-            errors = [helper.exception() for helper in [one for one in helpers if not one.cancel()]]
             if hired:
                 self._free.release(hired)
-        for error in filter(None, errors):
-            raise error
 
 
 def new_counters() -> Int64s:

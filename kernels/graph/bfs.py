@@ -21,6 +21,7 @@ _DONE, _PAUSED, _PUSH, _PULL, _OVERTIME = range(5)
 _PULL_COST = 6  # Of starting on a vertex, in edges.
 _LEVEL_COST, _VERTEX_COST = 16, 2  # Likewise, in a push.
 _IN_ORDER = 4  # A pull reads the lists in order, and so about this many times as fast.
+_WORST_PULL = 48  # It may find nothing and read every edge, which then takes at most a few times its estimate.
 _SHARED_WORDS = 1 << 14  # Of marks. One thread collects fewer before another has woken.
 _SAMPLE = 128
 
@@ -111,7 +112,7 @@ def _read_by_pulling(vertices: int, unseen: int, unexplored: int, edges: int) ->
 def _time_of(vertices: int, unseen: int, unexplored: int, edges: int) -> int:
     """Of a level, in edges that are pushed along."""
     pulled = _read_by_pulling(vertices, unseen, unexplored, edges)
-    return _LEVEL_COST + (pulled // _IN_ORDER if pulled < edges else edges)
+    return _LEVEL_COST + (max(pulled // _IN_ORDER, unexplored // _WORST_PULL) if pulled < edges else edges)
 
 
 @kernel
@@ -147,18 +148,19 @@ def _levels(
 ) -> int:
     """Run levels until the end, a pause, or one whose frontier has ``large`` edges."""
     forward, backward, vertices, most_depth, goal, enough, large = bounds
+    sample = _SAMPLE if state[_ALLOWANCE] > NEVER // 2 else NEVER  # A sample could miss a hub.
     work, room, bit_sets = 0, np.empty((2, PIECE), np.int64), np.zeros((2, 0), np.int64)
     while state[_HEAD] < state[_TAIL] < enough and state[_DEPTH] < most_depth and not has_bit(seen, goal):
         if work > WORK_BETWEEN_CHECKS:
             return _PAUSED
         head, tail = state[_HEAD], state[_TAIL]
-        edges = about_slots(forward, queue[head:tail], _SAMPLE)
+        edges = about_slots(forward, queue[head:tail], sample)
         state[_UNEXPLORED] = unexplored = max(state[_UNEXPLORED] - edges, 0)
         pulls = should_pull(vertices, vertices - tail, unexplored, edges)
         time = _time_of(vertices, vertices - tail, unexplored, edges + _VERTEX_COST * (tail - head))
         state[_ALLOWANCE] -= time
-        goes_on = state[_DEPTH] + 1 < most_depth and edges < enough
-        likely = min(int(edges / (tail - head) * edges), unexplored) if goes_on else 0
+        may_grow = state[_DEPTH] + 1 < most_depth and edges < enough and not pulls
+        likely = min(int(edges / (tail - head) * edges), unexplored) if may_grow else 0
         if state[_ALLOWANCE] < _time_of(vertices, vertices - tail, unexplored, likely):  # Sooner wastes less.
             return _OVERTIME
         if min(edges, time) >= large:

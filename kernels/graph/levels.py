@@ -121,18 +121,19 @@ def _with_edges(lists: UInt32s, targets: UInt32s, word: int, chosen: int) -> int
 
 @inlined
 def _with_seen(lists: UInt32s, targets: UInt32s, word: int, chosen: int, seen: Int64s) -> int:
-    """Those whose lists have a vertex that is seen. It tries four at a time, for fewer branches."""
-    kept = 0
+    """Those whose lists have a vertex that is seen. Each turn tries four more of every list, with no branch."""
+    kept = tried = 0
     while chosen:
-        at = 4 * (64 * word + lowest_bit(chosen))
-        slot, hit = signed(lists[unsigned(at + START)]), 0
-        last = slot + signed(lists[unsigned(at + LENGTH)]) - 1
-        while (slot <= last) & (hit == 0):
+        waiting, chosen = chosen, 0
+        while waiting:
+            at, bit, hit = 4 * (64 * word + lowest_bit(waiting)), waiting & -waiting, 0
+            start = signed(lists[unsigned(at + START)])
+            slot, last = start + tried, start + signed(lists[unsigned(at + LENGTH)]) - 1
             for step in range(4):
                 hit |= has_bit(seen, targets[unsigned(min(slot + step, last))])
-            slot += 4
-        kept |= chosen & -chosen & -hit
-        chosen &= chosen - 1
+            kept, chosen = kept | bit & -hit, chosen | bit & hit - 1 & -signed(slot + 4 <= last)
+            waiting &= waiting - 1
+        tried += 4
     return kept
 
 

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
+from ..cpu.jobs import Jobs
 from ..cpu.simd import bit_count, lowest_bit
 from ..devices.interface import Device, DeviceFailed, blaming
 from ..graph.adjacency import LABELS
@@ -73,14 +73,12 @@ def passes(
     if len(searches) < 2:
         yield from map(run, range(len(batches)))
         return
-    running = deque(_THREADS.submit(run, index) for index in range(len(searches)))
-    try:
-        for index in range(len(searches), len(searches) + len(batches)):
-            yield running.popleft().result()
+    with Jobs[Pass](_THREADS) as jobs:
+        for index in range(len(searches) + len(batches)):
+            if index >= len(searches):
+                yield jobs.next_result()
             if index < len(batches):
-                running.append(_THREADS.submit(run, index))
-    finally:
-        wait(running)  # They read the graph, which must not change under them.
+                jobs.add(functools.partial(run, index))
 
 
 def _batches(sources: UInt32s, workers: int) -> list[UInt32s]:

@@ -88,3 +88,12 @@ def test_it_waits_for_no_other_thread(holding):
     leave.set()
     other.join()
     assert answer(brief(graph), "near", [graph.edges[0]["a"]])
+
+
+@pytest.mark.parametrize("place", [0, 1, 150])
+def test_no_hub_goes_unnoticed(monkeypatch, place):
+    monkeypatch.setattr(view, "BRIEF_EDGES", 5000)
+    ends = [(-1, n) for n in range(300)] + [(place, 1000 + n) for n in range(6000)]
+    graph = StoredGraph(Placement([]), ({"_id": n, "a": a, "b": b, "w": 1} for n, (a, b) in enumerate(ends)))
+    with pytest.raises(Overtime), brief(graph) as seen:
+        queries.neighbors(seen, seen.numbers(array([-1])), Direction.OUT, 2, ALL)

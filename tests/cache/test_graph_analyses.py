@@ -168,11 +168,12 @@ def test_a_write_renews_only_its_block(host, monkeypatch):
 
 def test_an_edge_is_near_exactly_when_its_difference_from_the_tile_fits():
     row, rows = 40_000, np.arange(80_000, dtype=np.uint32)
-    sources = row + np.array([-32_769, -32_768, 32_767, 32_768])
-    incoming = Adjacency.of(np.full(4, row + 5), sources, len(rows))
+    near, far = [-32_768, 32_767] * 3, [-32_769, 32_768]
+    owners = np.repeat([row + 5, row + 6], [8, 3])  # The second has too few near edges for a list of their own.
+    incoming = Adjacency.of(owners, row + np.array([*near, *far, 1, *far]), len(rows))
     (block,) = matrix.blocks_of(layers_of([incoming]), rows, rows, row, row + 10)
-    assert (block.rows.near.sources[:3].tolist(), block.rows.near.rows.tolist()) == ([-32_768, 32_767, 0], [5])
-    assert block.rows.far.sources[:3].tolist() == [7231, 72_768, 0]
+    assert (block.rows.near.sources[:7].tolist(), block.rows.near.rows.tolist()) == ([*near, 0], [5])
+    assert block.rows.far.sources[:6].tolist() == [7231, 72_768, 7231, 72_768, 40_001, 0]
 
 
 def test_lists_of_every_length_are_summed(host):

@@ -155,3 +155,16 @@ def test_a_helpers_error_reaches_the_caller_and_its_place_is_free_again():
 
             with pytest.raises(ValueError, match="in the helper"):
                 crew.together(work)
+
+
+def test_work_for_which_no_thread_could_start_never_runs(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    with ThreadPoolExecutor(2) as pool:
+        runs = []
+        with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="new thread"):
+            patch.setattr(threading.Thread, "start", refuse)
+            crews.Crew(pool, 2).together(lambda: runs.append(None))
+        pool.submit(int).result()
+    assert not runs

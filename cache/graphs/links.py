@@ -12,6 +12,7 @@ import numpy as np
 from ...kernels.atomics import publish
 from ...kernels.jit import Bytes, Flags, Int32s, Int64s, UInt32s, kernel, signed, unsigned
 from ...kernels.memory import allocate, charged, reaching, resized
+from ...kernels.rowsets import RowSet
 from ..documents.parts import Batch
 from ..documents.paths import DOCUMENT_INDEX, KIND, REPEATED, Path, locate_one_each, locate_values
 from ..documents.snapshot import Snapshot
@@ -75,6 +76,7 @@ class Linked(NamedTuple):
     table: VertexTable
     snapshot: Snapshot
     has_repeats: bool  # Some document has had two fields of one name on a path.
+    judged: dict[bytes, tuple[RowSet, RowSet]]  # The latest restriction, with the rows that surely and maybe pass.
 
     def walk(
         self,
@@ -152,7 +154,7 @@ class Links:
 
     def publish(self, snapshot: Snapshot, killed: Sequence[UInt32s]) -> None:
         self._dead += sum(int(side.counts[rows].sum()) for side in self._sides for rows in killed)
-        self.linked = Linked((self._sides[0], self._sides[1]), self._table, snapshot, self._has_repeats)
+        self.linked = Linked((self._sides[0], self._sides[1]), self._table, snapshot, self._has_repeats, {})
 
     def recycle(self, snapshot: Snapshot, kept: UInt32s | None) -> None:
         is_alive = np.zeros(len(self.linked.snapshot.rows.died), np.bool_)

@@ -16,8 +16,9 @@ from ..graph.blocks import cut_among
 from ..jit import Int64s, UInt32s, kernel
 from ..memory import same_budget
 from .dense import DenseSearch
-from .sparse import WIDE, Query, Reached, SparseSearch, can_start
+from .sparse import LINE, WIDE, Query, Reached, SparseSearch, can_start
 
+_FEW_PAIRS = 1 << 17
 _THREADS = ThreadPoolExecutor(1024, "pass")  # Started as they are needed, and kept: a start takes as long as a pass.
 
 
@@ -41,16 +42,18 @@ def passes(
     Raises DeviceFailed or MemoryError.
     """
     sources = sources[can_start(query, sources)]
-    words = WIDE if len(sources) > 64 else 1
     blocks = functools.cache(lambda: [cut_among(layers, query.vertices, 1, LABELS)[0] for layers in query.layers])
     # Each device has one before any has two.
     workers = [
         device for turn in range(max(one.threads for one in devices)) for device in devices if turn < device.threads
     ]
-    batches = _batches(sources, len(workers))
+    # A wider pass shares each edge among more sources. It pays where they all reach the same few items.
+    is_crowded = query.pairs <= _FEW_PAIRS and all(device.capacity is None for device in devices)
+    batches = _batches(sources, len(workers), 2 * WIDE if is_crowded else WIDE)
+    words = 1 if len(sources) <= 64 else LINE * math.ceil(len(batches[0]) / (64 * LINE))
     searches: list[SparseSearch | DenseSearch] = []
     for device in workers[: len(batches)]:
-        if device.capacity is None or words < WIDE or DenseSearch.bytes_for(query) > device.capacity:
+        if device.capacity is None or words == 1 or DenseSearch.bytes_for(query) > device.capacity:
             searches.append(SparseSearch(query, words))
         else:
             frozen = blocks()
@@ -81,9 +84,9 @@ def passes(
                 jobs.add(functools.partial(run, index))
 
 
-def _batches(sources: UInt32s, workers: int) -> list[UInt32s]:
+def _batches(sources: UInt32s, workers: int, words: int) -> list[UInt32s]:
     """As many for each worker, unless they would be mostly empty."""
-    each = math.ceil(len(sources) / (64 * WIDE * workers))
+    each = math.ceil(len(sources) / (64 * words * workers))
     return np.array_split(sources, min(each * workers, math.ceil(len(sources) / (16 * WIDE)))) if each else []
 
 

@@ -16,7 +16,8 @@ from ..jit import Bytes, Flags, Int64s, UInt32s, inlined, kernel, signed, unsign
 from ..memory import allocate, resized
 from .automaton import ENTRY, Automaton
 
-WIDE = 16  # Words of bits in a pass of many sources: two cache lines.
+LINE = 8  # Words of bits in a cache line.
+WIDE = 2 * LINE  # In a pass of many sources.
 _FIRST_ITEMS = 1024
 _FIRST_WIDE_ITEMS = 60_000
 _DIRECT_PER_ITEM = 32  # A table with a place for every pair may be this much larger than the items.
@@ -29,6 +30,11 @@ class Query(NamedTuple):
     vertices: int
     automaton: Automaton
     kinds: UInt32s  # By a label's number in the graph, its kind in the automaton. A hole has no label.
+
+    @property
+    def pairs(self) -> int:
+        """The most items that a pass can have."""
+        return (self.automaton.states + 1) * self.vertices
 
 
 class Reached(NamedTuple):
@@ -51,6 +57,7 @@ class SparseSearch:
     """Its arrays serve one pass after another. Raises OverBudget."""
 
     def __init__(self, query: Query, words: int) -> None:
+        """The ``words`` are one, or whole lines."""
         self._query, none = query, np.zeros(0, np.uint32)
         self._items = _Items(
             none,
@@ -62,8 +69,7 @@ class SparseSearch:
             words,
             False,
         )
-        pairs = (query.automaton.states + 1) * query.vertices
-        self._grow(_FIRST_ITEMS if words == 1 else 1 << min(pairs + 64 * WIDE, _FIRST_WIDE_ITEMS).bit_length())
+        self._grow(_FIRST_ITEMS if words == 1 else 1 << min(query.pairs + 64 * words, _FIRST_WIDE_ITEMS).bit_length())
 
     def run(self, sources: UInt32s, check: Callable[[], None]) -> Reached:
         """Valid until the next run."""
@@ -81,7 +87,7 @@ class SparseSearch:
             self._grow(1 << (2 * needed - 1).bit_length())
 
     def _grow(self, room: int) -> None:
-        old, pairs = self._items, (self._query.automaton.states + 1) * self._query.vertices
+        old, pairs = self._items, self._query.pairs
         if room > 1 << 31:
             raise MemoryError("a path query reached more than a billion pairs of vertex and state")
         count, head, tail, _ = old.progress.tolist()
@@ -125,9 +131,9 @@ def _item(items: _Items, key: int, count: int) -> tuple[int, int]:
 def _gains(items: _Items, source: int, item: int) -> bool:
     """Give an item the bits of another."""
     bits, gained = items.bits, False
-    if items.words == WIDE:
-        for word in range(0, WIDE, 8):
-            gained |= merge_line(bits, WIDE * source + word, WIDE * item + word)
+    if items.words > 1:
+        for word in range(0, items.words, LINE):
+            gained |= merge_line(bits, items.words * source + word, items.words * item + word)
     else:
         gained = bits[unsigned(source)] & ~bits[unsigned(item)] != 0
         bits[unsigned(item)] |= bits[unsigned(source)]

@@ -155,11 +155,20 @@ class LinkWalker(Walker):
             stop.set()
 
     def _judged(self, stop: threading.Event) -> tuple[RowSet, RowSet]:
-        """The rows that surely pass the restriction, and those that may."""
+        """The rows that surely pass the restriction, and those that may.
+
+        That reads whole columns however little the walk finds, so it is kept until the next write or restriction.
+        """
+        restriction, judged = self._stage.restriction, self._linked.judged
+        if known := judged.get(restriction):
+            return known
         search = Search(self._linked.snapshot, self._cache.placement, None, stop)
-        clause, raises, _ = parse_filter(self._stage.restriction, False)
+        clause, raises, _ = parse_filter(restriction, False)
         found = search.candidates(clause).doubting(search.candidates(raises).possible)
-        return found.sure, found.doubtful
+        judged.clear()
+        sure = RowSet(found.sure.flags(self._linked.snapshot.rows.used))  # On the host, whatever found them.
+        known = judged[restriction] = sure, RowSet(found.doubtful.rows)
+        return known
 
     async def documents(self, found: Found) -> tuple[TypedValues, UInt32s]:
         snapshot, paths = self._linked.snapshot, self._stage.stored_paths

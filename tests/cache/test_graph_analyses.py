@@ -13,7 +13,7 @@ from hotfield.cache.graphs import analytics
 from hotfield.cache.placement import Placement
 from hotfield.kernels.cpu.device import CpuDevice
 from hotfield.kernels.graph.adjacency import Adjacency, layers_of
-from hotfield.kernels.paths import sparse
+from hotfield.kernels.paths import match, sparse
 from hotfield.kernels.ranks import matrix, reorder
 
 
@@ -50,6 +50,8 @@ def test_random_writes_on_devices(large, capacities):
 @pytest.mark.parametrize("direct_per_item", [0, 32])
 def test_random_paths_in_several_passes(host, monkeypatch, direct_per_item):
     monkeypatch.setattr(sparse, "_DIRECT_PER_ITEM", direct_per_item)
+    monkeypatch.setattr(sparse, "_FIRST_WIDE_ITEMS", 2048)
+    monkeypatch.setattr(match, "_FEW_PAIRS", 10**6 if direct_per_item else 0)
     rng = random.Random(direct_per_item)
     edges = [
         {"_id": n, "a": rng.randrange(1500), "b": rng.randrange(1500), "w": 1, "t": "xyz"[n % 3]} for n in range(1800)

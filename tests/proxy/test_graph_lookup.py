@@ -263,3 +263,23 @@ def test_generated_lookups_get_mongods_answers(direct, proxied):
         run.round(f"test:{number}", steps=50)
     assert not run.differences, "\n\n".join([run.summary(), *run.differences[:3]])
     assert run.served > run.reads / 2, run.summary()
+
+
+def test_a_repeated_restriction_sees_each_write(proxied, direct):
+    graph = WireGraph(
+        proxied, [{"_id": n, "a": n, "b": n + 1, "w": 5} for n in range(9)], [{"_id": 0, "s": 0}]
+    ).create()
+    proxied.test.command("cacheCreate", graph.edges.name, fields=["w"])
+
+    def reached(least):
+        stages = [
+            lookup(graph, restrictSearchWithMatch={"w": {"$gte": least}}),
+            {"$project": {"n": {"$size": "$found"}}},
+        ]
+        return bson.decode(same(graph, direct, stages)[0])["n"]
+
+    assert [reached(5), reached(5), reached(6), reached(5)] == [9, 9, 0, 9]
+    graph.edges.update_one({"_id": 4}, {"$set": {"w": 1}})
+    assert [reached(5), reached(5), reached(1)] == [4, 4, 9]
+    proxied.test.command("cacheDrop", graph.edges.name)
+    graph.discard()

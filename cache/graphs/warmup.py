@@ -6,6 +6,8 @@ from concurrent.futures import Executor
 from ...kernels.cpu.crew import Crew
 from ...kernels.graph.adjacency import degrees_of
 from ...kernels.graph.bfs import Search
+from ...kernels.graph.leaps import Leaps
+from ...kernels.graph.piles import Piles
 from ...kernels.graph.route import Metric
 from ...kernels.graph.sssp import distances_from, extent_of
 from ..documents.partition import BucketLimits
@@ -48,7 +50,8 @@ def warm_up(placement: Placement, background: Executor) -> None:
     analytics.weak_components(view, wanted)
     crew, layers = _EagerCrew(placement.crew.pool, 1), (view.layers(out), view.layers(out.reversed()))
     extent_of(distances_from(source, layers[0], view.vertices, view.check, crew=crew))
-    for vertices in (view.vertices, 64_000):  # With few vertices it pulls, and with many it pushes.
+    Leaps(layers[0], Piles.empty(view.vertices, 1), crew).take_one()
+    for vertices in (view.vertices - 1, 63):  # With no vertex unseen it pulls, and with many it pushes.
         Search(*layers, vertices, view.check, crew=crew).run(view.all_vertices(), 1)
     queries.cheapest(view, source, goal, out, queries.Heuristic((b"a", b"b"), Metric.EUCLIDEAN, None))
     starts = Starts.of(inputs.value)

@@ -1,5 +1,7 @@
 """Traversals and components on several threads, against SciPy, in graphs whose shapes take different paths."""
 
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -168,3 +170,18 @@ def test_work_for_which_no_thread_could_start_never_runs(monkeypatch):
             crews.Crew(pool, 2).together(lambda: runs.append(None))
         pool.submit(int).result()
     assert not runs
+
+
+def test_warming_up_loads_every_kernel_of_a_search():
+    script = """if True:
+        from concurrent.futures import ThreadPoolExecutor
+        from hotfield.cache.graphs.warmup import warm_up
+        from hotfield.cache.placement import Placement
+        from hotfield.kernels.graph import leaps, levels, piles, relax, sssp
+
+        warm_up(Placement([]), ThreadPoolExecutor(1))
+        shared = levels.push_together, levels.pull_together, levels.collect_together, relax.relax_together
+        print([one.__name__ for one in (*shared, leaps._leap, piles.restart, sssp.extent_of) if not one.signatures])
+    """
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stdout == "[]\n", run.stderr

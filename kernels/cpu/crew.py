@@ -13,7 +13,7 @@ from .jobs import Jobs
 
 LARGE_ROUND = 1 << 15  # Edges. Fewer would not repay waking the helpers.
 OWN_LIST = 4096  # What a thread gathers before it hands that in.
-_ANY = 1 << 62
+_NO_BOUND = 1 << 62
 CLAIMED, FOUND = 0, 8  # Counters, each in a cache line of its own.
 
 
@@ -30,16 +30,16 @@ class Crew:
     @property
     def large_round(self) -> int:
         """The fewest edges that a traversal should give it at a time."""
-        return LARGE_ROUND if self.threads > 1 else 1 << 62
+        return LARGE_ROUND if self.threads > 1 else _NO_BOUND
 
-    def run(self, work: Callable[..., None], *arguments: Any, found: int = 0, most_threads: int = _ANY) -> int:
+    def run(self, work: Callable[..., None], *arguments: Any, found: int = 0, most_threads: int = _NO_BOUND) -> int:
         """The work gets the counters first. Returns the one that began as ``found``."""
         counters = new_counters()
         counters[FOUND] = found
         self.together(lambda: work(counters, *arguments), most_threads)
         return int(counters[FOUND])
 
-    def together(self, work: Callable[[], None], most_threads: int = _ANY) -> None:
+    def together(self, work: Callable[[], None], most_threads: int = _NO_BOUND) -> None:
         """It waits for no helper that has not begun, so a busy device holds up no query."""
         hired = 0
         try:

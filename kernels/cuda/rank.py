@@ -33,9 +33,8 @@ def _add_lists(sums: Floats, lists: Lists, tile: int, shares: Floats, base: int,
     (tiles, rows, offsets, sources), thread = lists, signed(cuda.threadIdx.x)
     start, last = signed(tiles[tile]), signed(tiles[tile + 1])
     while start < last:
-        shift = (
-            0  # Two to this power is the lanes for a list. It grows until the last list of the turn is short enough.
-        )
+        # Two to this power is the lanes for a list. It grows until the last list of the turn is short enough.
+        shift = 0
         while 1 << shift < BLOCK_THREADS:
             end = min(start + (BLOCK_THREADS >> shift), last)
             if signed(offsets[end]) - signed(offsets[end - 1]) <= _EDGES_PER_LANE << shift:

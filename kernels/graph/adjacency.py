@@ -133,7 +133,7 @@ def layers_of(plain: Sequence[Adjacency], mirrored: Sequence[Adjacency] = ()) ->
 
 @kernel
 def _describe(adjacency: Adjacency, is_mirrored: bool, layers: Int64s, layer: int) -> None:
-    """Python would take ten times as long to find the addresses, and every query needs them."""
+    """It is compiled because every query needs the addresses, and Python is slow to find them."""
     (lists, targets, weights, labels, tallies), row = adjacency, layers[layer]
     row[LISTS], row[VERTICES] = lists.ctypes.data, len(lists) // 4
     row[TARGETS], row[SLOTS] = targets.ctypes.data, len(targets)

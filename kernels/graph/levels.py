@@ -16,7 +16,6 @@ from .adjacency import LENGTH, LISTS, SLOTS, START, TARGETS, VERTICES, spans
 PIECE = 256  # Vertices of a frontier.
 _AHEAD = 12
 _WORDS = OWN_LIST // 64  # Of a bit set, in a piece.
-_MANY = 24  # Of a word's 64 vertices.
 
 
 @leaf

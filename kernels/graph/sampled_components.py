@@ -69,10 +69,8 @@ def _hook(counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes) -
             targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
             for vertex in range(first, min(last, count) if left else 0):
                 at = unsigned(vertex)
-                start, length = (
-                    signed(lists[unsigned(4 * vertex + START)]),
-                    signed(lists[unsigned(4 * vertex + LENGTH)]),
-                )
+                start = signed(lists[unsigned(4 * vertex + START)])
+                length = signed(lists[unsigned(4 * vertex + LENGTH)])
                 length &= signed(has_edge[at]) - 1  # Whether it has edges is too random to branch on.
                 if layer == 0:
                     prefetch(targets, signed(lists[unsigned(4 * min(vertex + _AHEAD, count - 1) + START)]))

@@ -16,7 +16,14 @@ from pathlib import Path
 
 import psutil
 from pymongo import MongoClient
-from pymongo.errors import NotPrimaryError, OperationFailure, WriteConcernError, WriteError
+from pymongo.errors import (
+    ConfigurationError,
+    ConnectionFailure,
+    NotPrimaryError,
+    OperationFailure,
+    WriteConcernError,
+    WriteError,
+)
 
 from hotfield.proxy.upstream.embedded import free_port
 
@@ -64,9 +71,12 @@ class Rig:
         self.start_proxy()
 
     def kill_primary(self):
+        """The outage lasts until that member is of use again. It calls itself a secondary before it has caught up."""
         primary = eventually(lambda: next((member for member in self._members if member.is_primary()), None), 60)
         primary.kill()
         primary.start()
+        with primary.client(username="root", password=PASSWORD, readConcernLevel="majority") as client:
+            _until_accepted(lambda: client.admin.system.version.find_one(max_time_ms=1000))
 
     def elect(self):
         _until_accepted(lambda: step_down(self._root))
@@ -109,7 +119,7 @@ class Rig:
 
 def _until_accepted(change):
     def attempt():
-        with contextlib.suppress(OperationFailure, NotPrimaryError):
+        with contextlib.suppress(OperationFailure, ConnectionFailure, ConfigurationError):
             change()
             return True
 

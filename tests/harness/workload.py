@@ -16,8 +16,8 @@ from pymongo.errors import ConnectionFailure, OperationFailure, WriteConcernErro
 WORDS = [f"{a}{b}{c}" for a in "bdk" for b in ("a", "é", "oo") for c in "lns"]
 _RETRY_SECONDS = 120
 _SUSPENDED = 96  # OperationFailed.
-# Elections and shutdowns.
-_TRANSIENT_CODES = {43, 89, 91, 175, 189, 237, 262, 10107, 11600, 11601, 11602, 13435, 13436}
+# Elections and shutdowns. A restarted member gives 211 (KeyNotFound) until it can read the cluster time's keys.
+_TRANSIENT_CODES = {43, 89, 91, 175, 189, 211, 237, 262, 10107, 11600, 11601, 11602, 13435, 13436}
 
 
 def persistently(attempt, on_error=None):

@@ -31,6 +31,7 @@ _SPARE = 32  # One slot in this many is spare in each list, and as many again at
 _LEAST_FREE = 256
 _STRETCH = 1 << 16
 _AHEAD = 8
+_SAMPLE = 512
 
 Edge = tuple[int, float, int]
 """The vertex at its other end, its weight and its label."""
@@ -116,6 +117,12 @@ class Adjacency(NamedTuple):
         fresh = Adjacency.with_room(degrees, len(self.weights) > 0, len(self.labels) > 0)
         _copy_live(self, fresh, moves)
         return fresh
+
+
+def usual_length(adjacency: Adjacency) -> float:
+    """The mean of the lists that are not empty. A sample tells how many those are."""
+    step = adjacency.vertices // _SAMPLE | 1
+    return int(adjacency.tallies[LIVE]) / (step * max(int(np.count_nonzero(adjacency.lengths[::step])), 1))
 
 
 def _checked(slots: int) -> int:

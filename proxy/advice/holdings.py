@@ -15,7 +15,7 @@ from ..documents.registry import DocumentCaches
 from ..graphs.definition import GraphDefinition
 from ..graphs.graph_cache import GraphCache
 from ..graphs.registry import Graphs
-from ..graphs.stage import Stage
+from ..graphs.stage import Stage, lookups_in
 from ..mirror.definitions import MAX_FIELDS, Namespace
 from ..mirror.mirror import State
 from ..reads.needs import Needs, cacheable, needs_of
@@ -50,10 +50,10 @@ class Holdings:
         self.documents, self._graphs = documents, graphs
 
     def needs_of(self, request: Request, namespace: Namespace, reason: Reason) -> Needs:
-        if b"$graphLookup" not in (stage.name for stage in request.stages):
+        if not (places := lookups_in(request.stages)):
             return needs_of(request)
         try:
-            stage = Stage(request)
+            stage = Stage(request, request.stages, places[0])
             target, ends = Namespace(namespace.database, stage.collection).checked(), (stage.to_field, stage.from_field)
             _definition(target, ends)
         except (Forward, MalformedBson, CommandError):

@@ -10,8 +10,8 @@ from ..relay.link import Link
 from ..wire.messages import Message
 from . import lifecycle
 from .commands import GraphCommands
+from .planner import WalkFinder
 from .registry import Graphs
-from .walk import WalkFinder
 
 
 def register(catalog: Catalog, executor: Executor) -> Graphs:

@@ -7,8 +7,12 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, document_of, elements_of
 from ..reads.stages import flag_of
 
+JOINS = (b"$lookup", b"$graphLookup")
 _MOST_DEPTH = 50
 _COMPUTING = (b"$group", b"$sortByCount", b"$replaceWith", b"$replaceRoot", b"$count")  # They pass on nothing else.
+# Operators that give some elements of an array as they are. It is their first operand, or their ``input``.
+_PICKING, _PICKING_BY = (b"$slice", b"$reverseArray", b"$arrayElemAt", b"$first", b"$last"), (b"$filter", b"$sortArray")
+_LOOPS = (b"$map", b"$reduce")
 
 
 class Later(NamedTuple):
@@ -17,7 +21,7 @@ class Later(NamedTuple):
     found: frozenset[bytes] | None  # Paths in the documents that are found.
     only_counts: bool
     shows_order: bool  # A projection keeps the result or paths in it, and with them their order among other fields.
-    is_sized: bool  # Some expression takes the size of the result.
+    unsteady: frozenset[bytes]  # Fields that are set, and then shown only in part. mongod may drop an input's first.
 
     @classmethod
     def of(cls, stages: Sequence[Element], name: bytes) -> Self:
@@ -31,14 +35,8 @@ class Later(NamedTuple):
             reader.read(b"")
         only_counts = reader.found == set() and not reader.needs_array
         inputs, found = (None if one is None else frozenset(one) for one in (reader.inputs, reader.found))
-        return cls(
-            tuple(counting if only_counts else stages),
-            inputs,
-            found,
-            only_counts,
-            reader.shows_order,
-            reader.is_sized,
-        )
+        unsteady = frozenset(() if inputs is None else (reader.written & reader.shown) - reader.whole)
+        return cls(tuple(counting if only_counts else stages), inputs, found, only_counts, reader.shows_order, unsteady)
 
 
 def reads_result(stage: Element, name: bytes) -> bool:
@@ -47,22 +45,30 @@ def reads_result(stage: Element, name: bytes) -> bool:
 
 
 class _Reader:
-    """Each method that is given a part of a stage returns it with the result in place of its ``$size``."""
+    """Each method that is given a part of a stage returns it with the result in place of its ``$size``.
+
+    That is used only if nothing needs the array. Variables that are ``bound`` stand for a document that was found.
+    """
 
     def __init__(self, name: bytes) -> None:
         self.inputs: set[bytes] | None = {b"_id", name}
         self.found: set[bytes] | None = set()
-        self.needs_array = self.is_sized = self.shows_order = self.has_ended = False
-        self._name, self._is_there = name, True  # Until a stage removes or replaces the result.
+        self.written, self.shown, self.whole = {name}, set[bytes](), set[bytes]()  # Top-level fields.
+        self.needs_array = self.shows_order = self.has_ended = False
+        self._name, self._holders = name, {name}  # The top-level fields that now hold found documents.
         (self._result,) = elements_of({"": f"${name.decode()}"})
 
     def read(self, path: bytes) -> None:
         """The empty path is the whole document."""
         top, _, rest = path.partition(b".")
         self.inputs = None if self.inputs is None or not path or top.startswith(b"$") else self.inputs | {top}
-        if self._is_there and top in (self._name, b""):
-            is_whole = not rest or any(part.isdigit() or part.startswith(b"$") for part in rest.split(b"."))
-            self.found = None if self.found is None or is_whole else self.found | {rest}
+        self.whole.add(path)
+        if top in self._holders or (self._holders and not top):
+            self._read_found(rest)
+
+    def _read_found(self, path: bytes) -> None:
+        is_whole = not path or any(part.isdigit() or part.startswith(b"$") for part in path.split(b"."))
+        self.found = None if self.found is None or is_whole else self.found | {path}
 
     def stage(self, stage: Element) -> Element:
         parts = stage.children()
@@ -72,21 +78,42 @@ class _Reader:
             stage = self._filter(stage, 0)
         elif stage.name in (b"$project", b"$addFields", b"$set") and stage.kind == kinds.DOCUMENT:
             stage = self._shaping(stage)
+        elif stage.name in JOINS and stage.kind == kinds.DOCUMENT:
+            stage = stage._replace(value=document_of([self._option_of_join(part) for part in parts]))
+            self._set([part.string() or b"" for part in parts if part.name == b"as"])
         elif stage.name == b"$unset":
-            self._is_there &= self._name not in [part.string() for part in parts or [stage]]
+            self._holders -= {part.string() or b"" for part in parts or [stage]}
         elif stage.name == b"$unwind":
             self._unwind({part.name: part for part in parts} or {b"path": stage})
         elif stage.name == b"$sort":
             for part in parts:
                 self.read(part.name)
-        elif stage.name not in (b"$limit", b"$skip"):
+        elif stage.name not in (b"$limit", b"$skip", b"$sample"):
             self.read(b"")
             self.has_ended = True
         return stage
 
+    def _option_of_join(self, option: Element) -> Element:
+        """The others speak of the other collection."""
+        if option.name == b"localField":
+            self.read(option.string() or b"")
+        return self._expression(option) if option.name in (b"let", b"startWith") else option
+
+    def _set(self, paths: Sequence[bytes]) -> None:
+        """What is set within a field depends on that field's shape."""
+        self._show([path for path in paths if b"." in path])
+        self.written.update(paths)
+        self._holders.difference_update(paths)
+
+    def _show(self, paths: Sequence[bytes]) -> None:
+        for path in paths:
+            self.read(path)
+            self.shown.add(top := path.partition(b".")[0])
+            self.shows_order |= top in self._holders
+
     def _unwind(self, options: dict[bytes, Element]) -> None:
         path = (options[b"path"].string() or b"")[1:] if b"path" in options else b""
-        if path == self._name:
+        if path in self._holders:
             self.needs_array = True
         else:
             self.read(path)
@@ -95,6 +122,7 @@ class _Reader:
 
     def _shaping(self, stage: Element) -> Element:
         flags: dict[bytes, bool | None] = {}  # By path. None if it is computed.
+        is_projection, new_holders = stage.name == b"$project", set[bytes]()
 
         def walk(holder: Element, prefix: bytes) -> Element:
             parts = []
@@ -102,26 +130,26 @@ class _Reader:
                 path, is_nested = prefix + part.name, part.kind == kinds.DOCUMENT and not part.has_operators()
                 if is_nested and part.children() and path.count(b".") < _MOST_DEPTH:
                     parts.append(walk(part, path + b"."))
+                    continue
+                flags[path] = flag_of(part) if is_projection else None
+                if not is_projection and b"." not in path and self._picks(part, frozenset(), 0):
+                    new_holders.add(path)
                 else:
-                    flags[path] = flag_of(part) if stage.name == b"$project" else None
                     parts.append(self._expression(part))
-                    if part.kind == kinds.DECIMAL:  # It is a flag too.
-                        self.read(b"")
+                if part.kind == kinds.DECIMAL:  # It is a flag too.
+                    self.read(b"")
             return holder._replace(value=document_of(parts))
 
         stage = walk(stage, b"")
-        for path, flag in flags.items():
-            if flag or (flag is None and b"." in path):  # What it sets within a field depends on that field's shape.
-                self.read(path)
-                self.shows_order |= path.partition(b".")[0] == self._name
-        if stage.name == b"$project" and any(
+        self._show([path for path, flag in flags.items() if flag])
+        self._set([path for path, flag in flags.items() if flag is None])
+        self._holders = self._holders - {path for path, flag in flags.items() if flag is False} | new_holders
+        if is_projection and any(
             flag is not False for path, flag in flags.items() if path != b"_id" or len(flags) == 1
         ):
             self.has_ended = True
             if b"_id" not in flags:
                 self.read(b"_id")
-        elif self._name in flags and not flags[self._name]:
-            self._is_there = False
         return stage
 
     def _filter(self, filter_: Element, depth: int) -> Element:
@@ -140,38 +168,71 @@ class _Reader:
         return filter_._replace(value=document_of(parts))
 
     def _expression(self, value: Element, bound: frozenset[bytes] = frozenset(), depth: int = 0) -> Element:
-        """The ``bound`` variables stand for a document that was found."""
         if (text := value.string()) is not None:
             self._reference(text, bound)
         if value.kind not in (kinds.DOCUMENT, kinds.ARRAY):
             return value
         parts = value.children()
         names = [part.name for part in parts]
-        if depth > _MOST_DEPTH or {b"$getField", b"CURRENT"} & set(names) or b"\0\0\0CURRENT\0" in value.value:
+        if depth > _MOST_DEPTH or {b"$getField", b"CURRENT"} & set(names) or _rebinds_current(value):
             self.read(b"")
             return value
         if value.kind == kinds.DOCUMENT and names in ([b"$literal"], [b"$const"]):
             return value
-        if names == [b"$size"] and self._is_result(parts[0], may_be_listed=True):
-            self.is_sized = True
-            return self._result._replace(name=value.name)
+        if names == [b"$size"] and len(operands := _operands(parts[0])) == 1:
+            if self._name in self._holders and operands[0].string() == self._result.string():
+                self.whole.add(self._name)
+                return self._result._replace(name=value.name)
+            if self._picks(operands[0], bound, depth):
+                return value
         if value.name == b"sortBy":
             for name in names:
                 self.read(name)
         options = dict(zip(names, parts, strict=True))
-        if value.name == b"$map" and b"input" in options and self._is_result(options[b"input"], may_be_listed=False):
-            self.needs_array = True
-            bound |= {(options[b"as"].string() or b"") if b"as" in options else b"this"}
-            parts = [part for part in parts if part.name != b"input"]  # With an array, no stage is rewritten.
+        if value.name in _LOOPS and b"input" in options and self._picks(options[b"input"], bound, depth):
+            bound, parts = bound | _variable(options), [part for part in parts if part.name != b"input"]
         return value._replace(value=document_of([self._expression(part, bound, depth + 1) for part in parts]))
 
-    def _is_result(self, operand: Element, may_be_listed: bool) -> bool:
-        operands = operand.children() if may_be_listed and operand.kind == kinds.ARRAY else [operand]
-        return self._is_there and [one.string() for one in operands] == [self._result.string()]
+    def _picks(self, value: Element, bound: frozenset[bytes], depth: int) -> bool:
+        """Whether it gives found documents as they are. Only then is it read, for what it chooses them by."""
+        if (text := value.string()) is not None:
+            is_holder = text[:1] == b"$" and text[1:] in self._holders
+            self.needs_array |= is_holder
+            return is_holder
+        calls = value.children() if value.kind == kinds.DOCUMENT else []
+        if len(calls) != 1 or depth > _MOST_DEPTH or _rebinds_current(value):
+            return False
+        (call,), array, options = calls, None, {}
+        if call.name in _PICKING and (operands := _operands(call)):
+            array, options = operands[0], {part.name: part for part in operands[1:]}
+        elif call.name in _PICKING_BY:
+            options = {part.name: part for part in call.children()}
+            array = options.pop(b"input", None)
+        if not array or not self._picks(array, bound, depth + 1):
+            return False
+        if order := options.pop(b"sortBy", None):
+            for path in [key.name for key in order.children()] or [b""]:
+                self._read_found(path)
+        for option in options.values():
+            self._expression(option, bound | _variable(options), depth + 1)
+        return True
 
     def _reference(self, text: bytes, bound: frozenset[bytes]) -> None:
-        variable, dot, path = text[2:].partition(b".") if text.startswith(b"$$") else (None, b"", text[1:])
+        variable, _, path = text[2:].partition(b".") if text.startswith(b"$$") else (None, b"", text[1:])
         if variable in bound:
-            self.read(self._name + dot + path)
+            self._read_found(path)
         elif variable in (b"ROOT", b"CURRENT") or (variable is None and text.startswith(b"$")):
             self.read(path)
+
+
+def _operands(call: Element) -> list[Element]:
+    return call.children() if call.kind == kinds.ARRAY else [call]
+
+
+def _variable(options: dict[bytes, Element]) -> set[bytes]:
+    """The one that stands for each element in turn."""
+    return {(options[b"as"].string() or b"") if b"as" in options else b"this"}
+
+
+def _rebinds_current(value: Element) -> bool:
+    return b"\0\0\0CURRENT\0" in value.value

@@ -4,6 +4,7 @@ Whatever goes wrong in the proxy, the read is forwarded.
 """
 
 import asyncio
+import contextlib
 import logging
 import threading
 import time
@@ -81,12 +82,14 @@ class Executor:
             self._watch_forwarded(call, None, why_not)
         return self._start(call, reads)
 
-    def reads_of(self, call: Call, command: bytes, collection: bytes | None) -> tuple[list[Read], Forward]:
+    def reads_of(
+        self, call: Call, command: bytes, collection: bytes | None, but: Finder | None = None
+    ) -> tuple[list[Read], Forward]:
         """One for each cache that is concerned, and the reason in case there is none."""
         reads, why_not = [], _NO_CACHE
         for finder in self._finders:
             try:
-                if read := finder.read_of(call, command, collection):
+                if finder is not but and (read := finder.read_of(call, command, collection)):
                     reads.append(read)
             except (Forward, MalformedBson) as error:
                 why_not = forward_for(error)
@@ -164,6 +167,25 @@ class Executor:
             if forward.reason is not Reason.TOO_MANY_CANDIDATES or not await read.catch_up_further():
                 raise
         return await self._drive(read, tried)
+
+    async def narrowed(self, call: Call, command: bytes, collection: bytes, asker: Finder) -> bytes:
+        """For a command that one kind of cache needs run: a cheaper one with the same reply, if another kind has one.
+
+        Raises Failed or TimeoutError.
+        """
+        for read in self.reads_of(call, command, collection, but=asker)[0]:
+            with contextlib.suppress(Forward, MemoryError):
+                self.screen(read)
+                if not call.link.unguarded and read.mirror.name not in call.link.readable:
+                    await self.authorize(read)
+                self.plan_at_once(read)
+                await self.begin(read)
+                async with self._memory.share(read.working_bytes(), patience=0):
+                    plan, last = await self.prepare(read)
+                if not last.finish:
+                    self._note_use(read, plan)
+                    return last.command
+        return command
 
     def _start(self, call: Call, reads: Sequence[Read]) -> Work | bool:
         link = call.link
@@ -295,6 +317,10 @@ class Executor:
         return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
 
     def _note_served(self, read: Read, plan: Plan) -> None:
+        self._served_seconds.observe(read.call.seconds)
+        self._note_use(read, plan)
+
+    def _note_use(self, read: Read, plan: Plan) -> None:
         log.debug(
             "Served a read of %r by the plan %s, from %d candidates", read.mirror.name, plan.name, read.candidates
         )
@@ -302,9 +328,7 @@ class Executor:
         saved = max(read.forward_cost - read.costs.get(plan.name, 0), 0)
         read.tally.saved_seconds += saved / 1e6
         read.note_saved(saved)
-        self._served_seconds.observe(read.call.seconds)
-        if read.history:
-            read.history.note_served(read.is_brief, read.costs.get("forward", 0))
+        read.remember()
         self._verifier.sample(read)
 
     def _watch_forwarded(self, call: Call, read: Read | None, forward: Forward) -> None:

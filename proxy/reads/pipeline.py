@@ -21,7 +21,10 @@ _WINDOWS = (b"$skip", b"$limit")
 _GROUPING = frozenset({b"$group", b"$count", b"$sortByCount", b"$bucket", b"$bucketAuto", b"$sample"})
 _ORDERED_ACCUMULATORS = (b"$first", b"$last", b"$push\0", b"$mergeObjects\0", b"$accumulator\0")
 _POSITION = re.compile(rb"\.\d+(?:\.|$)")  # What a pipeline's sort makes of one depends on the stages that follow.
-_UNMOVABLE = (b"$elemMatch\0", b"$size\0", b"$all\0\x05\0\0\0\0", b"$in\0\x05\0\0\0\0")  # In mongod too.
+_UNMOVABLE = (
+    *(b"$elemMatch\0", b"$size\0", b"$all\0\x05\0\0\0\0", b"$in\0\x05\0\0\0\0"),  # In mongod too.
+    *(b"$rand\0", b"$function\0", b"$getField\0"),  # Their answer may change, or rest on fields that they do not name.
+)
 
 
 class Pipeline(NamedTuple):

@@ -79,6 +79,11 @@ class Read(ABC):
         """Set ``history``. Raises Forward if reads of this shape need no planning."""
         return
 
+    def remember(self) -> None:
+        """Tell the ``history`` that it has been served."""
+        if self.history:
+            self.history.note_served(self.is_brief, self.costs.get("forward", 0))
+
     def instant_plan(self) -> Plan | None:
         """One that has its ``reply`` in some microseconds."""
         return None

@@ -18,6 +18,16 @@ RESTRICTIONS = [
     {},
 ]
 _SIZE, _UNWIND = {"$size": "$r"}, {"$unwind": "$r"}
+_NEAR = {"$filter": {"input": "$r", "as": "one", "cond": {"$lte": ["$$one.n", "$n"]}}}
+_SORTED = {"$sortArray": {"input": "$r", "sortBy": {"n": -1, "_id": 1}}}
+_NAME = "lookups"
+_JOIN = {"from": _NAME, "foreignField": "_id", "as": "j"}
+_JOIN_BY_SIZE = {
+    "from": _NAME,
+    "let": {"c": _SIZE},
+    "pipeline": [{"$match": {"$expr": {"$eq": ["$_id", "$$c"]}}}],
+    "as": "j",
+}
 # Each gives a result that does not depend on the order within the array, once arrays are sorted.
 LATER = [
     [],
@@ -51,6 +61,40 @@ LATER = [
     [_UNWIND, {"$replaceWith": "$r"}],
     [{"$unwind": {"path": "$r", "preserveNullAndEmptyArrays": True}}, {"$project": {"v": "$r.o", "s": 1}}],
     [_UNWIND, {"$project": {"c": _SIZE}}],
+    [{"$project": {"c": {"$size": _NEAR}}}],
+    [{"$set": {"r": _NEAR}}, {"$project": {"r.s": 1, "n": 1}}],
+    [{"$set": {"near": _NEAR, "c": _SIZE}}, {"$project": {"near.o": 1, "c": 1}}],
+    [{"$set": {"near": _NEAR}}, {"$unset": "r"}],
+    [{"$set": {"r": _SORTED}}, {"$project": {"m": {"$first": "$r.s"}}}],
+    [{"$set": {"u": {"$last": _SORTED}}}, {"$project": {"u.n": 1, "u.d": 1, "s": 1}}],
+    [{"$set": {"all": "$r", "r": 1}}, {"$unwind": "$all"}, {"$group": {"_id": "$all.s", "c": {"$sum": "$r"}}}],
+    [{"$project": {"m": {"$map": {"input": {"$slice": [{"$reverseArray": _SORTED}, "$n"]}, "in": "$$this.s"}}}}],
+    [{"$project": {"m": {"$slice": [_SORTED, 1]}}}],
+    [{"$set": {"m": {"$sortArray": {"input": "$r", "sortBy": 1}}}}, {"$project": {"m": {"$first": "$m.s"}}}],
+    [{"$project": {"m": {"$reduce": {"input": "$r", "initialValue": 0, "in": {"$max": ["$$value", "$$this.n"]}}}}}],
+    [{"$set": {"o": {"x": "$n"}}}, {"$project": {"o.x": 1, "s": 1, "c": _SIZE}}],
+    [{"$set": {"c": _SIZE}}, {"$match": {"n": {"$gt": 1}, "c": {"$gt": 0}}}, {"$project": {"c": 1}}],
+    [{"$set": {"n": _SIZE}}, {"$match": {"n": {"$gt": 1}, "s": "a"}}, {"$project": {"n": 1}}],
+    [_UNWIND, {"$match": {"s": "a", "r.s": "b"}}, {"$project": {"r._id": 1}}],
+    [{"$lookup": _JOIN | {"localField": "r.n"}}, {"$project": {"j.s": 1}}],
+    [{"$lookup": _JOIN | {"localField": "n", "as": "r"}}, {"$project": {"c": _SIZE}}],
+    [{"$lookup": _JOIN | {"localField": "n", "as": "o"}}, {"$project": {"o.n": 1, "s": 1, "c": _SIZE}}],
+    [{"$lookup": _JOIN_BY_SIZE}, {"$project": {"j": 1}}],
+]
+BEFORE = [
+    *[[], [{"$match": {"n": 1}}], [{"$match": {"s": Regex("^[ab]"), "n": {"$lt": 3}}}]],
+    *[[{"$sort": {"_id": -1}}, {"$limit": 2}], [{"$sort": {"n": 1, "_id": 1}}, {"$skip": 1}, {"$limit": 4}]],
+    [{"$unwind": "$e"}, {"$limit": 9}],
+    [{"$match": {"n": 2}}, {"$lookup": _JOIN | {"localField": "n"}}, {"$set": {"q": "$j.k"}}],
+]
+# After a second $graphLookup, whose result is t.
+AFTER_TWO = [
+    [],
+    [{"$project": {"c": _SIZE, "m": {"$size": "$t"}}}],
+    [{"$project": {"r.n": 1, "t.s": 1, "n": 1}}],
+    [{"$match": {"s": "b"}}, {"$project": {"m": {"$setUnion": ["$r._id", "$t._id"]}}}],
+    [{"$unwind": "$t"}, {"$group": {"_id": "$t.n", "c": {"$sum": _SIZE}}}],
+    [{"$project": {"m": {"$size": "$t"}}}, {"$sort": {"m": 1, "_id": 1}}, {"$limit": 3}, {"$project": {"m": 1}}],
 ]
 
 
@@ -112,7 +156,8 @@ class _Generator:
             "p": rng.choice([nested, {"id": self.value()}]),
         }
         fields |= {"n": rng.randrange(5), "s": rng.choice("abc"), "o": rng.choice([{"x": 1}, {"y": 2}, 3, [{"x": 1}]])}
-        fields |= {name: "other" for name in ("u", "r", "d") if rng.random() < (self.oddness if name == "r" else 0.2)}
+        fields |= {name: "other" for name in "ud" if rng.random() < 0.2}
+        fields |= {name: rng.choice(["other", {"n": 1}, [5]]) for name in "rt" if rng.random() < self.oddness}
         kept = [item for item in rng.sample(list(fields.items()), len(fields)) if rng.random() >= self.oddness]
         return {"_id": str(number) if number % 5 == 4 else number, **dict(kept)}
 
@@ -127,16 +172,24 @@ class _Generator:
             change = rng.choice([{"$push": {"e": self.value()}}, {"$pull": {"e": self.value()}}, {"$set": {"n": 2}}])
             collection.update_many({"e": {"$type": "array"}, "s": rng.choice("abc"), "n": rng.randrange(5)}, change)
 
-    def pipeline(self, name):
+    def pipeline(self):
+        rng = self.rng
+        stages = [*rng.choice(BEFORE), self.lookup("r")]
+        if rng.random() < 0.75:
+            return [*stages, *rng.choice(LATER)]
+        between = rng.choice([[], [], [{"$match": {"r.n": 1}}], [{"$set": {"k": {"$max": "$r.n"}}}]])
+        return [*stages, *between, self.lookup(rng.choice("tttr"), "$r.n"), *rng.choice(AFTER_TWO)]
+
+    def lookup(self, result, *more_starts):
         rng = self.rng
         from_, to = rng.sample(self.ends, 2)
         starts = [f"${from_}", f"${to}", "$missing", ["$k", "$n"], {"$literal": self.values()}, {"$ifNull": ["$q", 1]}]
         lookup = {
-            "from": name,
-            "startWith": rng.choice(starts),
+            "from": _NAME,
+            "startWith": rng.choice([*starts, *more_starts]),
             "connectFromField": from_,
             "connectToField": to,
-            "as": "r",
+            "as": result,
         }
         options = {
             "maxDepth": rng.randrange(4),
@@ -144,10 +197,7 @@ class _Generator:
             "restrictSearchWithMatch": rng.choice(RESTRICTIONS),
         }
         lookup |= {option: value for option, value in options.items() if rng.random() < 0.5}
-        before = rng.choice(
-            [[], [{"$match": {"n": 1}}], [{"$sort": {"_id": -1}}, {"$limit": 2}], [{"$unwind": "$e"}, {"$limit": 9}]]
-        )
-        return [*before, {"$graphLookup": lookup}, *rng.choice(LATER)]
+        return {"$graphLookup": lookup}
 
 
 class Lookups:
@@ -159,7 +209,7 @@ class Lookups:
         self.reasons, self.differences = Counter(), []
 
     def round(self, seed, steps=200):
-        generator, name, run = _Generator(seed), "lookups", self._proxied.command
+        generator, name, run = _Generator(seed), _NAME, self._proxied.command
         direct, proxied, rng = self._direct[name], self._proxied[name], generator.rng
         direct.insert_many(map(generator.document, range(generator.size)))
         if rng.random() < 0.5:
@@ -171,7 +221,7 @@ class Lookups:
             for step in range(steps):
                 if rng.random() < 0.3:
                     generator.write(proxied)
-                pipeline, options = generator.pipeline(name), rng.choice([{}, {"batchSize": 3}])
+                pipeline, options = generator.pipeline(), rng.choice([{}, {"batchSize": 3}])
                 self.reads += 1
                 if (found := _outcome(proxied, pipeline, **options)) != (expected := _outcome(direct, pipeline)):
                     sides = _only_in(expected, found), _only_in(found, expected)

@@ -179,6 +179,13 @@ def test_a_graph_lookup_needs_the_right_to_find_in_both_collections(server, prox
             with MongoClient(uri(proxy.port, f"only_{collection}")) as client:
                 denied(lambda client=client: client.shop.items.aggregate(pipeline))
         assert owner.shop.command("cacheStatus")["graphs"][0]["served"] == 1
+        owner.shop.command({"graphCreate": "own", "edges": "items", "from": "_id", "to": "up"})
+        both = [{"$graphLookup": lookup | {"from": "items"}}, *pipeline[1:]]
+        assert owner.shop.items.aggregate(both).next()["n"] == 5
+        with MongoClient(uri(proxy.port, "only_items")) as client:
+            denied(lambda: client.shop.items.aggregate(both))
+        assert sorted(graph["served"] for graph in owner.shop.command("cacheStatus")["graphs"]) == [1, 2]
+        owner.shop.command("graphDrop", "own")
         owner.shop.command("graphDrop", "tree")
 
 

@@ -240,6 +240,10 @@ def test_only_what_later_stages_read_is_fetched(new_graph, direct, pair):
     assert examined(over(graph, **adults), {"$set": {"found": {"$size": "$found"}}}) <= 2
     assert examined(over(graph, **adults, depthField="d"), {"$project": {"n": {"$sum": "$found.d"}}}) <= 2
     assert examined(over(graph), *by_age) <= 2
+    oldest = {"$set": {"found": {"$first": {"$sortArray": {"input": "$found", "sortBy": {"age": -1, "_id": 1}}}}}}
+    assert examined(over(graph), oldest, {"$project": {"n": "$found._id"}}) <= 2
+    young = {"$filter": {"input": "$found", "cond": {"$lt": ["$$this.age", 4]}}}
+    assert examined(over(graph), {"$project": {"n": {"$size": young}}}) <= 2
     assert examined(over(graph), {"$project": {"n": {"$max": "$found.bio"}}}) > 10
 
 
@@ -283,3 +287,68 @@ def test_a_repeated_restriction_sees_each_write(proxied, direct):
     assert [reached(5), reached(5), reached(1)] == [4, 4, 9]
     proxied.test.command("cacheDrop", graph.edges.name)
     graph.discard()
+
+
+def explained(graph, stages, client=None):
+    command = {"aggregate": graph.edges.name, "pipeline": stages, "cursor": {}}
+    return (client.test if client else graph.database).command("explain", command)
+
+
+def test_each_lookup_of_a_pipeline_is_served(new_graph, direct, monkeypatch):
+    monkeypatch.setattr(stage, "_PART_BYTES", 20_000)
+    graph = new_graph(friends(300)).create(**{"from": "_id", "to": "f"})
+    back = over(graph, startWith="$_id", connectFromField="_id", connectToField="f", **{"as": "new"})
+    no_graph = over(graph, startWith="$age", connectFromField="age", maxDepth=0, **{"as": "new"})
+    sizes = {"$project": {"up": {"$size": "$found"}, "down": {"$size": "$new"}}}
+    for stages, left_to_mongod in (
+        ([over(graph), back], False),
+        ([over(graph), back, sizes], False),
+        ([{"$limit": 5}, over(graph), {"$match": {"found.age": 3}}, back, sizes], False),
+        ([no_graph, over(graph), sizes], False),  # It runs among the earlier stages.
+        ([over(graph), no_graph, sizes], True),
+    ):
+        same(graph, direct, stages, collection=graph.edges.name)
+        assert ("$graphLookup" in str(explained(graph, stages)["stages"])) == left_to_mongod
+    odd = over(graph, startWith={"$literal": [{"x": 1}]}, **{"as": "new"})
+    same(graph, direct, [over(graph), odd, sizes], served=False, collection=graph.edges.name)
+
+
+def test_a_later_filter_chooses_the_inputs(new_graph, direct):
+    graph = new_graph(friends(300)).create(**{"from": "_id", "to": "f"})
+    counted, one = {"$set": {"found": {"$size": "$found"}}}, {"$match": {"_id": 7, "found": {"$gt": 0}}}
+    (result,) = same(graph, direct, [over(graph), counted, one], collection=graph.edges.name)
+    assert explained(graph, [over(graph), counted, one])["hotfield"]["candidates"] == bson.decode(result)["found"]
+    half = {"$match": {"$expr": {"$lt": [{"$rand": {}}, 0.5]}}}
+    assert 105 < len(graph.edges.aggregate([over(graph), counted, half]).to_list()) < 195
+
+
+def test_a_document_cache_finds_the_inputs(new_graph, direct, pair):
+    graph = new_graph({**one, "name": f"n{one['_id']}"} for one in friends(3000)).create(**{"from": "_id", "to": "f"})
+    stages = [{"$match": {"name": Regex("n12.4$")}}, over(graph), {"$project": {"n": {"$size": "$found"}}}]
+    graph.database.command("cacheCreate", graph.edges.name, fields=["name"])
+    try:
+        assert len(same(graph, direct, stages, collection=graph.edges.name)) == 10
+        assert pair.examined(lambda comment: graph.edges.aggregate(stages, comment=comment).to_list()) <= 11
+    finally:
+        graph.database.command("cacheDrop", graph.edges.name)
+
+
+def test_the_way_down_a_tree_is_served_until_it_proves_short(mongod, direct):
+    with ThreadedProxy(mongod.uri, min_scan=2000) as proxy, proxy.client() as client:
+        graph = WireGraph(client, ({"_id": n, "parent": (n - 1) // 4} for n in range(5000)))
+        graph.edges.create_index("parent")
+        graph.create(**{"from": "_id", "to": "parent"})
+        up = lookup(graph, startWith="$parent", connectFromField="parent", connectToField="_id")
+        down = lookup(graph, startWith="$_id", connectFromField="_id", connectToField="parent")
+
+        def is_served(start, way):
+            return explained(graph, [{"$match": {"_id": start}}, way], client)["hotfield"]["served"]
+
+        try:
+            assert not is_served(4000, up)
+            for start in [1] * 10 + [4000] * 8:
+                same(graph, direct, [{"$match": {"_id": start}}, down], collection=graph.edges.name)
+            graph.edges.aggregate([{"$match": {"_id": 4000}}, down]).to_list()
+            assert graph.status()["served"] == 18
+        finally:
+            graph.discard()

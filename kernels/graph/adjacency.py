@@ -30,7 +30,7 @@ USED, LIVE, WASTED = range(3)
 _SPARE = 32  # One slot in this many is spare in each list, and as many again at the end.
 _LEAST_FREE = 256
 _STRETCH = 1 << 16
-_AHEAD = 8
+_AHEAD = 48  # Vertices. One of a road map takes a twentieth of the time of a load from memory.
 _SAMPLE = 512
 
 Edge = tuple[int, float, int]
@@ -175,8 +175,9 @@ def spans(layers: Int64s, layer: int, vertices: UInt32s, starts: Int64s, ends: I
 def look_ahead(layers: Int64s, layer: int, vertices: UInt32s, index: int, end: int) -> None:
     """For a loop that is at ``index`` of some vertices, start loading the lists of those that come soon."""
     prefetch(uint32s_at(layers[layer, LISTS], 0), 4 * signed(vertices[unsigned(min(index + 2 * _AHEAD, end - 1))]))
-    start = span(layers, layer, vertices[unsigned(min(index + _AHEAD, end - 1))])[0]
+    start, stop = span(layers, layer, vertices[unsigned(min(index + _AHEAD, end - 1))])
     prefetch(uint32s_at(layers[layer, TARGETS], 0), start)
+    prefetch(uint32s_at(layers[layer, TARGETS], 0), min(start + 16, stop - 1))
 
 
 @leaf

@@ -13,7 +13,7 @@ from ..cpu.crew import Crew
 from ..jit import Int32s, Int64s, UInt32s, kernel, leaf, unsigned
 from ..overtime import Overtime
 from .adjacency import EDGES, NOWHERE, about_slots
-from .levels import PIECE, collect, collect_together, has_bit, pull, pull_together, push, push_together, set_bit
+from .levels import collect, collect_together, has_bit, pull, pull_together, push, push_together, set_bit
 from .rounds import NEVER, WORK_BETWEEN_CHECKS, Progress, Rounds
 
 _HEAD, _TAIL, _DEPTH, _UNEXPLORED, _ALLOWANCE = range(5)
@@ -149,7 +149,7 @@ def _levels(
     """Run levels until the end, a pause, or one whose frontier has ``large`` edges."""
     forward, backward, vertices, most_depth, goal, enough, large = bounds
     sample = _SAMPLE if state[_ALLOWANCE] > NEVER // 2 else NEVER  # A sample could miss a hub.
-    work, room, bit_sets = 0, np.empty((2, PIECE), np.int64), np.zeros((2, 0), np.int64)
+    work, bit_sets = 0, np.zeros((2, 0), np.int64)
     while state[_HEAD] < state[_TAIL] < enough and state[_DEPTH] < most_depth and not has_bit(seen, goal):
         if work > WORK_BETWEEN_CHECKS:
             return _PAUSED
@@ -170,6 +170,6 @@ def _levels(
             pull(backward, vertices, seen, bit_sets[0], bit_sets[1], 0, len(seen))
             _close_level(collect(bit_sets[1:], seen, 0, len(seen), queue, tail), depths, state)
         else:
-            _close_level(push(forward, seen, queue, head, tail, room), depths, state)
+            _close_level(push(forward, seen, queue, head, tail), depths, state)
         work += edges + state[_TAIL] - head
     return _DONE

@@ -11,9 +11,9 @@ from ..atomics import fetch_add
 from ..cpu.crew import FOUND, OWN_LIST, claim, hand_in
 from ..cpu.simd import lowest_bit, prefetch
 from ..jit import Int64s, UInt32s, inlined, kernel, leaf, signed, unsigned
-from .adjacency import LENGTH, LISTS, SLOTS, START, TARGETS, VERTICES, spans
+from .adjacency import LENGTH, LISTS, SLOTS, START, TARGETS, VERTICES, look_ahead, span, spans
 
-PIECE = 256  # Vertices of a frontier.
+_PIECE = 256  # Vertices of a frontier.
 _AHEAD = 12
 _WORDS = OWN_LIST // 64  # Of a bit set, in a piece.
 
@@ -36,25 +36,21 @@ def _load(targets: UInt32s, starts: Int64s, ends: Int64s, index: int, count: int
 
 
 @leaf
-def push(layers: Int64s, seen: Int64s, queue: UInt32s, head: int, tail: int, room: Int64s) -> int:
-    """Returns the new tail. The ``room`` has two rows of a PIECE."""
-    found, starts, ends = tail, room[0], room[1]
+def push(layers: Int64s, seen: Int64s, queue: UInt32s, head: int, tail: int) -> int:
+    """Returns the new tail. At the end of this level it looks ahead into the next."""
+    found = tail
     seen[0] |= 1
     for layer in range(len(layers)):
         targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
-        for first in range(head, tail, PIECE):
-            count = min(PIECE, tail - first)
-            spans(layers, layer, queue[first : first + count], starts, ends)
-            for index in range(_AHEAD):
-                _load(targets, starts, ends, index, count)
-            for index in range(count):
-                _load(targets, starts, ends, index + _AHEAD, count)
-                for slot in range(starts[index], ends[index]):
-                    target = targets[unsigned(slot)]
-                    if not has_bit(seen, target):
-                        set_bit(seen, target)
-                        queue[unsigned(found)] = target
-                        found += 1
+        for index in range(head, tail):
+            look_ahead(layers, layer, queue, index, found)
+            start, end = span(layers, layer, queue[unsigned(index)])
+            for slot in range(start, end):
+                target = targets[unsigned(slot)]
+                if not has_bit(seen, target):
+                    set_bit(seen, target)
+                    queue[unsigned(found)] = target
+                    found += 1
     seen[0] &= ~1
     return found
 
@@ -62,9 +58,13 @@ def push(layers: Int64s, seen: Int64s, queue: UInt32s, head: int, tail: int, roo
 @kernel
 def push_together(counters: Int64s, layers: Int64s, frontier: UInt32s, all_marks: Int64s) -> None:
     """Each thread takes a row of the marks."""
-    marks, starts, ends = all_marks[fetch_add(counters, FOUND, 1)], np.empty(PIECE, np.int64), np.empty(PIECE, np.int64)
+    marks, starts, ends = (
+        all_marks[fetch_add(counters, FOUND, 1)],
+        np.empty(_PIECE, np.int64),
+        np.empty(_PIECE, np.int64),
+    )
     while True:
-        first, last = claim(counters, min(len(frontier) // 64 + 1, PIECE), len(frontier))
+        first, last = claim(counters, min(len(frontier) // 64 + 1, _PIECE), len(frontier))
         if first == last:
             return
         for layer in range(len(layers)):

@@ -6,7 +6,7 @@ of the distances. One that waits is in the *near* pile once if it is within the 
 pile once. The far pile also has *stale* entries, for vertices that have since come within the threshold.
 
 A small delta spends its time reading the far pile, and a large one relaxing vertices again, so delta follows those two
-costs.
+costs. It grows fastest once a wide search is past its peak, when no round can turn out much larger than the last.
 """
 
 from typing import NamedTuple, Self
@@ -20,8 +20,9 @@ from .adjacency import NOWHERE
 WAITS = -(1 << 63)
 DISTANCE = (1 << 63) - 1
 UNREACHED = 0x7FF << 52
-# The piles' sizes, the edges followed under this threshold, those to be followed again, an estimate, and two words.
-NEAR, FAR, WORK, REWORK, _STALE, THRESHOLD, _DELTA = range(7)
+# The piles' sizes, the edges followed under this threshold, those to be followed again, an estimate, how many waited
+# when the threshold last moved, and two words.
+NEAR, FAR, WORK, REWORK, _STALE, _WAITED, THRESHOLD, _DELTA = range(8)
 _DENSE = 32  # A pile with one vertex in so many is put in order, which brings its lists onto the same pages.
 _SWEEP = 8  # So many words are read in order for the cost of one by way of the pile.
 
@@ -102,12 +103,15 @@ def refill(piles: Piles) -> None:
 @leaf
 def _move_threshold(piles: Piles) -> None:
     counts, delta = piles.counts, distance_of(piles.counts[_DELTA])
-    cost = min(counts[FAR] - counts[_STALE], len(piles.words) // _SWEEP)
+    waiting = counts[FAR] - counts[_STALE]
+    cost, is_ebbing = min(waiting, len(piles.words) // _SWEEP), len(piles.words) // _DENSE < waiting < counts[_WAITED]
     if counts[REWORK] > max(2 * cost, counts[WORK] // 8):
         delta = max(delta / 2, 1e-300)
+    elif is_ebbing and 4 * counts[REWORK] < cost:
+        delta = min(delta * 2, 1e300)
     elif cost > counts[WORK] // 2:
         delta = min(delta * 1.5, 1e300)
-    counts[_DELTA], counts[WORK], counts[REWORK] = word_of(delta), 0, 0
+    counts[_DELTA], counts[WORK], counts[REWORK], counts[_WAITED] = word_of(delta), 0, 0, waiting
     if not counts[NEAR] and cost == len(piles.words) // _SWEEP:
         _sweep(piles, word_of(distance_of(counts[THRESHOLD]) + delta))
         if counts[NEAR]:

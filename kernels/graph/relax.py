@@ -13,7 +13,7 @@ from ..atomics import compare_and_swap, fetch_add, fetch_and
 from ..cpu.crew import OWN_LIST, claim, hand_in
 from ..cpu.simd import prefetch, prefetch_to_write
 from ..jit import Floats, Int64s, UInt32s, inlined, kernel, leaf, signed, unsigned
-from .adjacency import SLOTS, TARGETS, WEIGHTS, slots_of, spans
+from .adjacency import LISTS, SLOTS, TARGETS, WEIGHTS, slots_of, span, spans
 from .piles import (
     DISTANCE,
     FAR,
@@ -29,7 +29,8 @@ from .piles import (
     word_of,
 )
 
-_AHEAD = 8
+_AHEAD = 16
+_FEW_WAITING = 4096  # The lists of so many stay in a core's cache until their turn.
 _PIECE = 256  # Vertices.
 _BATCH = 256  # Offers.
 
@@ -80,7 +81,24 @@ def relax_near(layers: Int64s, spare: UInt32s, bench: Bench, own: Piles, piles: 
     for index in range(count):
         spare[unsigned(index)] = own.near[unsigned(index)]
     for first in range(0, count, _PIECE):
+        waited = own.counts[FAR]
         _relax(layers, spare[first : min(first + _PIECE, count)], bench, own, piles, is_shared)
+        if own.counts[FAR] < _FEW_WAITING:
+            _load_lists(layers, own.far[waited : own.counts[FAR]])
+
+
+@leaf
+def _load_lists(layers: Int64s, vertices: UInt32s) -> None:
+    """Of those that have begun to wait. A small round is too short to look ahead in."""
+    for layer in range(len(layers)):
+        targets, weights = uint32s_at(layers[layer, TARGETS], 0), floats_at(layers[layer, WEIGHTS], 0)
+        for index in range(len(vertices)):
+            prefetch(uint32s_at(layers[layer, LISTS], 0), 4 * signed(vertices[index]))
+        for index in range(len(vertices)):
+            start, end = span(layers, layer, vertices[index])
+            for slot in (start, end - 1):
+                prefetch(targets, slot)
+                prefetch(weights, slot)
 
 
 @kernel

@@ -72,7 +72,6 @@ class GraphCommands:
             reply = await output.as_cursor(call, cache, result, self._cursors, first_batch)
         else:
             reply = {"count": size, "millis": round(call.seconds * 1000, 3), **figures}
-        reads_attributes = arguments.has("filter") or (arguments.name == "graphVertices" and cache.definition.vertices)
-        if query.into or reads_attributes or (times := cache.times) is None:
-            return reply  # mongod may have been asked, so only it knows a time that covers the command.
+        if query.asks_mongod or (times := cache.times) is None:
+            return reply
         return framed(bson.encode({**reply, "ok": 1.0})[4:-1] + times)

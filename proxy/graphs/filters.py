@@ -14,7 +14,7 @@ from .query import GraphQuery
 
 class VertexFilter:
     def __init__(self, query: GraphQuery) -> None:
-        self._query = query
+        self._query, query.asks_mongod = query, True
         self._filter = query.arguments.element("filter", "a document", kinds.DOCUMENT).value
         self._home = query.vertices_home("filter")
 

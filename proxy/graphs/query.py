@@ -32,6 +32,7 @@ class GraphQuery:
         self.is_stats, self.into = self._output()
         self.limit = arguments.whole("limit") or NEVER
         self.room = room
+        self.asks_mongod = self.into is not None  # Then only mongod knows a time that covers the command.
         self.wanted = Wanted(self.limit, None if self.is_stats else room, share.grow_to)
         self._after = arguments.after_cluster_time()
 

@@ -88,7 +88,7 @@ async def _vertices(query: GraphQuery) -> Answer:
 
     view, vertices, owners, documents = await query.read(work)
     if documents is None:
-        home = query.vertices_home("graphVertices")
+        home, query.asks_mongod = query.vertices_home("graphVertices"), True
         owners, documents = await attributes.fetched(
             query.call, home, view.graph.vertices, owners, definition.attributes
         )

@@ -139,7 +139,8 @@ def cheapest(view: View, source: int, goal: int, direction: Direction, heuristic
                 key, lambda: safe_scale(view.layers(Direction.OUT), vertices, points, int(heuristic.metric))
             )
         estimate = Estimate(points, int(heuristic.metric), scale)
-    path, cost, visited = cheapest_path(source, goal, layers, vertices, estimate, view.check)
+    both_ways = layers, view.layers(direction.reversed())
+    path, cost, visited = cheapest_path(source, goal, both_ways, vertices, estimate, view.check)
     found = [Paths(path, np.array([len(path)]), np.array([cost]))] if len(path) else []
     return Answer(_paths(view, found), len(found), {"visited": visited})
 

@@ -53,7 +53,8 @@ def warm_up(placement: Placement, background: Executor) -> None:
     Leaps(layers[0], Piles.empty(view.vertices, 1), crew).take_one()
     for vertices in (view.vertices - 1, 63):  # With no vertex unseen it pulls, and with many it pushes.
         Search(*layers, vertices, view.check, crew=crew).run(view.all_vertices(), 1)
-    queries.cheapest(view, source, goal, out, queries.Heuristic((b"a", b"b"), Metric.EUCLIDEAN, None))
+    for heuristic in (None, queries.Heuristic((b"a", b"b"), Metric.EUCLIDEAN, None)):
+        queries.cheapest(view, source, goal, out, heuristic)
     starts = Starts.of(inputs.value)
     degrees_of(view.layers(out), view.all_vertices())
     found, rows = links.linked.walk(0, starts, 1, None, 10, view.check), people.snapshot.living.rows

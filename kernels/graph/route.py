@@ -1,21 +1,28 @@
-"""The cheapest path between two vertices: Dijkstra's search, or A* given coordinates.
+"""The cheapest path between two vertices: Dijkstra's search from both ends, or A* given coordinates.
+
+Once the two searches have met, the forward one goes on alone through the few vertices that may lie on a cheapest path.
+The weights are therefore added up from the source, and the cost is the very number that a search for distances gives.
 
 A vertex is taken up again if a cheaper way to it appears, so an estimate need only never be too high.
 """
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..addresses import uint32s_at
-from ..jit import Floats, Int64s, UInt32s, kernel, leaf, signed
-from .adjacency import NOWHERE, SLOTS, TARGETS, span, weight_at
+from ..jit import Floats, Int64s, UInt32s, inlined, kernel, leaf, signed
+from .adjacency import NOWHERE, SLOTS, TARGETS, WEIGHTS, span, weight_at
+from .heap import Heap, emptied, first_of, least_key, pop, put, size_of
 from .rounds import WORK_BETWEEN_CHECKS
 
 _EARTH_METRES = 6_371_008.8
 _EUCLIDEAN, _MANHATTAN = 0, 1
+_ROUNDING = 1e-6  # By this share, at most, the sum of a path's weights depends on the end from which it is taken.
+_VERTEX_COST = 16  # In edges.
+_VISITED, _BEST, _BOUND = range(3)  # Vertices, the cheapest path known, and the dearest that is worth following.
 
 
 class Metric(IntEnum):
@@ -35,30 +42,37 @@ class Estimate(NamedTuple):
 NO_ESTIMATE = Estimate(np.zeros((0, 2)), _EUCLIDEAN, 0.0)
 
 
-class _Heap(NamedTuple):
-    """Counted from 1. ``vertices[0]`` is its size."""
+class _Search(NamedTuple):
+    """From one end."""
 
-    vertices: UInt32s
-    keys: Floats
-    places: UInt32s  # By vertex; 0 if it is not in the heap.
+    layers: Int64s
+    costs: Floats
+    parents: UInt32s  # NOWHERE until a vertex is reached.
+    heap: Heap
+
+    @classmethod
+    def from_(cls, source: int, layers: Int64s, vertices: int) -> Self:
+        costs, parents = np.empty(vertices), np.zeros(vertices, np.uint32)
+        costs[source], parents[source] = 0, source
+        return cls(layers, costs, parents, Heap.of_one(source, vertices))
 
 
 def cheapest_path(
-    source: int, goal: int, layers: Int64s, vertices: int, estimate: Estimate, check: Callable[[], None]
+    source: int, goal: int, layers: tuple[Int64s, Int64s], vertices: int, estimate: Estimate, check: Callable[[], None]
 ) -> tuple[UInt32s, float, int]:
-    """The path, empty if there is none, its cost, and how many vertices the search came upon."""
-    costs, parents = np.empty(vertices), np.zeros(vertices, np.uint32)
-    heap = _Heap(np.zeros(vertices + 1, np.uint32), np.zeros(vertices + 1), np.zeros(vertices, np.uint32))
-    heap.vertices[:2], heap.places[source], costs[source], parents[source] = (1, source), 1, 0, source
-    visited = np.ones(1, np.int64)
-    while not _search(goal, layers, estimate, costs, parents, heap, visited):
+    """The path, empty if there is none, its cost, and how many vertices the search came upon.
+
+    The ``layers`` are forward and backward.
+    """
+    forward, backward = _Search.from_(source, layers[0], vertices), _Search.from_(goal, layers[1], vertices)
+    figures = np.array([1, 0, np.inf] if source == goal else [2, np.inf, np.inf])
+    while not estimate.scale and not _meet(forward, backward, figures):
         check()
-    found = parents[goal] != NOWHERE
-    return (
-        (_trace(source, goal, parents) if found else parents[:0]),
-        float(costs[goal]) if found else 0.0,
-        int(visited[0]),
-    )
+    while not _arrive(forward, backward, goal, estimate, figures):
+        check()
+    if forward.parents[goal] == NOWHERE:
+        return forward.parents[:0], 0.0, int(figures[_VISITED])
+    return _trace(source, goal, forward.parents), float(forward.costs[goal]), int(figures[_VISITED])
 
 
 @leaf
@@ -92,53 +106,64 @@ def safe_scale(layers: Int64s, vertices: int, points: Floats, metric: int) -> fl
     return scale * (1 - 1e-9) if scale < np.inf else 0.0
 
 
-@leaf
-def _settle(heap: _Heap, place: int, vertex: int, key: float) -> None:
-    """Put a vertex at a vacant place, or as far above or below it as its key demands."""
-    size = signed(heap.vertices[0])
-    while True:
-        other = place // 2
-        if not (other and key < heap.keys[other]):
-            other = 2 * place + (2 * place < size and heap.keys[2 * place + 1] < heap.keys[2 * place])
-            if other > size or heap.keys[other] >= key:
-                break
-        heap.vertices[place], heap.keys[place] = heap.vertices[other], heap.keys[other]
-        heap.places[heap.vertices[place]] = place
-        heap.keys[other], place = key, other
-    heap.vertices[place], heap.keys[place], heap.places[vertex] = vertex, key, place
+@inlined
+def _rest(other: _Search, vertex: int) -> float:
+    """From a vertex to the other end, as far as the search from there knows."""
+    return float(other.costs[vertex]) if other.parents[vertex] != NOWHERE else np.inf
+
+
+@inlined
+def _expand(search: _Search, other: _Search, goal: int, estimate: Estimate, figures: Floats) -> int:
+    """Follow the edges of the first vertex in the heap. Returns the work, in edges."""
+    (layers, costs, parents, heap), vertex, work = search, pop(search.heap), _VERTEX_COST
+    for layer in range(len(layers)):
+        targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
+        start, end = span(layers, layer, vertex)
+        work += end - start
+        for slot in range(start, end):
+            target, cost = signed(targets[slot]), costs[vertex] + weight_at(layers, layer, slot)
+            if target == NOWHERE or (parents[target] != NOWHERE and costs[target] <= cost):
+                continue
+            whole = cost + _rest(other, target)
+            if whole > figures[_BOUND]:
+                continue
+            figures[_VISITED] += (parents[target] == NOWHERE) & (other.parents[target] == NOWHERE)
+            costs[target], parents[target], figures[_BEST] = cost, vertex, min(figures[_BEST], whole)
+            rest = estimate.scale * _apart(estimate.points, estimate.metric, target, goal) if estimate.scale else 0.0
+            put(heap, target, cost + (rest if np.isfinite(rest) else 0.0))
+    return work
 
 
 @kernel
-def _search(
-    goal: int, layers: Int64s, estimate: Estimate, costs: Floats, parents: UInt32s, heap: _Heap, visited: Int64s
-) -> bool:
-    """False for a pause."""
+def _meet(forward: _Search, backward: _Search, figures: Floats) -> bool:
+    """Until each vertex of every cheapest path has been expanded from one end. False for a pause.
+
+    Then the forward heap keeps only those that may lie on one, and the bound keeps others out.
+    """
+    margin, none = 1 + _ROUNDING * (forward.layers[0, WEIGHTS] != 0), Estimate(np.zeros((0, 2)), _EUCLIDEAN, 0.0)
     work = 0
-    while heap.vertices[0] and heap.vertices[1] != goal:
+    while least_key(forward.heap) + least_key(backward.heap) < figures[_BEST] * margin:
         if work > WORK_BETWEEN_CHECKS:
             return False
-        vertex, last = signed(heap.vertices[1]), signed(heap.vertices[0])
-        heap.vertices[0] = last - 1
-        if last > 1:
-            _settle(heap, 1, signed(heap.vertices[last]), heap.keys[last])
-        heap.places[vertex] = 0
-        for layer in range(len(layers)):
-            targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
-            start, end = span(layers, layer, vertex)
-            work += end - start + 16
-            for slot in range(start, end):
-                target, cost = signed(targets[slot]), costs[vertex] + weight_at(layers, layer, slot)
-                if target == NOWHERE or (parents[target] != NOWHERE and costs[target] <= cost):
-                    continue
-                visited[0] += parents[target] == NOWHERE
-                costs[target], parents[target] = cost, vertex
-                rest = (
-                    estimate.scale * _apart(estimate.points, estimate.metric, target, goal) if estimate.scale else 0.0
-                )
-                if not heap.places[target]:
-                    heap.vertices[0] += 1
-                    heap.places[target] = heap.vertices[0]
-                _settle(heap, signed(heap.places[target]), target, cost + (rest if np.isfinite(rest) else 0.0))
+        if size_of(forward.heap) <= size_of(backward.heap):
+            work += _expand(forward, backward, NOWHERE, none, figures)
+        else:
+            work += _expand(backward, forward, NOWHERE, none, figures)
+    figures[_BOUND] = figures[_BEST] * margin if figures[_BEST] < np.inf else -1
+    for vertex in emptied(forward.heap):
+        if forward.costs[vertex] + _rest(backward, vertex) <= figures[_BOUND]:
+            put(forward.heap, signed(vertex), forward.costs[vertex])
+    return True
+
+
+@kernel
+def _arrive(forward: _Search, backward: _Search, goal: int, estimate: Estimate, figures: Floats) -> bool:
+    """False for a pause."""
+    work = 0
+    while size_of(forward.heap) and first_of(forward.heap) != goal:
+        if work > WORK_BETWEEN_CHECKS:
+            return False
+        work += _expand(forward, backward, goal, estimate, figures)
     return True
 
 

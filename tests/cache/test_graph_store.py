@@ -165,7 +165,7 @@ def test_edges_into_a_hub_keep_a_hint_of_their_place_through_rebuilds(host):
 
 def test_the_warm_up_compiles_the_kernels(host):
     warm_up(host, ThreadPoolExecutor(1))
-    assert all(kernel.signatures for kernel in (route.safe_scale, route._search, walks._advance, results._write))
+    assert all(kernel.signatures for kernel in (route.safe_scale, route._arrive, walks._advance, results._write))
 
 
 def test_a_write_waits_for_readers_without_holding_up_its_writer(host):

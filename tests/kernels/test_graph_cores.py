@@ -12,7 +12,7 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from hotfield.kernels.cpu import crew as crews
-from hotfield.kernels.graph import leaps, sssp
+from hotfield.kernels.graph import leaps, route, sssp
 from hotfield.kernels.graph.adjacency import Adjacency, layers_of
 from hotfield.kernels.graph.bfs import Search
 from hotfield.kernels.graph.rounds import NEVER
@@ -45,6 +45,7 @@ SHAPES = {
 WEIGHTS = {
     "even": lambda rng, count: rng.random(count),
     "ties and zeros": lambda rng, count: rng.choice([0.0, -0.0, 1, 1, 2, 3], count),
+    "tenths, whose sums depend on their order": lambda rng, count: rng.integers(1, 4, count) / 10,
     "of every size": lambda rng, count: 10 ** rng.uniform(-12, 12, count),
 }
 
@@ -101,6 +102,27 @@ def test_distances(crew, shape, weights):
         expected = csgraph.dijkstra(graph.matrix, indices=source)
         assert found.tobytes() == expected.tobytes()
         assert sssp.extent_of(found) == (np.isfinite(expected).sum(), expected[np.isfinite(expected)].max())
+
+
+@pytest.mark.parametrize("weights", [*WEIGHTS, None])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_search_from_both_ends_gives_the_very_distance(shape, weights):
+    graph, rng = Sample(shape, WEIGHTS.get(weights, lambda _, count: np.ones(count))), np.random.default_rng(0)
+    sides = [[one if weights else one.frozen() for one in side] for side in (graph.out, graph.into)]
+    source, layers = graph.sources[1], tuple(map(layers_of, sides))
+    expected = csgraph.dijkstra(graph.matrix, indices=source)
+    for goal in [source, *rng.choice(np.flatnonzero(expected < np.inf), 8).tolist(), *rng.integers(1, VERTICES, 4)]:
+        path, cost, _ = route.cheapest_path(source, int(goal), layers, VERTICES, route.NO_ESTIMATE, lambda: None)
+        assert (cost if len(path) else np.inf) == expected[goal]
+        if len(path) > 1:
+            assert (path[0], path[-1], np.cumsum(graph.matrix[path[:-1], path[1:]])[-1]) == (source, goal, cost)
+
+
+def test_a_path_in_a_small_world_reaches_few_vertices():
+    graph = Sample("uniform")
+    layers = layers_of(graph.out), layers_of(graph.into)
+    path, _, visited = route.cheapest_path(*graph.sources[1:], layers, VERTICES, route.NO_ESTIMATE, lambda: None)
+    assert 1 < len(path) < visited < VERTICES / 4
 
 
 def test_a_road_map_is_searched_in_leaps(monkeypatch):
@@ -177,11 +199,12 @@ def test_warming_up_loads_every_kernel_of_a_search():
         from concurrent.futures import ThreadPoolExecutor
         from hotfield.cache.graphs.warmup import warm_up
         from hotfield.cache.placement import Placement
-        from hotfield.kernels.graph import leaps, levels, piles, relax, sssp
+        from hotfield.kernels.graph import leaps, levels, piles, relax, route, sssp
 
         warm_up(Placement([]), ThreadPoolExecutor(1))
         shared = levels.push_together, levels.pull_together, levels.collect_together, relax.relax_together
-        print([one.__name__ for one in (*shared, leaps._leap, piles.restart, sssp.extent_of) if not one.signatures])
+        others = leaps._leap, piles.restart, sssp.extent_of, route._meet
+        print([one.__name__ for one in (*shared, *others) if not one.signatures])
     """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout == "[]\n", run.stderr

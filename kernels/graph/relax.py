@@ -29,7 +29,8 @@ from .piles import (
     word_of,
 )
 
-_AHEAD = 16
+_AHEAD, _NEARLY = 16, 3  # Lists. The first edges of the one are fetched, and more of the other.
+_FIRST_EDGES, _MORE_EDGES = 32, 160  # Past those, the processor sees for itself that a list is read in order.
 _FEW_WAITING = 4096  # The lists of so many stay in a core's cache until their turn.
 _PIECE = 256  # Vertices.
 _BATCH = 256  # Offers.
@@ -133,6 +134,8 @@ def _relax(layers: Int64s, piece: UInt32s, bench: Bench, own: Piles, piles: Pile
         for index in range(-_AHEAD, len(piece)):
             if index + _AHEAD < len(piece):
                 _load(targets, weights, starts[unsigned(index + _AHEAD)], ends[unsigned(index + _AHEAD)])
+            if 0 <= index + _NEARLY < len(piece):
+                _load_more(targets, weights, starts[unsigned(index + _NEARLY)], ends[unsigned(index + _NEARLY)])
             if index < 0:
                 continue
             start, end, distance = starts[unsigned(index)], ends[unsigned(index)], distances[unsigned(index)]
@@ -151,10 +154,18 @@ def _relax(layers: Int64s, piece: UInt32s, bench: Bench, own: Piles, piles: Pile
 @inlined
 def _load(targets: UInt32s, weights: Floats, start: int, end: int) -> None:
     """The first lines of a list. A loop would end at a branch that cannot be predicted."""
-    for step in range(0, 32, 8):
+    for step in range(0, _FIRST_EDGES, 8):
         prefetch(weights, min(start + step, end - 1))
     prefetch(targets, start)
     prefetch(targets, min(start + 16, end - 1))
+
+
+@inlined
+def _load_more(targets: UInt32s, weights: Floats, start: int, end: int) -> None:
+    for slot in range(start + _FIRST_EDGES, min(start + _MORE_EDGES, end), 16):
+        prefetch(targets, slot)
+        prefetch(weights, slot)
+        prefetch(weights, slot + 8)
 
 
 @leaf

@@ -5,12 +5,14 @@ import contextlib
 import random
 from collections.abc import Callable, Sequence
 
+import numpy as np
 from pymongo.errors import PyMongoError
 
 from ...cache.documents.collection import CollectionInfo
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson.elements import Element
-from ..commands.batches import Batches
+from ...cache.rawbson.typed import TypedValues
+from ..commands.batches import MAX_REPLY_BYTES, Batches, Held
 from ..commands.call import Call
 from ..mirror.definitions import Definition, Namespace
 from ..mirror.source import Source
@@ -74,9 +76,10 @@ class WalkFinder:
 class GraphWalk(Plan):
     name = "graphWalk"
 
-    def __init__(self, walks: Sequence[Walk], commands: Commands | None) -> None:
+    def __init__(self, walks: Sequence[Walk], commands: Commands | None = None, held: Held | None = None) -> None:
+        """With a result that is ``held``, the one command is only for the rest of mongod's reply."""
         self.detail = f"the $graphLookup runs on {', and the next on '.join(walk.detail for walk in walks)}"
-        self._commands, self._is_covered = commands, all(walk.is_covered for walk in walks)
+        self._commands, self._held, self._is_covered = commands, held, all(walk.is_covered for walk in walks)
 
     def cost(self) -> float:
         return 0
@@ -88,9 +91,9 @@ class GraphWalk(Plan):
 
         def finish(reply: Message) -> Batches:
             commands.start(reply)
-            return commands
+            return self._held or commands
 
-        return Last(first, None if commands.exhausted else finish, self._is_covered)
+        return Last(first, finish if self._held or not commands.exhausted else None, self._is_covered)
 
 
 class WalkRead(Read):
@@ -102,7 +105,7 @@ class WalkRead(Read):
         names = (name for walk in walks for name in (*walk.stage.joined, walk.stage.collection))
         self.namespaces = list(dict.fromkeys([own, *(Namespace(own.database, name) for name in names)]))
         self._walks, self._finder, self._executor = walks, finder, finder.executor
-        self._plan = GraphWalk([], None)
+        self._plan = GraphWalk([])
 
     def screen(self) -> None:
         self.request = self._walks[0].stage.request
@@ -122,7 +125,7 @@ class WalkRead(Read):
 
     def remember(self) -> None:
         if self.history:
-            self.history.note_spared(self.forward_cost)
+            self.history.note_spared(sum(walk.least_saved() for walk in self._walks))
 
     def plans(self) -> tuple[Sequence[Plan], Forwarding]:
         min_scan, (first, *others) = self._executor.chooser.min_scan, self._walks
@@ -154,30 +157,37 @@ class WalkRead(Read):
         command = walk.stage.first_command([], call.request, call.seconds)
         if walk.stage.may_be_narrowed:
             command = await self._executor.narrowed(call, command, own.collection.encode(), self._finder)
-        sources, self._walks = await walk.run(await whole_result(call, Commands([command]))), [walk]
+        outputs, self._walks = await walk.run(await whole_result(call, Commands([command]))), [walk]
         if is_own:
             self._check_collection(walk.mirror.info)
         try:
             for walk in others:
-                sources = await self._run_next(walk, sources)
+                outputs = await self._run_next(walk, outputs)
                 self._walks.append(walk)
         except Forward as forward:  # mongod runs that walk's stage among the later ones,
             if forward.reason is Reason.OPERATOR:  # but what it finds for a doubtful null depends on earlier inputs.
                 raise
-        stage, self.candidates = self._walks[-1].stage, sum(walk.found for walk in self._walks)
-        commands = await _for_each(sources, lambda source: stage.last_command(source, call.seconds))
-        series = Commands(commands, self._executor.cursors.former_links)
-        if not series.is_single and series.nbytes > self._executor.cursors.room:
-            raise Forward(Reason.MEMORY, "open cursors leave no room for what the $graphLookup finds")
-        self._plan = GraphWalk(self._walks, series)
+        self._plan, self.candidates = await self._plan_for(outputs), sum(walk.found for walk in self._walks)
 
-    async def _run_next(self, walk: Walk, sources: list[list[Element]]) -> list[list[Element]]:
+    async def _plan_for(self, outputs: TypedValues) -> GraphWalk:
+        stage, cursors, held = self._walks[-1].stage, self._executor.cursors, None
+        if not stage.later.stages and _longest(outputs) < MAX_REPLY_BYTES and outputs.data.nbytes < cursors.room:
+            held, outputs = Held(outputs, single_batch=False), TypedValues.of([])
+        commands = await _commands(stage, outputs, lambda source: stage.last_command(source, self.call.seconds))
+        series = Commands(commands, cursors.former_links)
+        if not series.is_single and series.nbytes > cursors.room:
+            raise Forward(Reason.MEMORY, "open cursors leave no room for what the $graphLookup finds")
+        return GraphWalk(self._walks, series, held)
+
+    async def _run_next(self, walk: Walk, outputs: TypedValues) -> TypedValues:
         call, last = self.call, self._walks[-1]
         inputs = max(last.inputs, last.found * walk.stage.unwinds)
         if walk.forwarding(inputs, min_scan := self._executor.chooser.min_scan).cost < min_scan:
             raise Forward(Reason.QUICK, "mongod follows so few edges sooner")
         await self._executor.authorize(WalkRead(call, [walk], self.namespaces[0], self._finder))
-        commands = await _for_each(sources, lambda one: walk.stage.first_command(one, call.request, call.seconds))
+        commands = await _commands(
+            last.stage, outputs, lambda one: walk.stage.first_command(one, call.request, call.seconds)
+        )
         return await walk.run(await whole_result(call, Commands(commands)))
 
     async def is_contradicted(self) -> bool:
@@ -201,8 +211,11 @@ class WalkRead(Read):
             raise Forward(Reason.INDEXED, "mongod may take a later $match or $sort to an index, and so to its order")
 
 
-async def _for_each(sources: list[list[Element]], command_of: Callable[[list[Element]], bytes]) -> list[bytes]:
-    """Long ones are copied off the event loop."""
-    commands = map(command_of, sources)
-    is_short = sum(len(stage.value) for source in sources for stage in source) <= _INLINE_BYTES
-    return list(commands) if is_short else await asyncio.to_thread(list, commands)
+def _longest(outputs: TypedValues) -> int:
+    return int(np.diff(outputs.starts, append=len(outputs.data)).max(initial=0))
+
+
+async def _commands(stage: Stage, outputs: TypedValues, command_of: Callable[[list[Element]], bytes]) -> list[bytes]:
+    """One for each part of a stage's documents. Long ones are made off the event loop."""
+    commands = map(command_of, stage.sources(outputs))
+    return list(commands) if len(outputs.data) <= _INLINE_BYTES else await asyncio.to_thread(list, commands)

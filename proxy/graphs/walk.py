@@ -1,6 +1,7 @@
 """One ``$graphLookup`` on one graph: what it would cost mongod, its search, and the check of that against mongod."""
 
 import asyncio
+import math
 
 from pymongo.errors import PyMongoError
 
@@ -8,6 +9,7 @@ from ...cache.forward import Forward, Reason
 from ...cache.graphs.found import Starts, outputs
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of
+from ...cache.rawbson.typed import TypedValues
 from ...kernels.graph.adjacency import usual_length
 from ..commands.call import Call
 from ..feeds import freshness
@@ -21,7 +23,8 @@ from .graph_cache import GraphCache
 from .stage import FEW_INPUTS, Stage
 from .walkers import MOST_BYTES, EdgeWalker, LinkWalker, Walker
 
-_FOUND_DOCUMENT = 30.0  # What it costs mongod, with an index, in microseconds.
+# In microseconds. What a document costs mongod, with an index, at the least and usually. What listing it costs here.
+_LEAST_COST, _USUAL_COST, _LISTING_COST = 6.0, 30.0, 3.5
 _USUAL_DEPTH = 20
 _CHECKS = 3
 _INLINE_BYTES = 64 << 10
@@ -52,13 +55,19 @@ class Walk:
             return Forwarding(store.documents * inputs)
         why = Forward(Reason.QUICK, "mongod follows so few edges sooner. --min-scan 0 would serve it")
         if self.detail:
-            return Forwarding(self.found * _FOUND_DOCUMENT, why)
+            return Forwarding(self.found * _USUAL_COST, why)
         branching = usual_length((store.map.out, store.map.into)[self._to_end])
         edges = sum(branching ** (depth + 1) for depth in range(min(stage.most_depth, _USUAL_DEPTH) + 1))
-        return Forwarding(min(edges, store.documents / 10) * _FOUND_DOCUMENT * inputs, why)
+        return Forwarding(min(edges, store.documents / 10) * _USUAL_COST * inputs, why)
 
-    async def run(self, inputs: bytes) -> list[list[Element]]:
-        """From the result of the stage's first commands to its ``sources``."""
+    def least_saved(self) -> float:
+        """Once it has run."""
+        if not (info := self.mirror.info) or not info.leads_an_index(self.stage.to_field.encode()):
+            return math.inf
+        return self.found * (_LEAST_COST - _LISTING_COST * (not self.stage.later.only_counts))
+
+    async def run(self, inputs: bytes) -> TypedValues:
+        """From the result of the stage's first commands to the documents that the stage gives."""
         stage, is_short = self.stage, len(inputs) <= _INLINE_BYTES
 
         def read() -> Starts:
@@ -75,17 +84,17 @@ class Walk:
         if not stage.later.only_counts:
             documents, items = await walker.documents(found)
 
-        def write() -> list[list[Element]]:
+        def write() -> TypedValues:
             listed = found if documents is None else found.as_documents(items)
             if not (written := outputs(starts, listed, stage.name, documents, stage.depth_field, MOST_BYTES)):
                 raise declined("what the $graphLookup finds is too large to hold")
             if starts.inputs:
                 self._first_starts, self.inputs, self.found = starts.first_array(), starts.inputs, int(listed.ends[-1])
-            return list(stage.sources(written))
+            return written
 
-        sources = write() if is_short and documents is None else await asyncio.to_thread(write)
+        written = write() if is_short and documents is None else await asyncio.to_thread(write)
         self.detail, self.is_covered = f"{walker.detail}, in the graph {self.cache.name!r}", not walker.fetched
-        return sources
+        return written
 
     def note_saved(self, cost: float) -> None:
         self.cache.saved_cost = (self.cache.saved_cost or 0) + cost

@@ -80,9 +80,9 @@ class History:
             self._slow_cost, self._reads_left = lasting_cost, self._trust
             self._trust = min(4 * self._trust, _LONGEST_TRUST)
 
-    def note_spared(self, forward_cost: float) -> None:
-        """Of a served read that showed what it would have cost mongod, which no estimate could."""
-        is_quick = forward_cost < self._min_scan
+    def note_spared(self, saved_cost: float) -> None:
+        """Of a served read whose gain showed only in its result. If that is set too low, mongod's time will tell."""
+        is_quick = saved_cost < self._min_scan
         self._quick.reads, self._reads_left = self._quick.reads + 1 if is_quick else 0, self._reads_left - 1
 
     def note_failed_trial(self) -> None:

@@ -352,3 +352,10 @@ def test_the_way_down_a_tree_is_served_until_it_proves_short(mongod, direct):
             assert graph.status()["served"] == 18
         finally:
             graph.discard()
+
+
+def test_a_document_that_is_too_large_gets_mongods_error(new_graph, direct):
+    graph = new_graph(({"a": n, "b": n + 1, "text": "x" * 1_000_000} for n in range(18)), [{"s": 0}]).create()
+    with pytest.raises(OperationFailure, match="size"):
+        graph.people.aggregate([lookup(graph)]).to_list()
+    assert len(same(graph, direct, [lookup(graph, maxDepth=14)])[0]) > 15_000_000

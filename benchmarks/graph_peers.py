@@ -36,10 +36,19 @@ def _igraph(edges):
     )
 
 
-def _networkit(edges):
+def _networkit_graph(edges):
     ends = edges.sources.astype(np.uint64), edges.targets.astype(np.uint64)
-    graph = networkit.GraphFromCoo((edges.weights, ends), edges.vertices, weighted=True, directed=True)
-    searches = (networkit.distance.BFS, networkit.distance.Dijkstra)
+    return networkit.GraphFromCoo((edges.weights, ends), edges.vertices, weighted=True, directed=True)
+
+
+def path_search(edges):
+    """NetworKit's is the only one of them that searches from both ends."""
+    graph = _networkit_graph(edges)
+    return lambda ends: networkit.distance.BidirectionalDijkstra(graph, *ends).run().getDistance()
+
+
+def _networkit(edges):
+    graph, searches = _networkit_graph(edges), (networkit.distance.BFS, networkit.distance.Dijkstra)
     return [lambda source, search=search: search(graph, source, storePaths=False).run() for search in searches]
 
 

@@ -54,6 +54,17 @@ def _against_peers(name, edges, bfs, sssp, targets):
         yield Result(f"{name}: {work}, against {whose}", peers[whose], own, at_least=target)
 
 
+def _one_path(name, graph, edges):
+    def ours(ends):
+        return graph.run("graphPath", source=ends[0], target=ends[1])[0]["cost"]
+
+    sources, theirs = _sources(edges), graph_peers.path_search(edges)
+    pairs = list(zip(sources, [*sources[1:], sources[0]], strict=True))
+    assert np.allclose([*map(theirs, pairs)], [*map(ours, pairs)])
+    times = (graph_peers.median_time(search, pairs) for search in (theirs, ours))
+    return Result(f"{name}, end to end: one path, against NetworKit", *times)
+
+
 def _fixed_cost(bench, graph, source):
     ping = functools.partial(bench.proxied.admin.command, "ping")
     for name, options in (
@@ -85,6 +96,7 @@ def graphs_end_to_end(bench):
             for name in ("graphBfs", "graphSssp")
         )
         yield from _against_peers(f"{name_of(shape, edges)}, end to end", edges, bfs, sssp, (5, None))
+        yield _one_path(name_of(shape, edges), graph, edges)
         if make is uniform:
             yield from _fixed_cost(bench, graph, source)
         graph.discard()

@@ -1,4 +1,4 @@
-"""Unchanged ``$graphLookup`` pipelines over documents that keep their edges in an array."""
+"""Unchanged ``$graphLookup`` pipelines over documents that keep their edges in an array, or name their parent."""
 
 import gzip
 import os
@@ -42,6 +42,46 @@ def lookups(bench):
     for name, people, depth in ((f"{count:,} generated", _generated(count), 4), ("Advogato", _advogato(), 20)):
         if people:
             yield from _measure(bench, name, iter(people), depth)
+    yield from _hierarchy(bench, count)
+
+
+def _compared(bench, pair, make_stages):
+    def make_read():
+        stages = make_stages()
+        return lambda collection: [bytes(document.raw) for document in collection.aggregate(stages, maxTimeMS=60_000)]
+
+    return compare_reads(pair, make_read, bench.options.runs)
+
+
+def _hierarchy(bench, count):
+    """Each manager has eight reports, and each query starts two levels below the top."""
+    pair, rng = bench.pair(), random.Random(0)
+    staff = ({**_person(rng, n, []), "name": f"name {n}", "boss": (n - 1) // _DEGREE} for n in range(count))
+    fill_with(pair.direct, staff)
+    pair.direct.create_index("boss")
+    pair.proxied.database.command({"graphCreate": "staff", "edges": pair.name, "from": "_id", "to": "boss"})
+    pair.proxied.database.command("cacheCreate", pair.name, fields=["name", "age"])
+    down = {"from": pair.name, "startWith": "$_id", "connectFromField": "_id", "connectToField": "boss", "as": "below"}
+    up = {"from": pair.name, "startWith": "$boss", "connectFromField": "boss", "connectToField": "_id", "as": "above"}
+    older = {"$filter": {"input": "$below", "cond": {"$gt": ["$$this.age", "$age"]}}}
+    for work, by_name, lookups, sized in (
+        ("everyone below, counted", False, [down], ["$below"]),
+        ("those below who are older, by $filter", False, [down], [older]),
+        ("found by name, above and below, counted", True, [up, down], ["$above", "$below"]),
+    ):
+
+        def make_stages(by_name=by_name, lookups=lookups, sized=sized):
+            start = rng.randrange(_DEGREE + 1, _DEGREE * (_DEGREE + 1) + 1)
+            return [
+                {"$match": {"name": f"name {start}"} if by_name else {"_id": start}},
+                *({"$graphLookup": lookup} for lookup in lookups),
+                {"$project": {"n": [{"$size": array} for array in sized]}},
+            ]
+
+        yield Result(f"$graphLookup, a tree of {count:,}: {work}", *_compared(bench, pair, make_stages))
+    assert [one["forwarded"] for one in pair.proxied.database.command("cacheStatus")["graphs"]] == [0]
+    pair.proxied.database.command("graphDrop", "staff")
+    pair.discard()
 
 
 def _measure(bench, name, people, depth):
@@ -74,19 +114,10 @@ def _measure(bench, name, people, depth):
         ("another field is read", one, up, {"n": {"$max": "$found.bio"}}, None),
     ):
 
-        def make_read(inputs=inputs, lookup=lookup, projection=projection):
-            stages = [
-                inputs(),
-                {"$graphLookup": {"from": pair.name, "as": "found", **lookup}},
-                {"$project": projection},
-            ]
-            return lambda collection: [
-                bytes(document.raw) for document in collection.aggregate(stages, maxTimeMS=60_000)
-            ]
+        def make_stages(inputs=inputs, lookup=lookup, projection=projection):
+            return [inputs(), {"$graphLookup": {"from": pair.name, "as": "found", **lookup}}, {"$project": projection}]
 
-        yield Result(
-            f"$graphLookup, {name}: {work}", *compare_reads(pair, make_read, bench.options.runs), at_least=target
-        )
+        yield Result(f"$graphLookup, {name}: {work}", *_compared(bench, pair, make_stages), at_least=target)
     assert [one["forwarded"] for one in pair.proxied.database.command("cacheStatus")["graphs"]] == [0]
     pair.proxied.database.command("graphDrop", "people")
     pair.discard()

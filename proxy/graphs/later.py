@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, document_of, elements_of
-from ..reads.stages import flag_of
+from ..reads.stages import DBREF_NAMES, flag_of
 
 JOINS = (b"$lookup", b"$graphLookup")
 _MOST_DEPTH = 50
@@ -21,7 +21,7 @@ class Later(NamedTuple):
     found: frozenset[bytes] | None  # Paths in the documents that are found.
     only_counts: bool
     shows_order: bool  # A projection keeps the result or paths in it, and with them their order among other fields.
-    unsteady: frozenset[bytes]  # Fields that are set, and then shown only in part. mongod may drop an input's first.
+    unsteady: frozenset[bytes]  # Fields that are set, and may be shown only in part. mongod may drop an input's first.
 
     @classmethod
     def of(cls, stages: Sequence[Element], name: bytes) -> Self:
@@ -33,9 +33,11 @@ class Later(NamedTuple):
                 break
         else:
             reader.read(b"")
+            reader.needs_root = True
         only_counts = reader.found == set() and not reader.needs_array
         inputs, found = (None if one is None else frozenset(one) for one in (reader.inputs, reader.found))
-        unsteady = frozenset(() if inputs is None else (reader.written & reader.shown) - reader.whole)
+        shown = reader.written if inputs is None else reader.written & reader.shown
+        unsteady = frozenset(() if reader.needs_root else shown - reader.whole)
         return cls(tuple(counting if only_counts else stages), inputs, found, only_counts, reader.shows_order, unsteady)
 
 
@@ -55,6 +57,7 @@ class _Reader:
         self.found: set[bytes] | None = set()
         self.written, self.shown, self.whole = {name}, set[bytes](), set[bytes]()  # Top-level fields.
         self.needs_array = self.shows_order = self.has_ended = False
+        self.needs_root = False  # The whole document is surely read, and not only for want of knowing better.
         self._name, self._holders = name, {name}  # The top-level fields that now hold found documents.
         (self._result,) = elements_of({"": f"${name.decode()}"})
 
@@ -127,8 +130,8 @@ class _Reader:
         def walk(holder: Element, prefix: bytes) -> Element:
             parts = []
             for part in holder.children():
-                path, is_nested = prefix + part.name, part.kind == kinds.DOCUMENT and not part.has_operators()
-                if is_nested and part.children() and path.count(b".") < _MOST_DEPTH:
+                path = prefix + part.name
+                if _is_nested(part) and path.count(b".") < _MOST_DEPTH:
                     parts.append(walk(part, path + b"."))
                     continue
                 flags[path] = flag_of(part) if is_projection else None
@@ -136,7 +139,8 @@ class _Reader:
                     new_holders.add(path)
                 else:
                     parts.append(self._expression(part))
-                if part.kind == kinds.DECIMAL:  # It is a flag too.
+                if part.kind == kinds.DECIMAL or _is_nested(part):  # It too may include or exclude.
+                    self.read(path)
                     self.read(b"")
             return holder._replace(value=document_of(parts))
 
@@ -223,6 +227,13 @@ class _Reader:
             self._read_found(path)
         elif variable in (b"ROOT", b"CURRENT") or (variable is None and text.startswith(b"$")):
             self.read(path)
+            self.needs_root |= not path
+
+
+def _is_nested(part: Element) -> bool:
+    """Whether a projection takes it for fields within a field, and not for an expression."""
+    inner = part.children() if part.kind == kinds.DOCUMENT else []
+    return bool(inner) and (not part.has_operators() or inner[0].name in DBREF_NAMES)
 
 
 def _operands(call: Element) -> list[Element]:

@@ -132,7 +132,9 @@ class Stage:
         The depth is written over any field of its name, which matters only where the order of fields shows.
         """
         paths, depth = self.later.found, (self.depth_field or "").encode()
-        return paths if paths is None or (self.later.shows_order and len(paths - {b"_id"}) > 1) else paths - {depth}
+        if paths is None or (self.later.shows_order and (len(paths - {b"_id"}) > 1 or depth == b"_id")):
+            return paths
+        return paths - {depth}
 
     def fields_read(self) -> set[bytes]:
         """Of the documents that it searches, beside its two fields. Raises Forward."""
@@ -165,13 +167,19 @@ class Stage:
         return changed(self.request, seconds_spent, [pipeline_of([*source, *self.later.stages])])
 
     def sources(self, outputs: TypedValues) -> Iterator[list[Element]]:
-        """Each is some stages that give a part of this stage's documents. Raises Forward."""
+        """Each is some stages that give a part of this stage's documents. Raises Forward.
+
+        mongod tests first those conditions of a later ``$match`` that do not read the result, and one of them may
+        guard another from an error. It does so here too, because the last of these stages seems to change the result.
+        """
+        is_filtered = any(stage.name == b"$match" for stage in self.later.stages)
+        changing = [{"$set": {self.name: {"$ifNull": [f"${self.name}", None]}}}] * is_filtered
         while True:
             part, outputs = outputs.cut(len(outputs.starts), _PART_BYTES if self.streams else _COMMAND_BYTES)
             if len(array := part.array()) > _COMMAND_BYTES or (len(outputs.starts) and not self.streams):
                 raise Forward(Reason.TOO_MANY_CANDIDATES, "what the $graphLookup finds does not fit in one command")
             listed = {"$limit": 1}, {"$replaceWith": {"r": literal(array)}}, {"$unwind": "$r"}, {"$replaceWith": "$r"}
-            yield stages_of(*listed)
+            yield stages_of(*listed, *changing)
             if not len(outputs.starts):
                 return
 
@@ -183,7 +191,7 @@ class Stage:
 
 
 def _hoisted(before: Sequence[Element], after: Sequence[Element], name: bytes) -> tuple[list[Element], list[Element]]:
-    """mongod runs the stage only on the inputs that later ones let through, so those go first here."""
+    """Later stages that choose among the inputs go first, so that no walk is made for one that they would drop."""
     before, after = list(before), list(after)
     while after and after[0].name in (*_WINDOWS, b"$match", b"$sort") and not reads_result(after[0], name):
         before.append(after.pop(0))

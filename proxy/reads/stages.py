@@ -11,10 +11,10 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements_of
 
 MAX_SPECIFICATION_BYTES = 8192  # Of a sort, a projection or a later stage, which is read on the event loop.
+DBREF_NAMES = (b"$ref", b"$id", b"$db")
 
 _MOST_SORT_KEYS = 31  # mongod takes one more, which may be needed for ties.
 _MOST_PARTS = 100
-_DBREF_NAMES = (b"$ref", b"$id", b"$db")
 
 
 class Shaping(NamedTuple):
@@ -71,7 +71,7 @@ def is_path(path: bytes) -> bool:
     first, *others = parts = path.split(b".")
     if not all(parts) or len(parts) > _MOST_PARTS or b"\0" in path or path.decode(errors="ignore").encode() != path:
         return False
-    return first[:1] != b"$" and all(part[:1] != b"$" or part in _DBREF_NAMES for part in others)
+    return first[:1] != b"$" and all(part[:1] != b"$" or part in DBREF_NAMES for part in others)
 
 
 def sort_keys(sort: Element) -> tuple[SortKey, ...] | None:

@@ -79,6 +79,10 @@ LATER = [
     [{"$lookup": _JOIN | {"localField": "r.n"}}, {"$project": {"j.s": 1}}],
     [{"$lookup": _JOIN | {"localField": "n", "as": "r"}}, {"$project": {"c": _SIZE}}],
     [{"$lookup": _JOIN | {"localField": "n", "as": "o"}}, {"$project": {"o.n": 1, "s": 1, "c": _SIZE}}],
+    [{"$project": {"o": {"$id": 0}}}],
+    [{"$project": {"r": {"$id": 1}, "o": {"$ref": 1, "x": 1}}}],
+    [{"$project": {"r._id": 1, "r.n": 1}}],
+    [{"$match": {"$expr": {"$divide": [_SIZE, "$n"]}, "n": {"$ne": 0}}}, {"$project": {"n": 1}}],
     [{"$lookup": _JOIN_BY_SIZE}, {"$project": {"j": 1}}],
 ]
 BEFORE = [

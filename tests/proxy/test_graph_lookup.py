@@ -1,12 +1,13 @@
 """``$graphLookup`` over a cached graph gives mongod's documents."""
 
+import functools
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import bson
 import pytest
-from bson import Decimal128, Int64, Regex
+from bson import DBRef, Decimal128, Int64, Regex
 from pymongo.errors import OperationFailure
 
 from harness.graphs import WireGraph, random_edge
@@ -75,7 +76,7 @@ def test_the_same_documents(graph, direct, options):
 
 
 def test_stages_before_and_after(graph, direct):
-    some, size = {"$match": {"_id": {"$in": [0, 3]}}}, {"$size": "$found"}
+    some, size, new = {"$match": {"_id": {"$in": [0, 3]}}}, {"$size": "$found"}, lookup(graph, **{"as": "new"})
     for stages in (
         [
             some,
@@ -97,7 +98,7 @@ def test_stages_before_and_after(graph, direct):
             {"$project": {"k": {"$size": "$_id"}, "_id": 0}},
         ],
         [{"$match": {"_id": "none"}}, lookup(graph)],
-        *([some, lookup(graph), {"$project": {name: Decimal128(flag)}}] for name in ("found", "s") for flag in "01"),
+        *([some, new, {"$project": {name: Decimal128(flag)}}] for name in ("new", "s") for flag in "01"),
     ):
         same(graph, direct, stages)
     same(
@@ -359,3 +360,38 @@ def test_a_document_that_is_too_large_gets_mongods_error(new_graph, direct):
     with pytest.raises(OperationFailure, match="size"):
         graph.people.aggregate([lookup(graph)]).to_list()
     assert len(same(graph, direct, [lookup(graph, maxDepth=14)])[0]) > 15_000_000
+
+
+def test_a_condition_on_the_input_guards_one_on_the_result(new_graph, direct):
+    graph = new_graph([{"a": 1, "b": 2}], ({"_id": n, "s": 1, "z": int(n != 150)} for n in range(200))).create()
+    ratio = {"$expr": {"$gt": [{"$divide": [{"$size": "$found"}, "$z"]}, 0]}}
+    assert len(same(graph, direct, [lookup(graph), {"$match": ratio | {"z": {"$ne": 0}}}])) == 199
+    assert len(same(graph, direct, [lookup(graph), {"$match": ratio}, {"$match": {"z": {"$ne": 0}}}])) == 199
+
+
+def test_a_nested_projection_is_no_expression(new_graph, direct):
+    graph = new_graph([{"a": 1, "b": 2}], [{"s": 1, "owner": DBRef("people", 2)}]).create()
+    deep = functools.reduce(lambda inner, _: {"q": inner}, range(60), 0)
+    for projection in ({"owner": {"$id": 0}}, {"owner": {"$ref": 1, "$id": 1}}, {"found": {"$id": 0}}, deep):
+        same(graph, direct, [lookup(graph), {"$project": projection}])
+
+
+def test_a_depth_in_place_of_the_id_comes_first(new_graph, direct):
+    graph = new_graph([{"a": 1, "b": [2, 3], "w": 6}], [{"s": 1}]).create()
+    graph.database.command("cacheCreate", graph.edges.name, fields=["w"])
+    same(graph, direct, [lookup(graph, depthField="_id"), {"$project": {"found._id": 1, "found.w": 1}}])
+    graph.database.command("cacheDrop", graph.edges.name)
+
+
+def test_an_input_that_is_dropped_raises_no_error(new_graph):
+    graph = new_graph([{"a": 1, "b": 2}], [{"_id": 0}, {"_id": 1}]).create()
+    stages = [lookup(graph, startWith={"$divide": [1, "$_id"]}), {"$sort": {"_id": -1}}, {"$limit": 1}]
+    assert [(one["_id"], len(one["found"])) for one in graph.people.aggregate(stages)] == [(1, 1)]
+
+
+def test_a_field_that_is_removed_and_set_again_comes_last(new_graph, direct):
+    graph = new_graph([{"a": 1, "b": 2}], [{"_id": 0, "found": 5, "s": 1}]).create()
+    stages = [{"$unset": "found"}, lookup(graph)]
+    (served,) = graph.people.aggregate(stages)
+    assert served == direct.test[graph.people.name].aggregate(stages).next()
+    assert list(served) == ["_id", "s", "found"]

@@ -1,10 +1,18 @@
-"""Waiting: for something to change, before trying again, and for a task to end."""
+"""Waiting: for something to change, before trying again, for work, and for a task to end."""
 
 import asyncio
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 _CANCEL_AGAIN_SECONDS = 0.2
+
+_Result = TypeVar("_Result")
+
+
+async def here_if(is_brief: bool, work: Callable[..., _Result], *arguments: object) -> _Result:
+    """Otherwise on a thread, which costs more than brief work does."""
+    return work(*arguments) if is_brief else await asyncio.to_thread(work, *arguments)
 
 
 def cancel(task: asyncio.Task[Any]) -> None:

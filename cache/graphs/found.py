@@ -1,5 +1,6 @@
 """What a ``$graphLookup`` starts from and finds, for all its inputs at once, and the documents that it gives."""
 
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -24,6 +25,10 @@ from ..rawbson.typed import TypedValues, put_index
 from ..rawbson.walk import little_endian, put_little_endian
 
 _DOCUMENT, _STARTS = Path.parse("d"), Path.parse("s")
+_NO_DOCUMENTS = TypedValues.of([])
+_path_of = functools.lru_cache(maxsize=64)(Path.parse)
+_DECIMAL_WORK = 1000
+_SPARSE = 16  # With so many numbers for each item, a search is quicker than a table of them all.
 _ELEMENT_BYTES = 20  # More than an element needs beside its name and any document.
 
 
@@ -47,12 +52,17 @@ class Starts(NamedTuple):
         return len(self.ends)
 
     @property
+    def work(self) -> int:
+        """To look its values up, in edges."""
+        return len(self.data) // 2 + _DECIMAL_WORK * int(np.count_nonzero(self.values[:, KIND] == kinds.DECIMAL))
+
+    @property
     def is_scalar(self) -> Flags:
         is_scalar: Flags = SCALAR[self.values[:, KIND]]
         return is_scalar
 
     def any_input_has(self, field: str) -> bool:
-        return bool((locate_one_each(self.data, self.documents, Path.parse(field))[:, KIND] != MISSING).any())
+        return bool((locate_one_each(self.data, self.documents, _path_of(field))[:, KIND] != MISSING).any())
 
     def first_array(self) -> bytes:
         """The first input's values, as a BSON array."""
@@ -68,8 +78,12 @@ class Found(NamedTuple):
     def as_documents(self, items: UInt32s) -> "Found":
         """Given the item that each of some documents belongs to. An item may have any number of them."""
         order = np.argsort(items, kind="stable").astype(np.uint32)
-        tally = np.bincount(items, minlength=int(self.items.max(initial=0)) + 1)
-        counts, firsts = tally[self.items], (np.cumsum(tally) - tally)[self.items]
+        if (size := int(max(self.items.max(initial=0), items.max(initial=0))) + 1) > _SPARSE * len(self.items):
+            firsts, lasts = (items[order].searchsorted(self.items, side) for side in ("left", "right"))
+            counts = lasts - firsts
+        else:
+            tally = np.bincount(items, minlength=size)
+            counts, firsts = tally[self.items], (np.cumsum(tally) - tally)[self.items]
         totals = np.concatenate([[0], np.cumsum(counts)])
         places = np.repeat(firsts - totals[:-1], counts) + np.arange(totals[-1])
         return Found(totals[self.ends], order[places], np.repeat(self.depths, counts))
@@ -79,12 +93,12 @@ def outputs(
     starts: Starts, found: Found, name: str, documents: TypedValues | None, depth_field: str | None, most_bytes: int
 ) -> TypedValues | None:
     """Each input with what it found as ``name``, or with no ``documents`` how many. None if that is too long."""
-    listed = documents or TypedValues.of([])
+    listed = documents or _NO_DOCUMENTS
     sizes = _sizes(*listed) + _ELEMENT_BYTES * 2 + len((depth_field or "").encode())
     size = len(starts.data) + starts.inputs * (_ELEMENT_BYTES + len(name.encode()))
     if (size := size + (int(sizes[found.items].sum()) if documents else 0)) > most_bytes:
         return None
-    names = Path.parse(name), Path.parse(depth_field or name)
+    names = _path_of(name), _path_of(depth_field or name)
     out, places = np.empty(size, np.uint8), np.empty(starts.inputs, np.int64)
     end = _write(starts.data, starts.documents, found, listed, names, bool(documents), bool(depth_field), out, places)
     return TypedValues(out[:end], places)

@@ -10,10 +10,13 @@ from ..rawbson import kinds
 from .found import Found, Starts
 from .view import Direction, View
 
+_INPUT_WORK = 2000  # In edges.
+
 
 def reaches(view: View, starts: Starts, direction: Direction, most_depth: int, most: int | None) -> Found:
     """The vertices whose edges each input finds. With no ``most``, only how many edges. Raises Forward."""
     (store,) = view.edges
+    view.spend(starts.work + _INPUT_WORK * starts.inputs)
     if not store.is_plain:
         raise Forward(Reason.NOT_READY, "the collection has just gained a document that is not one edge")
     if not (starts.is_scalar | (starts.values[:, KIND] == kinds.NULL)).all():
@@ -27,6 +30,7 @@ def reaches(view: View, starts: Starts, direction: Direction, most_depth: int, m
         for index, (first, last) in enumerate(zip([0, *starts.ends.tolist()], starts.ends.tolist(), strict=False)):
             view.check()
             reached, at = search.run(numbers[first:last], most_depth)
+            view.spend(len(reached))
             ends[index] = total = total + (len(reached) if most else int(degrees_of(layers, reached).sum()))
             if most and total > most:
                 raise Forward(Reason.TOO_MANY_CANDIDATES, "the $graphLookup finds too many documents")

@@ -20,6 +20,7 @@ from .attributes import Attributes
 from .edges import EdgeStore
 from .found import Starts, outputs
 from .graph import Graph
+from .link_search import LinkSearch
 from .links import Links
 from .splits import Splits
 from .view import Direction, View
@@ -57,7 +58,7 @@ def warm_up(placement: Placement, background: Executor) -> None:
         queries.cheapest(view, source, goal, out, heuristic)
     starts = Starts.of(inputs.value)
     degrees_of(view.layers(out), view.all_vertices())
-    found, rows = links.linked.walk(0, starts, 1, None, 10, view.check), people.snapshot.living.rows
+    found, rows = LinkSearch(links.linked, 0, starts, 1, None, 10).finish(view.check), people.snapshot.living.rows
     listed = TypedValues.located(starts.data, starts.documents)
     outputs(starts, found.as_documents(rows[:1]), "a", listed, "b", 1000)
     if result := queries.paths(view, source, goal, out, queries.Mode.ALL, 1, wanted).result:

@@ -53,13 +53,13 @@ class Holdings:
         if not (places := lookups_in(request.stages)):
             return needs_of(request)
         try:
-            stage = Stage(request, request.stages, places[0])
-            target, ends = Namespace(namespace.database, stage.collection).checked(), (stage.to_field, stage.from_field)
-            _definition(target, ends)
+            lookup = Stage(request, request.stages, places[0]).lookup
+            ends = lookup.to_field, lookup.from_field
+            _definition(Namespace(namespace.database, lookup.collection).checked(), ends)
         except (Forward, MalformedBson, CommandError):
             return needs_of(request)
         least = frozenset([graph_name(ends)] if reason in (Reason.NO_CACHE, Reason.NOT_READY) else [])
-        return Needs(least, least and least | cacheable(stage.fields_read()), collection=stage.collection)
+        return Needs(least, least and least | cacheable(lookup.fields_read()), collection=lookup.collection)
 
     def cached(self, namespace: Namespace) -> frozenset[str]:
         return self.documents.fields_of(namespace) | self._graphs_of(namespace).keys()

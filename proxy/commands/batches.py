@@ -1,11 +1,11 @@
 """What a cursor that the proxy keeps reads from, and the replies that carry its batches."""
 
-import asyncio
 from typing import Protocol
 
 from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, document_of, elements_of, fields
 from ...cache.rawbson.typed import TypedValues
+from ..waiting import here_if
 from ..wire.messages import Message
 from .call import Call
 
@@ -38,9 +38,7 @@ class Held:
         return not len(self._documents.starts)
 
     async def next(self, call: Call, count: int | None) -> bytes:
-        if self.nbytes <= _INLINE_BYTES:
-            return self._cut(count)
-        return await asyncio.to_thread(self._cut, count)
+        return await here_if(self.nbytes <= _INLINE_BYTES, self._cut, count)
 
     def _cut(self, count: int | None) -> bytes:
         batch, self._documents = self._documents.cut(

@@ -1,6 +1,5 @@
 """Learning which documents a write to a standalone mongod touches: from the request, a read, and the reply."""
 
-import asyncio
 import re
 from collections.abc import Set
 
@@ -10,6 +9,7 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of, elements_of, fields
 from ..mirror.source import ids_in
 from ..relay.link import Link
+from ..waiting import here_if
 from ..wire.errors import Code
 from ..wire.messages import Message
 from . import effects
@@ -52,8 +52,7 @@ class Selection:
 
     @classmethod
     async def of(cls, request: Message, cached: Set[bytes]) -> "Selection":
-        small = len(request.frame) <= INLINE_BYTES
-        return cls(request, cached) if small else await asyncio.to_thread(cls, request, cached)
+        return await here_if(len(request.frame) <= INLINE_BYTES, cls, request, cached)
 
     @property
     def named(self) -> bool:
@@ -107,7 +106,7 @@ class Selection:
             await link.probe([collection._replace(name=b"killCursors"), *ids], request)
             return False
         batch = cursor[b"firstBatch"].value
-        found = ids_in(batch) if len(batch) <= INLINE_BYTES else await asyncio.to_thread(ids_in, batch)
+        found = await here_if(len(batch) <= INLINE_BYTES, ids_in, batch)
         if len(found) <= limit:
             self.ids.update(found)
         return len(found) <= limit

@@ -20,7 +20,7 @@ from ..mirror.changes import Changes
 from ..mirror.mirror import Mirror
 from ..relay.link import Link
 from ..upstream.deployment import Deployment
-from ..waiting import Signal
+from ..waiting import Signal, here_if
 from ..wire.messages import Message
 from . import effects
 from .feed import GATHER_SECONDS, Affected, Feed, Unfollowable
@@ -158,7 +158,7 @@ class StandaloneFeed(Feed):
         def read(mirrors: list[Mirror]) -> dict[Mirror, list[bytes] | None]:
             return {mirror: effects.named_ids(request, mirror.name, mirror.source.fields) for mirror in mirrors}
 
-        named = read(affected()) if len(request.frame) <= INLINE_BYTES else await asyncio.to_thread(read, affected())
+        named = await here_if(len(request.frame) <= INLINE_BYTES, read, affected())
         async with contextlib.AsyncExitStack() as turns:
             with contextlib.suppress(MalformedBson):
                 for target in dict.fromkeys(effects.targets(request)):

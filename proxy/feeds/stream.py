@@ -19,7 +19,7 @@ from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 from ..mirror.mirror import Mirror, State
 from ..upstream.cursor import RawCursor, raw_cursor
 from ..upstream.deployment import Deployment, is_forbidden, is_refused_login, summary
-from ..waiting import Backoff, Signal
+from ..waiting import Backoff, Signal, here_if
 from ..wire.errors import Code
 from . import events
 from .feed import GATHER_SECONDS
@@ -158,7 +158,7 @@ class ChangeStream:
         async with asyncio.timeout(_SILENCE_SECONDS):
             batch = await cursor.more(batchSize=asked, maxTimeMS=wait)
         small = len(batch) <= _INLINE_BATCH_BYTES
-        arrived = events.parse(batch) if small else await asyncio.to_thread(events.parse, batch)
+        arrived = await here_if(small, events.parse, batch)
         reached = events.token_time(cursor.state[b"postBatchResumeToken"])
         whole = reached - 1 if arrived else reached
         self.newest = max(self.newest, reached)

@@ -13,6 +13,7 @@ from ...kernels.devices import proofs
 from ...kernels.devices.interface import Device
 from ...kernels.paths.syntax import BadPath, parse
 from ...kernels.ranks.pagerank import Walk
+from ..waiting import here_if
 from ..wire.errors import Code, CommandError
 from . import lifecycle
 from .filters import VertexFilter
@@ -85,7 +86,7 @@ async def _match(query: GraphQuery) -> Answer:
         return matches.pairs(view, expression, numbers, direction, query.wanted)
 
     try:
-        expression = parse(text) if len(text) <= _BRIEF_PATH else await asyncio.to_thread(parse, text)
+        expression = await here_if(len(text) <= _BRIEF_PATH, parse, text)
         await _prepare(query, proofs.matching)
         async with asyncio.timeout(None if query.seconds else ENUMERATION_SECONDS):
             return await query.read(work)

@@ -1,6 +1,5 @@
 """Where a graph query's result goes: a cursor, or a collection."""
 
-import asyncio
 import math
 import secrets
 from typing import Any
@@ -17,6 +16,7 @@ from ..commands.cursors import Cursors
 from ..commands.rights import UNAUTHORIZED, Denied
 from ..feeds.writes import Writes
 from ..mirror.definitions import Namespace
+from ..waiting import here_if
 from ..wire.errors import Code, CommandError, out_of_time
 from ..wire.messages import Message, message_frame
 from .graph_cache import GraphCache
@@ -41,11 +41,7 @@ class Encoded:
     async def next(self, call: Call, count: int | None) -> bytes:
         count = min(self._result.size if count is None else count, self._result.size - self._sent)
         try:
-            return (
-                self._cut(count)
-                if count <= _INLINE_DOCUMENTS and self.nbytes <= BATCH_BYTES
-                else await asyncio.to_thread(self._cut, count)
-            )
+            return await here_if(count <= _INLINE_DOCUMENTS and self.nbytes <= BATCH_BYTES, self._cut, count)
         except TooLarge as error:
             raise CommandError(Code.BSONObjectTooLarge, str(error)) from error
 

@@ -1,6 +1,5 @@
 """Graph walk: the plan for a pipeline with ``$graphLookup`` stages over collections that graphs are made of."""
 
-import asyncio
 import contextlib
 import random
 from collections.abc import Callable, Sequence
@@ -21,16 +20,20 @@ from ..reads.plan import Forwarding, Last, Plan, Read
 from ..reads.request import SHORT_BYTES, Request, parse
 from ..reads.series import Commands
 from ..upstream.deployment import Deployment
+from ..waiting import here_if
 from ..wire.errors import CommandError
 from ..wire.messages import Message
+from .copying import applied
+from .fetcher import Fetcher
+from .lookup import FEW_INPUTS, Lookup
 from .registry import Graphs
 from .stage import Stage, lookups_in
 from .walk import Walk
-from .walkers import whole_result
 
 _MAX_COMMAND_BYTES = 1 << 20
 _MOST_LOOKUPS = 8
 _INLINE_BYTES = 1 << 20
+_COPIED_BYTES = 4 << 20
 
 
 class WalkFinder:
@@ -47,13 +50,14 @@ class WalkFinder:
             own = Namespace((call.request.database() or b"").decode(), (collection or b"").decode()).checked()
         except (UnicodeDecodeError, CommandError) as error:
             raise Forward(Reason.REFUSED, "the command names no ordinary collection") from error
-        walks = [self._first_walk(call, request, request.stages, own.database)]
+        fetcher = Fetcher(call)
+        walks = [self._first_walk(fetcher, request, request.stages, own.database)]
         with contextlib.suppress(Forward):
             while len(walks) < _MOST_LOOKUPS:
-                walks.append(self._first_walk(call, request, walks[-1].stage.later.stages, own.database))
-        return WalkRead(call, walks, own, self)
+                walks.append(self._first_walk(fetcher, request, walks[-1].lookup.later.stages, own.database))
+        return WalkRead(fetcher, walks, own, self)
 
-    def _first_walk(self, call: Call, request: Request, stages: Sequence[Element], database: str) -> Walk:
+    def _first_walk(self, fetcher: Fetcher, request: Request, stages: Sequence[Element], database: str) -> Walk:
         """mongod is left any ``$graphLookup`` before it. Raises Forward, with what is wrong with the first of those."""
         reasons = []
         for at in lookups_in(stages)[:_MOST_LOOKUPS]:
@@ -62,8 +66,9 @@ class WalkFinder:
             except Forward as forward:
                 reasons.append(forward)
                 continue
-            if found := self._graphs.over(Namespace(database, stage.collection), stage.to_field, stage.from_field):
-                return Walk(call, stage, *found)
+            lookup = stage.lookup
+            if found := self._graphs.over(Namespace(database, lookup.collection), lookup.to_field, lookup.from_field):
+                return Walk(fetcher, stage, *found)
             why = "no graph has the $graphLookup's collection and fields; graphCreate makes one"
             reasons.append(Forward(Reason.NO_CACHE, why))
         raise (
@@ -76,10 +81,17 @@ class WalkFinder:
 class GraphWalk(Plan):
     name = "graphWalk"
 
-    def __init__(self, walks: Sequence[Walk], commands: Commands | None = None, held: Held | None = None) -> None:
-        """With a result that is ``held``, the one command is only for the rest of mongod's reply."""
+    def __init__(
+        self,
+        walks: Sequence[Walk],
+        commands: Commands | None = None,
+        held: Held | None = None,
+        known_reply: Message | None = None,
+    ) -> None:
+        """With a result that is ``held``, the one command is only for the rest of the reply, unless that is known."""
         self.detail = f"the $graphLookup runs on {', and the next on '.join(walk.detail for walk in walks)}"
         self._commands, self._held, self._is_covered = commands, held, all(walk.is_covered for walk in walks)
+        self._known_reply = known_reply
 
     def cost(self) -> float:
         return 0
@@ -93,19 +105,21 @@ class GraphWalk(Plan):
             commands.start(reply)
             return self._held or commands
 
-        return Last(first, finish if self._held or not commands.exhausted else None, self._is_covered)
+        return Last(
+            first, finish if self._held or not commands.exhausted else None, self._is_covered, self._known_reply
+        )
 
 
 class WalkRead(Read):
     """Its search is part of catching up, since it needs mongod's answers and turns with the graph's writer."""
 
-    def __init__(self, call: Call, walks: Sequence[Walk], own: Namespace, finder: WalkFinder) -> None:
+    def __init__(self, fetcher: Fetcher, walks: Sequence[Walk], own: Namespace, finder: WalkFinder) -> None:
         """Each walk is among the later stages of the one before. ``own`` is the pipeline's collection."""
-        super().__init__(call, walks[0].stage.request.command, walks[0].mirror, walks[0].cache.tally)
-        names = (name for walk in walks for name in (*walk.stage.joined, walk.stage.collection))
+        super().__init__(fetcher.call, walks[0].stage.request.command, walks[0].mirror, walks[0].cache.tally)
+        names = (name for walk in walks for name in (*walk.stage.joined, walk.lookup.collection))
         self.namespaces = list(dict.fromkeys([own, *(Namespace(own.database, name) for name in names)]))
         self._walks, self._finder, self._executor = walks, finder, finder.executor
-        self._plan = GraphWalk([])
+        self._fetcher, self._plan = fetcher, GraphWalk([])
 
     def screen(self) -> None:
         self.request = self._walks[0].stage.request
@@ -118,7 +132,7 @@ class WalkRead(Read):
         """A shape has no values, but the way that a walk goes and how far make another kind of read."""
         chooser = self._executor.chooser
         if chooser.min_scan and len(self.command) <= SHORT_BYTES:
-            ways = [(walk.mirror.name, walk.stage.to_field, walk.stage.most_depth) for walk in self._walks]
+            ways = [(walk.mirror.name, walk.lookup.to_field, walk.lookup.most_depth) for walk in self._walks]
             self.history = chooser.timings.of(repr(ways), self.command)
             if self.history.is_quick:
                 raise Forward(self.history.reason, "pipelines of this shape have lately been quick work for mongod")
@@ -157,7 +171,7 @@ class WalkRead(Read):
         command = walk.stage.first_command([], call.request, call.seconds)
         if walk.stage.may_be_narrowed:
             command = await self._executor.narrowed(call, command, own.collection.encode(), self._finder)
-        outputs, self._walks = await walk.run(await whole_result(call, Commands([command]))), [walk]
+        outputs, self._walks = await walk.run(await self._fetcher.result([command])), [walk]
         if is_own:
             self._check_collection(walk.mirror.info)
         try:
@@ -170,25 +184,27 @@ class WalkRead(Read):
         self._plan, self.candidates = await self._plan_for(outputs), sum(walk.found for walk in self._walks)
 
     async def _plan_for(self, outputs: TypedValues) -> GraphWalk:
-        stage, cursors, held = self._walks[-1].stage, self._executor.cursors, None
-        if not stage.later.stages and _longest(outputs) < MAX_REPLY_BYTES and outputs.data.nbytes < cursors.room:
-            held, outputs = Held(outputs, single_batch=False), TypedValues.of([])
+        stage, cursors, held, reply = self._walks[-1].stage, self._executor.cursors, None, None
+        result = await _finished(stage.lookup, outputs)
+        if result and _longest(result) < MAX_REPLY_BYTES and result.data.nbytes < cursors.room:
+            held, outputs = Held(result, single_batch=False), TypedValues.of([])
+            reply = self._fetcher.empty_reply(self.namespaces[0], max(walk.read_until for walk in self._walks))
         commands = await _commands(stage, outputs, lambda source: stage.last_command(source, self.call.seconds))
         series = Commands(commands, cursors.former_links)
         if not series.is_single and series.nbytes > cursors.room:
             raise Forward(Reason.MEMORY, "open cursors leave no room for what the $graphLookup finds")
-        return GraphWalk(self._walks, series, held)
+        return GraphWalk(self._walks, series, held, reply)
 
     async def _run_next(self, walk: Walk, outputs: TypedValues) -> TypedValues:
         call, last = self.call, self._walks[-1]
         inputs = max(last.inputs, last.found * walk.stage.unwinds)
         if walk.forwarding(inputs, min_scan := self._executor.chooser.min_scan).cost < min_scan:
             raise Forward(Reason.QUICK, "mongod follows so few edges sooner")
-        await self._executor.authorize(WalkRead(call, [walk], self.namespaces[0], self._finder))
+        await self._executor.authorize(WalkRead(self._fetcher, [walk], self.namespaces[0], self._finder))
         commands = await _commands(
             last.stage, outputs, lambda one: walk.stage.first_command(one, call.request, call.seconds)
         )
-        return await walk.run(await whole_result(call, Commands(commands)))
+        return await walk.run(await self._fetcher.result(commands))
 
     async def is_contradicted(self) -> bool:
         walk = random.choice(self._walks)
@@ -211,11 +227,20 @@ class WalkRead(Read):
             raise Forward(Reason.INDEXED, "mongod may take a later $match or $sort to an index, and so to its order")
 
 
+async def _finished(lookup: Lookup, outputs: TypedValues) -> TypedValues | None:
+    """The pipeline's result, if mongod is not needed for the later stages."""
+    if not lookup.later.stages:
+        return outputs
+    size, is_few = len(outputs.data), len(outputs.starts) <= FEW_INPUTS
+    if not is_few or size > _COPIED_BYTES or not lookup.copyings:
+        return None
+    return await here_if(size <= SHORT_BYTES, applied, lookup.copyings, outputs)
+
+
 def _longest(outputs: TypedValues) -> int:
     return int(np.diff(outputs.starts, append=len(outputs.data)).max(initial=0))
 
 
 async def _commands(stage: Stage, outputs: TypedValues, command_of: Callable[[list[Element]], bytes]) -> list[bytes]:
     """One for each part of a stage's documents. Long ones are made off the event loop."""
-    commands = map(command_of, stage.sources(outputs))
-    return list(commands) if len(outputs.data) <= _INLINE_BYTES else await asyncio.to_thread(list, commands)
+    return await here_if(len(outputs.data) <= _INLINE_BYTES, list, map(command_of, stage.sources(outputs)))

@@ -11,23 +11,24 @@ from ...cache.rawbson import kinds
 from ...cache.rawbson.elements import Element, array_of, document_of
 from ...cache.rawbson.typed import TypedValues
 from ...kernels.graph.adjacency import usual_length
-from ..commands.call import Call
 from ..feeds import freshness
 from ..feeds.feed import MAX_LAG_SECONDS
 from ..mirror.documents import DocumentMirror
 from ..mirror.mirror import Mirror, State
 from ..reads.plan import Forwarding, declined
 from ..reads.request import EMPTY
+from ..waiting import here_if
 from ..wire.errors import CommandError
+from .fetcher import MOST_BYTES, Fetcher
 from .graph_cache import GraphCache
-from .stage import FEW_INPUTS, Stage
-from .walkers import MOST_BYTES, EdgeWalker, LinkWalker, Walker
+from .lookup import FEW_INPUTS
+from .stage import Stage
+from .walkers import FEW_FOUND, INLINE_BYTES, EdgeWalker, LinkWalker, Walker
 
 # In microseconds. What a document costs mongod, with an index, at the least and usually. What listing it costs here.
 _LEAST_COST, _USUAL_COST, _LISTING_COST = 6.0, 30.0, 3.5
 _USUAL_DEPTH = 20
 _CHECKS = 3
-_INLINE_BYTES = 64 << 10
 
 
 class Walk:
@@ -36,70 +37,72 @@ class Walk:
     detail = ""
     is_covered = False
 
-    def __init__(self, call: Call, stage: Stage, cache: GraphCache, index: int) -> None:
+    def __init__(self, fetcher: Fetcher, stage: Stage, cache: GraphCache, index: int) -> None:
         """``index`` is that of the edge collection."""
-        self.stage, self.cache = stage, cache
+        self.stage, self.lookup, self.cache = stage, stage.lookup, cache
         self.mirror: Mirror = cache.edge_mirrors[index]  # The one to load again, should verification fail.
-        self.inputs = self.found = 0  # Once it has run.
-        self._call, self._index, self._to_end = call, index, int(cache.definition.ends[0] != stage.to_field)
+        self.inputs = self.found = self.read_until = 0  # Once it has run. The last is a cluster time.
+        self._fetcher, self._index, self._to_end = fetcher, index, int(cache.definition.ends[0] != self.lookup.to_field)
         self._first_starts = b""
 
     def forwarding(self, inputs: int, min_scan: int) -> Forwarding:
         """What mongod would take. Until the walk has run, that is a guess from how far the graph's lists branch."""
-        stage, mirror = self.stage, self.cache.edge_mirrors[self._index]
+        lookup, mirror = self.lookup, self.cache.edge_mirrors[self._index]
         if self.cache.state is not State.READY or not (store := mirror.store) or not mirror.info:
             raise Forward(Reason.NOT_READY, f"the graph is {self.cache.state}, or its collection does not exist")
         if store.documents < min_scan:
             return Forwarding(store.documents)
-        if not mirror.info.leads_an_index(stage.to_field.encode()):
+        if not mirror.info.leads_an_index(lookup.to_field.encode()):
             return Forwarding(store.documents * inputs)
         why = Forward(Reason.QUICK, "mongod follows so few edges sooner. --min-scan 0 would serve it")
         if self.detail:
             return Forwarding(self.found * _USUAL_COST, why)
         branching = usual_length((store.map.out, store.map.into)[self._to_end])
-        edges = sum(branching ** (depth + 1) for depth in range(min(stage.most_depth, _USUAL_DEPTH) + 1))
+        edges = sum(branching ** (depth + 1) for depth in range(min(lookup.most_depth, _USUAL_DEPTH) + 1))
         return Forwarding(min(edges, store.documents / 10) * _USUAL_COST * inputs, why)
 
     def least_saved(self) -> float:
         """Once it has run."""
-        if not (info := self.mirror.info) or not info.leads_an_index(self.stage.to_field.encode()):
+        if not (info := self.mirror.info) or not info.leads_an_index(self.lookup.to_field.encode()):
             return math.inf
-        return self.found * (_LEAST_COST - _LISTING_COST * (not self.stage.later.only_counts))
+        return self.found * (_LEAST_COST - _LISTING_COST * (not self.lookup.later.only_counts))
 
     async def run(self, inputs: bytes) -> TypedValues:
         """From the result of the stage's first commands to the documents that the stage gives."""
-        stage, is_short = self.stage, len(inputs) <= _INLINE_BYTES
+        lookup, is_short = self.lookup, len(inputs) <= INLINE_BYTES
 
         def read() -> Starts:
             starts = Starts.of(inputs)
-            if stage.may_stop_early and starts.inputs > FEW_INPUTS:
+            if lookup.may_stop_early and starts.inputs > FEW_INPUTS:
                 raise declined(f"the $graphLookup has over {FEW_INPUTS} inputs, and mongod may need only the first")
-            if any(map(starts.any_input_has, stage.unsteady_fields)):
+            if any(map(starts.any_input_has, lookup.unsteady_fields)):
                 raise Forward(Reason.OPERATOR, "a stage replaces a field of which later stages read only a part")
             return starts
 
-        starts, documents = read() if is_short else await asyncio.to_thread(read), None
-        walker = await self._walker(freshness.CATCH_UP_SECONDS, stage.request.after_cluster_time)
-        found = await walker.walk(starts, stage.later.only_counts)
-        if not stage.later.only_counts:
+        starts, documents = await here_if(is_short, read), None
+        walker = await self._walker(freshness.CATCH_UP_SECONDS, self.stage.request.after_cluster_time)
+        found = await walker.walk(starts, lookup.later.only_counts)
+        self.read_until = max(self.mirror.changed_at, self.mirror.source.operation_time)
+        if not lookup.later.only_counts:
             documents, items = await walker.documents(found)
+            is_short &= len(found.items) <= FEW_FOUND and len(documents.data) * starts.inputs <= INLINE_BYTES
 
         def write() -> TypedValues:
             listed = found if documents is None else found.as_documents(items)
-            if not (written := outputs(starts, listed, stage.name, documents, stage.depth_field, MOST_BYTES)):
+            if not (written := outputs(starts, listed, lookup.name, documents, lookup.depth_field, MOST_BYTES)):
                 raise declined("what the $graphLookup finds is too large to hold")
             if starts.inputs:
                 self._first_starts, self.inputs, self.found = starts.first_array(), starts.inputs, int(listed.ends[-1])
             return written
 
-        written = write() if is_short and documents is None else await asyncio.to_thread(write)
+        written = await here_if(is_short, write)
         self.detail, self.is_covered = f"{walker.detail}, in the graph {self.cache.name!r}", not walker.fetched
         return written
 
     def note_saved(self, cost: float) -> None:
         self.cache.saved_cost = (self.cache.saved_cost or 0) + cost
         if isinstance(self.mirror, DocumentMirror) and (uses := self.mirror.uses) is not None:
-            for field in self.stage.fields_read() & self.mirror.fields:
+            for field in self.lookup.fields_read() & self.mirror.fields:
                 uses[field] += cost
 
     async def is_contradicted(self) -> bool:
@@ -108,7 +111,7 @@ class Walk:
             raise declined("there is nothing to check")
         pair = document_of([Element(kinds.DOCUMENT, b"d", EMPTY), Element(kinds.ARRAY, b"s", self._first_starts)])
         starts = Starts.of(array_of([Element(kinds.DOCUMENT, b"", pair)]))
-        source, counting = self.mirror.source, self.stage.counting_stages(self._first_starts)
+        source, counting = self.mirror.source, self.lookup.counting_stages(self._first_starts)
         for attempt in range(_CHECKS):
             before = await source.count_of(counting)
             await asyncio.sleep(MAX_LAG_SECONDS * bool(attempt))
@@ -121,10 +124,10 @@ class Walk:
 
     async def _walker(self, seconds: float, after: int) -> Walker:
         cache, index = self.cache, self._index
-        parts = self._call, self.stage, cache, index, self._to_end
+        parts = self._fetcher, self.stage, cache, index, self._to_end
         try:
             async with asyncio.timeout(seconds):
-                if self.stage.restriction == EMPTY and not cache.has_links(index):
+                if self.lookup.restriction == EMPTY and not cache.has_links(index):
                     await (walker := EdgeWalker(*parts)).catch_up(after)
                     if (store := cache.edge_mirrors[index].store) and store.is_plain:
                         return walker

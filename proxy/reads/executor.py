@@ -256,8 +256,8 @@ class Executor:
     async def _answer(self, read: Read) -> Plan:
         call, tried = read.call, list[str]()
         while True:
-            plan, (command, finish, _) = await self.prepare(read, tried)
-            reply = await call.fetch(command)
+            plan, (command, finish, _, known_reply) = await self.prepare(read, tried)
+            reply = known_reply or await call.fetch(command)
             if not finish:
                 call.link.answer(reply.wire)
                 return plan

@@ -179,10 +179,24 @@ class _Generator:
     def pipeline(self):
         rng = self.rng
         stages = [*rng.choice(BEFORE), self.lookup("r")]
+        if rng.random() < 0.2:
+            return [*stages, *(self.copying() for _ in range(rng.choice([1, 1, 2, 3])))]
         if rng.random() < 0.75:
             return [*stages, *rng.choice(LATER)]
         between = rng.choice([[], [], [{"$match": {"r.n": 1}}], [{"$set": {"k": {"$max": "$r.n"}}}]])
         return [*stages, *between, self.lookup(rng.choice("tttr"), "$r.n"), *rng.choice(AFTER_TWO)]
+
+    def copying(self):
+        """A stage that keeps, drops or copies top-level fields. mongod refuses some."""
+        rng = self.rng
+        names, name = rng.sample(["_id", *"rnsuk"], rng.randint(1, 3)), rng.choice(["$project", "$set", "$unset"])
+        copies = {rng.choice("ccmmwwrs"): rng.choice([_SIZE, _SIZE, "$r", "$n", "$u", "$_id", "$c"]) for _ in range(2)}
+        if name != "$project":
+            return {name: copies if name == "$set" else rng.choice([names, names[0]])}
+        usual, other = rng.choice([(1, 0), (True, False), (0, 1), (0.0, Int64(1))])
+        parts = {name: other if rng.random() < (0.5 if name == "_id" else 0.05) else usual for name in names}
+        parts |= copies if rng.random() < (0.6 if usual else 0.05) else {}
+        return {name: dict(rng.sample(list(parts.items()), len(parts)))}
 
     def lookup(self, result, *more_starts):
         rng = self.rng

@@ -1,5 +1,6 @@
 """``$graphLookup`` over a cached graph gives mongod's documents."""
 
+import asyncio
 import functools
 import random
 import time
@@ -14,7 +15,9 @@ from harness.graphs import WireGraph, random_edge
 from harness.lookups import Lookups
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
-from hotfield.proxy.graphs import stage
+from hotfield.cache.graphs import link_search
+from hotfield.proxy.graphs import stage, walkers
+from hotfield.proxy.graphs.walk import Walk
 
 
 @pytest.fixture(scope="module")
@@ -268,6 +271,55 @@ def test_generated_lookups_get_mongods_answers(direct, proxied):
         run.round(f"test:{number}", steps=50)
     assert not run.differences, "\n\n".join([run.summary(), *run.differences[:3]])
     assert run.served > run.reads / 2, run.summary()
+
+
+def test_a_search_goes_on_from_wherever_it_paused(direct, proxied, monkeypatch):
+    monkeypatch.setattr(walkers, "work_to_start", lambda *_: walkers.BRIEF_EDGES - 20)
+    monkeypatch.setattr(link_search, "_WORK_BETWEEN_CHECKS", 7)
+    run = Lookups(direct, proxied)
+    for number in range(3):
+        run.round(f"paused:{number}", steps=30)
+    assert not run.differences, "\n\n".join(run.differences[:3])
+    assert run.served > run.reads / 2, run.summary()
+
+
+def test_mongod_is_asked_once_if_later_stages_only_copy(new_graph, direct, pair):
+    graph = new_graph(friends(300)).create(**{"from": "_id", "to": "f"})
+    size = {"$size": "$found"}
+
+    def commands(*later):
+        stages = [{"$match": {"_id": 7}}, over(graph), *later]
+        same(graph, direct, stages, collection=graph.edges.name)
+        return pair.examined(lambda comment: graph.edges.aggregate(stages, comment=comment).to_list())  # One each.
+
+    assert commands({"$project": {"n": size, "age": 1, "_id": 0}}) == 1
+    assert commands({"$addFields": {"n": size, "years": "$age"}}, {"$unset": ["found", "f"]}) == 1
+    assert commands({"$set": {"found": size}}) == 1
+    assert commands({"$project": {"n": {"$add": [size, 1]}}}) == 2
+    assert commands({"$set": {"n": size, "m": "$missing"}}, {"$project": {"found": 0}}) == 2
+
+
+def test_the_reply_is_as_late_as_a_write_that_the_walk_saw(new_graph, monkeypatch):
+    graph, run, written = new_graph([{"a": 0, "b": 1}], [{"s": 0}]).create(), Walk.run, []
+
+    async def run_after_a_write(walk, inputs):
+        insert = {"insert": graph.edges.name, "documents": [{"a": 1, "b": 2}]}
+        written.append(await asyncio.to_thread(graph.database.command, insert))
+        return await run(walk, inputs)
+
+    monkeypatch.setattr(Walk, "run", run_after_a_write)
+    pipeline = [lookup(graph), {"$project": {"n": {"$size": "$found"}, "_id": 0}}]
+    reply = graph.database.command("aggregate", graph.people.name, pipeline=pipeline, cursor={})
+    assert reply["cursor"]["firstBatch"] == [{"n": 2}]
+    assert reply["operationTime"] >= written[0]["operationTime"]
+
+
+def test_the_reply_names_the_pipelines_own_collection(graph, direct):
+    command = {"aggregate": graph.people.name, "pipeline": [lookup(graph)], "cursor": {"batchSize": 0}}
+    ours, theirs = (database.command(command) for database in (graph.database, direct.test))
+    assert (list(ours), list(ours["cursor"])) == (list(theirs), list(theirs["cursor"]))
+    assert ours["cursor"]["ns"] == theirs["cursor"]["ns"]
+    assert ours["cursor"]["id"]
 
 
 def test_a_repeated_restriction_sees_each_write(proxied, direct):

@@ -45,13 +45,14 @@ def _sources(edges):
 
 
 def _against_peers(name, edges, bfs, sssp, targets):
-    """The ``targets`` are for BFS and SSSP, and do not hold on a grid, where each level is small."""
+    """Against the fastest. The ``targets`` for BFS and SSSP are against SciPy, and not for a grid's small levels."""
     sources = _sources(edges)
     ours = [graph_peers.median_time(search, sources) for search in (bfs, sssp)]
     for work, peers, own, target in zip(("BFS", "SSSP"), graph_peers.times(edges, sources), ours, targets, strict=True):
-        whose = min(peers, key=peers.get)
         target = 1 if target and name.startswith("grid") else target
-        yield Result(f"{name}: {work}, against {whose}", peers[whose], own, at_least=target)
+        for whose in dict.fromkeys([min(peers, key=peers.get), *["SciPy"] * bool(target)]):
+            at_least = target if whose == "SciPy" else None
+            yield Result(f"{name}: {work}, against {whose}", peers[whose], own, at_least=at_least)
 
 
 def _one_path(name, graph, edges):

@@ -66,8 +66,7 @@ class Starts(NamedTuple):
 
     def first_array(self) -> bytes:
         """The first input's values, as a BSON array."""
-        values = self.values[: self.ends[0], KIND:].tolist()
-        return TypedValues.of([b"%c%b" % (kind, self.data[start:end].tobytes()) for kind, start, end in values]).array()
+        return TypedValues.located(self.data, self.values[: self.ends[0]]).array()
 
 
 class Found(NamedTuple):

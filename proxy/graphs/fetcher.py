@@ -3,13 +3,10 @@
 from collections.abc import Callable, Sequence
 
 from ...cache.rawbson.elements import framed
-from ..commands.batches import with_batch
 from ..commands.call import Call, Failed, outcome_of
-from ..mirror.definitions import Namespace
 from ..reads.plan import declined
-from ..reads.request import EMPTY
 from ..reads.series import Commands
-from ..wire.messages import Message, reply_frame
+from ..wire.messages import Message
 
 MOST_BYTES = 256 << 20
 
@@ -32,15 +29,10 @@ class Fetcher:
             raise outcome_of(failure.reply, "mongod refused the rewritten command") from None
         return framed(b"".join(parts))
 
-    def empty_reply(self, namespace: Namespace, read_until: int) -> Message | None:
-        """mongod's latest, with no documents.
-
-        None if a graph was ``read_until`` a later cluster time than it gives, which would mislead a causal session.
-        """
-        reply = self._latest
-        if not reply or any((time.timestamp() or 0) < read_until for time in reply.picked([b"operationTime"])):
-            return None
-        return Message(reply_frame(with_batch(reply, b"firstBatch", EMPTY, 0, str(namespace)), 0))
+    def reply_since(self, read_until: int) -> Message | None:
+        """mongod's latest. None if its cluster time is before ``read_until``, which would mislead a causal session."""
+        times = self._latest.picked([b"operationTime"]) if self._latest else []
+        return None if any((time.timestamp() or 0) < read_until for time in times) else self._latest
 
     def _note(self, reply: Message) -> None:
         self._latest = reply

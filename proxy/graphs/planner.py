@@ -81,33 +81,16 @@ class WalkFinder:
 class GraphWalk(Plan):
     name = "graphWalk"
 
-    def __init__(
-        self,
-        walks: Sequence[Walk],
-        commands: Commands | None = None,
-        held: Held | None = None,
-        known_reply: Message | None = None,
-    ) -> None:
-        """With a result that is ``held``, the one command is only for the rest of the reply, unless that is known."""
+    def __init__(self, walks: Sequence[Walk], last: Last | None = None) -> None:
         self.detail = f"the $graphLookup runs on {', and the next on '.join(walk.detail for walk in walks)}"
-        self._commands, self._held, self._is_covered = commands, held, all(walk.is_covered for walk in walks)
-        self._known_reply = known_reply
+        self._last = last and last._replace(is_covered=all(walk.is_covered for walk in walks))
 
     def cost(self) -> float:
         return 0
 
     def steps(self) -> Last:
-        commands = self._commands
-        assert commands
-        first = commands.take_first()
-
-        def finish(reply: Message) -> Batches:
-            commands.start(reply)
-            return self._held or commands
-
-        return Last(
-            first, finish if self._held or not commands.exhausted else None, self._is_covered, self._known_reply
-        )
+        assert self._last
+        return self._last
 
 
 class WalkRead(Read):
@@ -181,19 +164,28 @@ class WalkRead(Read):
         except Forward as forward:  # mongod runs that walk's stage among the later ones,
             if forward.reason is Reason.OPERATOR:  # but what it finds for a doubtful null depends on earlier inputs.
                 raise
-        self._plan, self.candidates = await self._plan_for(outputs), sum(walk.found for walk in self._walks)
+        self._plan = GraphWalk(self._walks, await self._last_step(command, outputs))
+        self.candidates = sum(walk.found for walk in self._walks)
 
-    async def _plan_for(self, outputs: TypedValues) -> GraphWalk:
-        stage, cursors, held, reply = self._walks[-1].stage, self._executor.cursors, None, None
+    async def _last_step(self, first_command: bytes, outputs: TypedValues) -> Last:
+        """If the proxy holds the result, mongod is at most asked for the rest of the reply."""
+        stage, cursors, held = self._walks[-1].stage, self._executor.cursors, None
         result = await _finished(stage.lookup, outputs)
         if result and _longest(result) < MAX_REPLY_BYTES and result.data.nbytes < cursors.room:
-            held, outputs = Held(result, single_batch=False), TypedValues.of([])
-            reply = self._fetcher.empty_reply(self.namespaces[0], max(walk.read_until for walk in self._walks))
+            held = whole = Held(result, single_batch=False)
+            if reply := self._fetcher.reply_since(max(walk.read_until for walk in self._walks)):
+                return Last(first_command, lambda _: whole, known_reply=reply)
+            outputs = TypedValues.of([])
         commands = await _commands(stage, outputs, lambda source: stage.last_command(source, self.call.seconds))
         series = Commands(commands, cursors.former_links)
         if not series.is_single and series.nbytes > cursors.room:
             raise Forward(Reason.MEMORY, "open cursors leave no room for what the $graphLookup finds")
-        return GraphWalk(self._walks, series, held, reply)
+
+        def finish(reply: Message) -> Batches:
+            series.start(reply)
+            return held or series
+
+        return Last(series.take_first(), finish if held or not series.is_single else None)
 
     async def _run_next(self, walk: Walk, outputs: TypedValues) -> TypedValues:
         call, last = self.call, self._walks[-1]
@@ -238,7 +230,9 @@ async def _finished(lookup: Lookup, outputs: TypedValues) -> TypedValues | None:
 
 
 def _longest(outputs: TypedValues) -> int:
-    return int(np.diff(outputs.starts, append=len(outputs.data)).max(initial=0))
+    """Or more."""
+    size = len(outputs.data)
+    return size if size < MAX_REPLY_BYTES else int(np.diff(outputs.starts, append=size).max(initial=0))
 
 
 async def _commands(stage: Stage, outputs: TypedValues, command_of: Callable[[list[Element]], bytes]) -> list[bytes]:

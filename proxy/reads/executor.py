@@ -277,7 +277,7 @@ class Executor:
         cursor_id = (
             0 if request.is_single_batch else await self.cursors.open(read.call, namespaces[0], namespaces, batches)
         )
-        return with_batch(reply, b"firstBatch", batch, cursor_id)
+        return with_batch(reply, b"firstBatch", batch, cursor_id, str(namespaces[0]))
 
     async def _drive(self, read: Read, tried: Sequence[str]) -> tuple[Plan, Last]:
         stop, call, reply = None if read.is_brief else threading.Event(), read.call, None

@@ -6,7 +6,7 @@ from typing import Any
 
 from ...cache.forward import Forward, Reason
 from ...cache.rawbson import kinds
-from ...cache.rawbson.elements import document_of, elements, elements_of
+from ...cache.rawbson.elements import Element, document_of, elements, elements_of, fields
 from ..commands.call import Call, Failed
 from ..relay.link import Link
 from ..wire.messages import Message
@@ -25,7 +25,7 @@ async def explain(request: Message, link: Link, executor: Executor) -> None:
     for read in reads:
         try:
             plan, last = await _prepared(read, executor)
-            reply = await call.fetch(document_of([explained._replace(value=last.command), *options]))
+            reply = await call.fetch(document_of([_in_place_of(explained, last.command), *options]))
         except Failed as failure:
             link.answer(failure.reply.wire)
             return
@@ -54,6 +54,12 @@ async def _prepared(read: Read, executor: Executor) -> tuple[Plan, Last]:
         return plan, last
     await executor.begin(read)
     return await executor.prepare(read)
+
+
+def _in_place_of(explained: Element, command: bytes) -> Element:
+    """A command that has been run has what only the ``explain`` around it may have."""
+    outer = {b"$db", b"lsid"} - fields(explained.value).keys()
+    return explained._replace(value=document_of(part for part in elements(command) if part.name not in outer))
 
 
 def _answer(link: Link, reply: Message, outcome: dict[str, Any], read: Read | None) -> None:

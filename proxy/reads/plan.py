@@ -28,7 +28,7 @@ class Last(NamedTuple):
     command: bytes
     finish: Callable[[Message], bytes | Batches] | None = None  # It gives the client's reply, unless mongod's is that.
     is_covered: bool = False  # Some of the answer comes from the cache alone.
-    known_reply: Message | None = None  # What mongod would say to the command, which then need not be sent.
+    known_reply: Message | None = None  # The command has been run. A batch from ``finish`` goes in this reply.
 
 
 class Plan(ABC):

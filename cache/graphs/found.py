@@ -12,14 +12,17 @@ from ..documents.paths import (
     END,
     KIND,
     MISSING,
+    REPEATED,
     START,
     Path,
     child,
     locate_elements,
     locate_one_each,
+    locate_typed,
     locate_values,
 )
 from ..documents.scalars import SCALAR
+from ..forward import Forward, Reason
 from ..rawbson import kinds
 from ..rawbson.typed import TypedValues, put_index
 from ..rawbson.walk import little_endian, put_little_endian
@@ -91,7 +94,13 @@ class Found(NamedTuple):
 def outputs(
     starts: Starts, found: Found, name: str, documents: TypedValues | None, depth_field: str | None, most_bytes: int
 ) -> TypedValues | None:
-    """Each input with what it found as ``name``, or with no ``documents`` how many. None if that is too long."""
+    """Each input with what it found as ``name``, or with no ``documents`` how many. None if that is too long.
+
+    Raises Forward.
+    """
+    _refuse_repeats(starts.data, starts.documents, name)
+    if documents and depth_field:
+        _refuse_repeats(documents.data.view(), locate_typed(*documents), depth_field)
     listed = documents or _NO_DOCUMENTS
     sizes = _sizes(*listed) + _ELEMENT_BYTES * 2 + len((depth_field or "").encode())
     size = len(starts.data) + starts.inputs * (_ELEMENT_BYTES + len(name.encode()))
@@ -101,6 +110,12 @@ def outputs(
     out, places = np.empty(size, np.uint8), np.empty(starts.inputs, np.int64)
     end = _write(starts.data, starts.documents, found, listed, names, bool(documents), bool(depth_field), out, places)
     return TypedValues(out[:end], places)
+
+
+def _refuse_repeats(data: Bytes, documents: Int64s, field: str) -> None:
+    data.flags.writeable = False  # As a batch is, so that no kernel is compiled twice.
+    if REPEATED in locate_values(data, documents, _path_of(field))[:, KIND]:
+        raise Forward(Reason.OPERATOR, "the $graphLookup replaces a field that some document has twice")
 
 
 @kernel

@@ -154,7 +154,7 @@ class WalkRead(Read):
         command = walk.stage.first_command([], call.request, call.seconds)
         if walk.stage.may_be_narrowed:
             command = await self._executor.narrowed(call, command, own.collection.encode(), self._finder)
-        outputs, self._walks = await walk.run(await self._fetcher.result([command])), [walk]
+        outputs, self._walks = await walk.run(await self._fetcher.result([command]), self.time_limit), [walk]
         if is_own:
             self._check_collection(walk.mirror.info)
         try:
@@ -196,7 +196,7 @@ class WalkRead(Read):
         commands = await _commands(
             last.stage, outputs, lambda one: walk.stage.first_command(one, call.request, call.seconds)
         )
-        return await walk.run(await self._fetcher.result(commands))
+        return await walk.run(await self._fetcher.result(commands), self.time_limit)
 
     async def is_contradicted(self) -> bool:
         walk = random.choice(self._walks)

@@ -23,7 +23,7 @@ from .fetcher import MOST_BYTES, Fetcher
 from .graph_cache import GraphCache
 from .lookup import FEW_INPUTS
 from .stage import Stage
-from .walkers import FEW_FOUND, INLINE_BYTES, EdgeWalker, LinkWalker, Walker
+from .walkers import FEW_FOUND, INLINE_BYTES, EdgeWalker, LinkWalker, TimeLimit, Walker
 
 # In microseconds. What a document costs mongod, with an index, at the least and usually. What listing it costs here.
 _LEAST_COST, _USUAL_COST, _LISTING_COST = 6.0, 30.0, 3.5
@@ -32,7 +32,7 @@ _CHECKS = 3
 
 
 class Walk:
-    """Its methods raise Forward or Failed."""
+    """Its methods raise Forward, Failed or TimeoutError."""
 
     detail = ""
     is_covered = False
@@ -67,7 +67,7 @@ class Walk:
             return math.inf
         return self.found * (_LEAST_COST - _LISTING_COST * (not self.lookup.later.only_counts))
 
-    async def run(self, inputs: bytes) -> TypedValues:
+    async def run(self, inputs: bytes, time_limit: TimeLimit) -> TypedValues:
         """From the result of the stage's first commands to the documents that the stage gives."""
         lookup, is_short = self.lookup, len(inputs) <= INLINE_BYTES
 
@@ -81,6 +81,7 @@ class Walk:
 
         starts, documents = await here_if(is_short, read), None
         walker = await self._walker(freshness.CATCH_UP_SECONDS, self.stage.request.after_cluster_time)
+        walker.time_limit = time_limit
         found = await walker.walk(starts, lookup.later.only_counts)
         self.read_until = max(self.mirror.changed_at, self.mirror.source.operation_time)
         if not lookup.later.only_counts:

@@ -9,7 +9,9 @@ import contextlib
 import functools
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractAsyncContextManager
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from bson.raw_bson import RawBSONDocument
@@ -46,9 +48,12 @@ from .stage import Stage
 MOST_FOUND = 20_000_000  # Over all inputs.
 FEW_FOUND, INLINE_BYTES = 1000, 64 << 10  # So much is handled on the event loop.
 
+TimeLimit: TypeAlias = Callable[[], AbstractAsyncContextManager[object]]
+_Result = TypeVar("_Result")
+
 
 class Walker(ABC):
-    """Every method raises Forward or Failed."""
+    """Every method raises Forward, Failed or TimeoutError."""
 
     detail: str
     fetched = 0  # Documents that mongod was asked for.
@@ -58,6 +63,7 @@ class Walker(ABC):
         """``index`` is that of the edge collection, and ``to_end`` that of the end which is the connectToField."""
         self._fetcher, self._call, self._request, self._lookup = fetcher, fetcher.call, stage.request, stage.lookup
         self._cache, self._index, self._to_end = cache, index, to_end
+        self.time_limit: TimeLimit = contextlib.nullcontext  # Of the search. mongod keeps that of each fetch.
 
     @abstractmethod
     async def catch_up(self, after: int) -> None:
@@ -106,9 +112,10 @@ class EdgeWalker(Walker):
         direction, depth = (Direction.OUT, Direction.IN)[self._to_end], self._lookup.most_depth
         most, mirror = None if only_counts else MOST_FOUND, self._cache.edge_mirrors[self._index]
         try:
-            return await self._cache.read(
-                lambda view: reaches(view, starts, direction, depth, most), only=mirror, may_be_brief=True
-            )
+            async with self.time_limit():
+                return await self._cache.read(
+                    lambda view: reaches(view, starts, direction, depth, most), only=mirror, may_be_brief=True
+                )
         except Restarted as error:
             raise Forward(Reason.NOT_READY, "the graph is loading again") from error
 
@@ -136,7 +143,7 @@ class LinkWalker(Walker):
     async def walk(self, starts: Starts, only_counts: bool) -> Found:
         """mongod judges the documents that are in doubt, if a walk that lets them all pass meets them."""
         linked, stop, most = self._linked, threading.Event(), None if only_counts else MOST_FOUND
-        size, on_thread = linked.snapshot.rows.used, self._cache.on_thread
+        size, on_thread = linked.snapshot.rows.used, self._on_thread
         try:
             if (restriction := self._lookup.restriction) == EMPTY:
                 return await self._search(starts, None, most, stop)
@@ -166,7 +173,11 @@ class LinkWalker(Walker):
             with contextlib.suppress(Overtime), linked.table.unless_busy():
                 search = begin()
         found = search.advance(work) if search else None
-        return found or await self._cache.on_thread(lambda: (search or begin()).finish(check))
+        return found or await self._on_thread(lambda: (search or begin()).finish(check))
+
+    async def _on_thread(self, work: Callable[[], _Result]) -> _Result:
+        async with self.time_limit():
+            return await self._cache.on_thread(work)
 
     def _judged(self, stop: threading.Event) -> tuple[RowSet, RowSet]:
         """The rows that surely pass the restriction, and those that may.

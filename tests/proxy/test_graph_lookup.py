@@ -3,16 +3,18 @@
 import asyncio
 import functools
 import random
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import bson
 import pytest
 from bson import DBRef, Decimal128, Int64, Regex
-from pymongo.errors import OperationFailure
+from pymongo.errors import ExecutionTimeout, OperationFailure
 
 from harness.graphs import WireGraph, random_edge
 from harness.lookups import Lookups
+from harness.oracle import RAW, raw
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
 from hotfield.cache.graphs import link_search
@@ -302,10 +304,10 @@ def test_mongod_is_asked_once_if_later_stages_only_copy(new_graph, direct, pair)
 def test_the_reply_is_as_late_as_a_write_that_the_walk_saw(new_graph, monkeypatch):
     graph, run, written = new_graph([{"a": 0, "b": 1}], [{"s": 0}]).create(), Walk.run, []
 
-    async def run_after_a_write(walk, inputs):
+    async def run_after_a_write(*arguments):
         insert = {"insert": graph.edges.name, "documents": [{"a": 1, "b": 2}]}
         written.append(await asyncio.to_thread(graph.database.command, insert))
-        return await run(walk, inputs)
+        return await run(*arguments)
 
     monkeypatch.setattr(Walk, "run", run_after_a_write)
     pipeline = [lookup(graph), {"$project": {"n": {"$size": "$found"}, "_id": 0}}]
@@ -320,6 +322,45 @@ def test_the_reply_names_the_pipelines_own_collection(graph, direct):
     assert (list(ours), list(ours["cursor"])) == (list(theirs), list(theirs["cursor"]))
     assert ours["cursor"]["ns"] == theirs["cursor"]["ns"]
     assert ours["cursor"]["id"]
+
+
+def test_an_empty_result_has_no_cursor(graph):
+    pipeline = [{"$match": {"_id": -1}}, lookup(graph)]
+    reply = graph.database.command("aggregate", graph.people.name, pipeline=pipeline, cursor={"batchSize": 0})
+    assert (reply["cursor"]["id"], reply["cursor"]["firstBatch"]) == (0, [])
+
+
+@pytest.mark.parametrize("edges", [[{"a": 0, "b": 1}], [{"a": 0, "b": [1, 2]}]], ids=["edges", "links"])
+def test_a_search_stops_when_its_time_is_up(new_graph, monkeypatch, edges):
+    graph, stopped = new_graph(edges, [{"s": 0}]).create(), threading.Event()
+    pipeline = [lookup(graph), {"$project": {"n": {"$size": "$found"}}}]
+    graph.people.aggregate(pipeline).to_list()
+
+    def endless(check):
+        try:
+            eventually(check)
+        finally:
+            stopped.set()
+
+    monkeypatch.setattr(walkers, "reaches", lambda view, *_: view.spend(1 << 30) or endless(view.check))
+    monkeypatch.setattr(walkers, "BRIEF_EDGES", 0)
+    monkeypatch.setattr(link_search.LinkSearch, "finish", lambda _, check: endless(check))
+    with pytest.raises(ExecutionTimeout):
+        graph.people.aggregate(pipeline, maxTimeMS=500)
+    assert stopped.wait(5)
+
+
+def test_a_field_that_is_replaced_and_stands_twice_is_left_to_mongod(new_graph, direct):
+    graph = new_graph([{"a": 0, "b": 1}]).create()
+    graph.people.insert_one(raw(("_id", 1), ("s", 0), ("twice", 1), ("twice", 2)))
+    graph.edges.insert_one(raw(("_id", 1), ("a", 5), ("b", 6), ("d", 1), ("d", 2)))
+    for options in ({"as": "twice"}, {"startWith": 5, "depthField": "d"}):
+        ours, theirs = (
+            [bytes(one.raw) for one in people.with_options(RAW).aggregate([lookup(graph, **options), {"$unset": "z"}])]
+            for people in (graph.people, direct.test[graph.people.name])
+        )
+        assert ours == theirs
+    assert graph.status()["forwardedBy"] == {"operator": 2}
 
 
 def test_a_repeated_restriction_sees_each_write(proxied, direct):

@@ -31,6 +31,7 @@ from hotfield.kernels.graph.spread import SpreadRounds
 from hotfield.kernels.graph.sssp import distances_from
 
 _SOURCES = 5
+_SOURCES_END_TO_END = 25  # These searches take milliseconds, so one delay of a thread can double a time.
 _COUNT_ONLY = queries.Wanted(room=None)
 
 
@@ -38,15 +39,14 @@ def name_of(shape, edges):
     return f"{shape}, {len(edges.sources) / 1e6:.3g}M edges"
 
 
-def _sources(edges):
+def _sources(edges, count=_SOURCES):
     """In the giant component, if there is one."""
     degrees = np.bincount(edges.sources, minlength=edges.vertices)
-    return random.Random(0).sample(np.flatnonzero(degrees >= degrees.mean()).tolist(), _SOURCES)
+    return random.Random(0).sample(np.flatnonzero(degrees >= degrees.mean()).tolist(), count)
 
 
-def _against_peers(name, edges, bfs, sssp, targets):
+def _against_peers(name, edges, sources, bfs, sssp, targets):
     """Against the fastest. The ``targets`` for BFS and SSSP are against SciPy, and not for a grid's small levels."""
-    sources = _sources(edges)
     ours = [graph_peers.median_time(search, sources) for search in (bfs, sssp)]
     for work, peers, own, target in zip(("BFS", "SSSP"), graph_peers.times(edges, sources), ours, targets, strict=True):
         target = 1 if target and name.startswith("grid") else target
@@ -55,11 +55,11 @@ def _against_peers(name, edges, bfs, sssp, targets):
             yield Result(f"{name}: {work}, against {whose}", peers[whose], own, at_least=at_least)
 
 
-def _one_path(name, graph, edges):
+def _one_path(name, graph, edges, sources):
     def ours(ends):
         return graph.run("graphPath", source=ends[0], target=ends[1])[0]["cost"]
 
-    sources, theirs = _sources(edges), graph_peers.path_search(edges)
+    theirs = graph_peers.path_search(edges)
     pairs = list(zip(sources, [*sources[1:], sources[0]], strict=True))
     assert np.allclose([*map(theirs, pairs)], [*map(ours, pairs)])
     times = (graph_peers.median_time(search, pairs) for search in (theirs, ours))
@@ -87,7 +87,8 @@ def graphs_end_to_end(bench):
     for shape, make in SHAPES.items():
         edges = make(bench.options.documents * 3 // 2)
         graph = loaded(bench, edges)
-        source = _sources(edges)[0]
+        sources = _sources(edges, _SOURCES_END_TO_END)
+        source = sources[0]
         expected = csgraph.dijkstra(graph_peers.matrix(edges), indices=source)
         assert graph.distances(source) == {
             vertex: distance for vertex, distance in enumerate(expected.tolist()) if distance < np.inf
@@ -96,8 +97,8 @@ def graphs_end_to_end(bench):
             lambda source, name=name, graph=graph: graph.command(name, source=source, output="stats")
             for name in ("graphBfs", "graphSssp")
         )
-        yield from _against_peers(f"{name_of(shape, edges)}, end to end", edges, bfs, sssp, (5, None))
-        yield _one_path(name_of(shape, edges), graph, edges)
+        yield from _against_peers(f"{name_of(shape, edges)}, end to end", edges, sources, bfs, sssp, (5, None))
+        yield _one_path(name_of(shape, edges), graph, edges, sources)
         if make is uniform:
             yield from _fixed_cost(bench, graph, source)
         graph.discard()
@@ -179,7 +180,7 @@ def graphs_in_process(bench):
         with graph.view() as view:
             bfs = lambda source, view=view: queries.bfs(view, source + 1, Direction.OUT, NEVER, _COUNT_ONLY)  # noqa: E731
             sssp = lambda source, view=view: queries.sssp(view, source + 1, Direction.OUT, _COUNT_ONLY)  # noqa: E731
-            yield from _against_peers(name, edges, bfs, sssp, (5, 3))
+            yield from _against_peers(name, edges, _sources(edges), bfs, sssp, (5, 3))
         yield Result(
             f"{name}: bytes an edge, against the bound",
             56,

@@ -136,13 +136,13 @@ def test_a_slow_reader_holds_up_mongod_and_not_the_proxys_memory(pair, proxy, di
     def sent_by_mongod():
         return direct.admin.command("serverStatus")["network"]["bytesOut"]
 
-    pair.direct.insert_many({"load": "x" * 1_000_000} for _ in range(80))
+    pair.direct.insert_many({"load": "x" * 1_000_000} for _ in range(150))
     with WireClient(proxy.port) as client:
         find = {"find": pair.name, "batchSize": 1, "$db": "test"}
         cursor = client.command(find)["cursor"]["id"]
         more = body({"getMore": Int64(cursor), "collection": pair.name, "batchSize": 1, "$db": "test"})
         before = sent_by_mongod()
-        client.send(op_msg(more, flags=EXHAUST) if how == "exhaust" else op_msg(more) * 79)
+        client.send(op_msg(more, flags=EXHAUST) if how == "exhaust" else op_msg(more) * 149)
         time.sleep(1)
-        assert sent_by_mongod() - before < 40_000_000  # The sockets' own buffers take some.
-        assert sum(len(client.receive().document["cursor"]["nextBatch"]) for _ in range(79)) == 79
+        assert sent_by_mongod() - before < 80_000_000  # Linux may buffer 36 MiB for each of the two connections.
+        assert sum(len(client.receive().document["cursor"]["nextBatch"]) for _ in range(149)) == 149

@@ -21,7 +21,10 @@ class Later(NamedTuple):
     found: frozenset[bytes] | None  # Paths in the documents that are found.
     only_counts: bool
     shows_order: bool  # A projection keeps the result or paths in it, and with them their order among other fields.
-    unsteady: frozenset[bytes]  # Fields that are set, and may be shown only in part. mongod may drop an input's first.
+    # Fields that are set and may be shown, and that nothing reads whole before. mongod may drop an input's first, which
+    # moves the field to the end. Whether it does depends on its version.
+    unsteady: frozenset[bytes]
+    restores_field: bool  # One is removed and set again. Its place then depends on how mongod held the document.
 
     @classmethod
     def of(cls, stages: Sequence[Element], name: bytes) -> Self:
@@ -37,8 +40,9 @@ class Later(NamedTuple):
         only_counts = reader.found == set() and not reader.needs_array
         inputs, found = (None if one is None else frozenset(one) for one in (reader.inputs, reader.found))
         shown = reader.written if inputs is None else reader.written & reader.shown
-        unsteady = frozenset(() if reader.needs_root else shown - reader.whole)
-        return cls(tuple(counting if only_counts else stages), inputs, found, only_counts, reader.shows_order, unsteady)
+        unsteady = frozenset(() if reader.needs_root else shown - reader.kept)
+        stages = tuple(counting if only_counts else stages)
+        return cls(stages, inputs, found, only_counts, reader.shows_order, unsteady, reader.restores_field)
 
 
 def reads_result(stage: Element, name: bytes) -> bool:
@@ -55,17 +59,18 @@ class _Reader:
     def __init__(self, name: bytes) -> None:
         self.inputs: set[bytes] | None = {b"_id", name}
         self.found: set[bytes] | None = set()
-        self.written, self.shown, self.whole = {name}, set[bytes](), set[bytes]()  # Top-level fields.
-        self.needs_array = self.shows_order = self.has_ended = False
+        self.written, self.shown, self.kept = {name}, set[bytes](), set[bytes]()  # Top-level fields.
+        self.needs_array = self.shows_order = self.restores_field = self.has_ended = False
         self.needs_root = False  # The whole document is surely read, and not only for want of knowing better.
         self._name, self._holders = name, {name}  # The top-level fields that now hold found documents.
+        self._removed = set[bytes]()
         (self._result,) = elements_of({"": f"${name.decode()}"})
 
     def read(self, path: bytes) -> None:
         """The empty path is the whole document."""
         top, _, rest = path.partition(b".")
         self.inputs = None if self.inputs is None or not path or top.startswith(b"$") else self.inputs | {top}
-        self.whole.add(path)
+        self.kept |= {path} - self.written
         if top in self._holders or (self._holders and not top):
             self._read_found(rest)
 
@@ -85,7 +90,7 @@ class _Reader:
             stage = stage._replace(value=document_of([self._option_of_join(part) for part in parts]))
             self._set([part.string() or b"" for part in parts if part.name == b"as"])
         elif stage.name == b"$unset":
-            self._holders -= {part.string() or b"" for part in parts or [stage]}
+            self._remove([part.string() or b"" for part in parts or [stage]])
         elif stage.name == b"$unwind":
             self._unwind({part.name: part for part in parts} or {b"path": stage})
         elif stage.name == b"$sort":
@@ -106,6 +111,11 @@ class _Reader:
         """What is set within a field depends on that field's shape."""
         self._show([path for path in paths if b"." in path])
         self.written.update(paths)
+        self._holders.difference_update(paths)
+        self.restores_field |= any((path + b".").startswith(gone + b".") for path in paths for gone in self._removed)
+
+    def _remove(self, paths: Sequence[bytes]) -> None:
+        self._removed.update(paths)
         self._holders.difference_update(paths)
 
     def _show(self, paths: Sequence[bytes]) -> None:
@@ -147,7 +157,8 @@ class _Reader:
         stage = walk(stage, b"")
         self._show([path for path, flag in flags.items() if flag])
         self._set([path for path, flag in flags.items() if flag is None])
-        self._holders = self._holders - {path for path, flag in flags.items() if flag is False} | new_holders
+        self._remove([path for path, flag in flags.items() if flag is False])
+        self._holders |= new_holders
         if is_projection and any(
             flag is not False for path, flag in flags.items() if path != b"_id" or len(flags) == 1
         ):
@@ -185,7 +196,6 @@ class _Reader:
             return value
         if names == [b"$size"] and len(operands := _operands(parts[0])) == 1:
             if self._name in self._holders and operands[0].string() == self._result.string():
-                self.whole.add(self._name)
                 return self._result._replace(name=value.name)
             if self._picks(operands[0], bound, depth):
                 return value

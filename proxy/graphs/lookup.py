@@ -52,6 +52,8 @@ class Lookup:
         if any(_UNREPEATABLE.search(one.value) for one in after):
             raise refusal(HAS_VARIABLES)
         self.later = Later.of(after, self.name.encode())
+        if self.later.restores_field:
+            raise refusal("comes before a field is removed and set again, and only mongod knows where that then stands")
         self.copyings = copyings_in(self.later.stages)
 
     def _check(self, restriction: Element | None) -> None:

@@ -76,7 +76,7 @@ class Walk:
             if lookup.may_stop_early and starts.inputs > FEW_INPUTS:
                 raise declined(f"the $graphLookup has over {FEW_INPUTS} inputs, and mongod may need only the first")
             if any(map(starts.any_input_has, lookup.unsteady_fields)):
-                raise Forward(Reason.OPERATOR, "a stage replaces a field of which later stages read only a part")
+                raise Forward(Reason.OPERATOR, "a stage replaces a field, and only mongod knows where that stands")
             return starts
 
         starts, documents = await here_if(is_short, read), None

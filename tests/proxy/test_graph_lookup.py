@@ -92,10 +92,10 @@ def test_stages_before_and_after(graph, direct):
             {"$sort": {"_id": 1}},
         ],
         [lookup(graph, maxDepth=2), {"$project": {"n": size, "s": 1, "t": "$s"}}, {"$sort": {"n": 1, "_id": 1}}],
-        [some, lookup(graph), {"$project": {"n": size, "found": 1}}],
+        [some, new, {"$project": {"n": {"$size": "$new"}, "new": 1}}],
         [some, lookup(graph), {"$project": {"n": size, "all": {"$size": "$$ROOT.found"}}}],
-        [some, lookup(graph), {"$project": {"n": size, "found.x": "$s"}}],
-        [some, lookup(graph), {"$project": {"found.n": size}}],
+        [some, new, {"$project": {"n": {"$size": "$new"}, "new.x": "$s"}}],
+        [some, new, {"$project": {"new.n": {"$size": "$new"}}}],
         [
             some,
             lookup(graph, maxDepth=0, startWith=70, **{"as": "_id"}),
@@ -450,7 +450,7 @@ def test_the_way_down_a_tree_is_served_until_it_proves_short(mongod, direct):
 
 def test_a_document_that_is_too_large_gets_mongods_error(new_graph, direct):
     graph = new_graph(({"a": n, "b": n + 1, "text": "x" * 1_000_000} for n in range(18)), [{"s": 0}]).create()
-    with pytest.raises(OperationFailure, match="size"):
+    with pytest.raises(OperationFailure, match=r"(?i)size"):
         graph.people.aggregate([lookup(graph)]).to_list()
     assert len(same(graph, direct, [lookup(graph, maxDepth=14)])[0]) > 15_000_000
 
@@ -488,3 +488,28 @@ def test_a_field_that_is_removed_and_set_again_comes_last(new_graph, direct):
     (served,) = graph.people.aggregate(stages)
     assert served == direct.test[graph.people.name].aggregate(stages).next()
     assert list(served) == ["_id", "s", "found"]
+
+
+def test_a_field_that_an_earlier_stage_overwrites_keeps_its_place(new_graph, direct):
+    graph = new_graph([{"a": 1, "b": 2}], [{"_id": 0, "x": 5, "s": 1}]).create()
+    stages = [{"$set": {"x": 6}}, lookup(graph), {"$project": {"x": 1, "s": 1}}]
+    (served,) = graph.people.aggregate(stages)
+    assert served == direct.test[graph.people.name].aggregate(stages).next()
+    assert list(served) == ["_id", "x", "s"]
+
+
+@pytest.mark.parametrize(
+    ("later", "served"),
+    [
+        ([{"$set": {"x": {"$add": ["$x", 1]}}}, {"$project": {"x": 1, "s": 1}}], True),
+        ([{"$set": {"y": 1}}, {"$project": {"y": 1, "s": 1}}], True),
+        ([{"$set": {"x": 1}}], True),
+        ([{"$set": {"x": 1}}, {"$project": {"x": 1, "s": 1}}], False),
+        ([{"$unset": "x"}, {"$set": {"x": 1}}], False),
+        ([{"$project": {"x": 0}}, {"$set": {"x.y": 1}}], False),
+        ([{"$unset": "found.a"}, {"$set": {"found.c": 1, "xx": 1}}], True),
+    ],
+)
+def test_a_replaced_field_stands_where_this_mongod_puts_it(new_graph, direct, later, served):
+    graph = new_graph([{"a": 1, "b": 2}], [{"_id": 0, "x": 5, "s": 1}]).create()
+    same(graph, direct, [lookup(graph), *later], served=served)

@@ -16,7 +16,7 @@ from ..wire.messages import Message
 
 UNAUTHORIZED = 13
 # What mongod says to each probe once the client has passed its check.
-_CANNOT_CREATE_INDEX = (67,)
+_CANNOT_CREATE_INDEX = (67, 166)  # 8.3 first says if it is a view.
 _NO_PARAMETER = (None, 72)  # 6.0 gives no code.
 
 
@@ -66,8 +66,8 @@ async def check_find(request: Message, link: Link, namespace: Namespace) -> None
 async def require_create_index(request: Message, link: Link, namespace: Namespace) -> Message:
     """An index with no fields is never made, and mongod says so only to those who may make indexes."""
     probe = {"createIndexes": namespace.collection, "indexes": [{"key": {}, "name": "hotfield"}]}
-    need = _right("createIndex", namespace)
-    return await _probe(request, link, {**probe, "$db": namespace.database}, need, _CANNOT_CREATE_INDEX)
+    options = {"writeConcern": {"w": 1}, "$db": namespace.database}  # 8.3 would wait for a majority, even to refuse.
+    return await _probe(request, link, probe | options, _right("createIndex", namespace), _CANNOT_CREATE_INDEX)
 
 
 async def require_set_parameter(request: Message, link: Link) -> Message:

@@ -221,6 +221,15 @@ def test_our_commands_need_mongods_rights(proxy):
         assert "documents" not in writer.shop.command("cacheCreate", "items", fields=["s"])
 
 
+def test_a_view_opens_no_way_past_the_right_to_make_indexes(server, proxy):
+    server.root.shop.command("create", "shown", viewOn="items", pipeline=[])
+    with MongoClient(uri(proxy.port, "reader")) as reader, MongoClient(uri(proxy.port, "owner")) as owner:
+        assert "createIndex" in denied(lambda: reader.shop.command("cacheCreate", "shown", fields=["s"]))
+        assert "createIndex" in denied(lambda: reader.shop.command("cacheDrop", "shown"))
+        with pytest.raises(OperationFailure, match="the collection behind it"):
+            owner.shop.command("cacheCreate", "shown", fields=["s"])
+
+
 def test_advice_is_only_for_those_who_may_read(proxy, monkeypatch):
     monkeypatch.setattr("hotfield.proxy.reads.advice.SLOW_SECONDS", 0)
     with MongoClient(uri(proxy.port, "reader")) as reader, MongoClient(uri(proxy.port, "stranger")) as stranger:

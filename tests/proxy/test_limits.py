@@ -98,6 +98,7 @@ def test_connections_past_the_limit_are_told_why(mongod):
                 pytest.raises(PyMongoError, match="--max-connections"),
             ):
                 late.admin.command("ping")
+        eventually(lambda: not proxy.parts.listener.clients.open)
         with proxy.client() as client:
             assert client.admin.command("ping")["ok"] == 1
 

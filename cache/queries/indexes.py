@@ -176,6 +176,9 @@ def _predicates(clause: Clause, is_certain: bool = True) -> Iterator[Predicate]:
             yield from _predicates(indexable, is_certain=False)
         case Unknown(field) if field:
             yield Predicate(field, clause, Span.RANGE, False, is_certain=False, may_be_point=True)
+        case Not(AnyOf(clauses)) if len({leaf.field for leaf in leaves(clause)}) > 1:
+            for part in clauses:  # MongoDB 8.0 may take a $nor apart.
+                yield from _predicates(Not(part), is_certain=False)
         case AnyOf() | Not():
             yield from _on_one_field(clause, is_certain)
 

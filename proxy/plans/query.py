@@ -202,8 +202,11 @@ class Query:
             if not is_plain or (field in snapshot.columns and encoding.OPAQUE_TEXT in snapshot.columns[field].marks):
                 raise Forward(Reason.INDEXED, "mongod has an index that may change what this filter matches")
         for field in (key.field for key in self.pipeline.sort if b"." in key.field and self._may_be_array(key.field)):
-            if any(index.covers(field) and not index.is_complete for index in info.indexes):
+            covering = [index for index in info.indexes if index.covers(field)]
+            if not all(index.is_complete for index in covering):
                 raise Forward(Reason.INDEXED, "mongod has a sparse index that may change where an array is sorted")
+            if covering and self.collation and self.pipeline.rest:  # 8.0 can crash on this sort, before a $group.
+                raise Forward(Reason.INDEXED, "under a collation, mongod may need its index to sort through an array")
         if info.leads_an_index_within(self.pipeline.later_fields):
             raise Forward(Reason.INDEXED, "mongod has an index for a later $match or $sort, which it may move forward")
 

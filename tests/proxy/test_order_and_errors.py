@@ -237,6 +237,20 @@ def test_a_sparse_index_sorts_arrays_in_its_own_way(pair):
     same_find(pair, {"items.sku": {"$exists": True}, **RED}, sort=[("items.sku", 1)])
 
 
+def test_a_collated_sort_through_an_array_is_left_its_index(pair):
+    """MongoDB 8.0 can crash when it sorts these in memory for a $group."""
+    pair.direct.database.command("create", pair.name, collation={"locale": "cs"})
+    pair.direct.create_index("items.sku")
+    items = ([{"sku": f"a long name {n}"}, {"sku": f"another {n % 7}"}] for n in range(60))
+    pair.load([{"_id": n, "name": "red", "items": one} for n, one in enumerate(items)], "name").await_exact(RED)
+    stages = [{"$sort": {"items.sku": 1}}, MATCH, {"$group": {"_id": None, "n": {"$sum": "$_id"}}}]
+    pair.agree(lambda c: c.aggregate(stages).to_list(), served=False)
+
+
+def test_a_page_under_a_nor_follows_the_index_that_mongod_may_use(pair):
+    same_find(loaded(pair, "c"), {"$nor": [{"name": "blue"}, {"c": {"$lte": 100}}], "a": 1}, limit=5)
+
+
 def test_a_count_of_groups_after_an_or_is_the_number_of_groups(pair):
     loaded(pair, "name", collation={"locale": "cs"})
     either = {"$match": {"$or": [{"a": {"$mod": [2, 1]}, **RED}, {"name": Regex("blue")}]}}

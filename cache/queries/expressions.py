@@ -134,6 +134,8 @@ class _Translator:
 
     def _holds(self, name: bytes, left: Element, right: Element) -> Verdict:
         """Of two constants."""
+        if {left.kind, right.kind} == {ABSENT.kind, kinds.MIN_KEY}:  # From 8.0, it depends on the engine that runs it.
+            return None
         order = RANK[left.kind] - RANK[right.kind]
         if order or left.kind in NULLISH or left[::2] == right[::2]:
             return _TESTS[name](order, 0)

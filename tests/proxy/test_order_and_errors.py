@@ -3,7 +3,7 @@
 import random
 
 import pytest
-from bson import Regex
+from bson import MinKey, Regex
 from pymongo import WriteConcern
 from pymongo.errors import OperationFailure
 
@@ -249,6 +249,14 @@ def test_a_collated_sort_through_an_array_is_left_its_index(pair):
 
 def test_a_page_under_a_nor_follows_the_index_that_mongod_may_use(pair):
     same_find(loaded(pair, "c"), {"$nor": [{"name": "blue"}, {"c": {"$lte": 100}}], "a": 1}, limit=5)
+
+
+@pytest.mark.parametrize("test", ["$lt", "$lte", "$gt", "$gte"])
+def test_a_missing_field_and_min_key_compare_as_this_mongod_has_it(pair, test):
+    pair.load([{"a": 1}, {"a": 2, "b": None}, {"a": 3, "b": MinKey()}, {"a": 4, "b": 5}], "a", "b")
+    pair.await_exact({"a": 1})
+    match = {"$match": {"$expr": {test: ["$b", MinKey()]}}}
+    same_pipeline(pair, match, {"$group": {"_id": "$a", "n": {"$sum": 1}}}, {"$sort": {"_id": 1}})
 
 
 def test_a_count_of_groups_after_an_or_is_the_number_of_groups(pair):

@@ -150,7 +150,13 @@ def test_a_request_to_a_primary_that_has_gone_silent_ends(guarded, cluster):
             assert pool.submit(client.test.silent.find_one).result(60) == {"_id": 1}
         finally:
             primary.process.send_signal(signal.SIGCONT)
-    eventually(lambda: not primary.is_primary() and len(root.secondaries) == 2, 60)
+
+    def has_settled():
+        """The member that was silent may be elected again."""
+        primaries = [("127.0.0.1", member.port) for member in members if member.is_primary()]
+        return primaries == [root.primary] and len(root.secondaries) == 2
+
+    eventually(has_settled, 60)
 
 
 def test_secondaries_can_be_read_while_there_is_no_primary(cluster):

@@ -13,7 +13,7 @@ from ...cache.documents.rows import ID
 from ...cache.documents.snapshot import Snapshot
 from ...cache.queries import costs
 from ...cache.queries.candidates import Candidates
-from ...cache.queries.cells import RECORD_ID, cells_in, cells_of
+from ...cache.queries.cells import RECORD_ID, Cells, cells_in, cells_of
 from ...cache.queries.comparing import in_order, starts_of_runs
 from ...cache.queries.order import Order, Ties
 from ...cache.queries.ordering import leading
@@ -111,7 +111,7 @@ def page_of(query: Query, found: Candidates, filter_: bytes, window: Window) -> 
         floating = len(unplaced) + len(pending.starts)
         if is_ordered and not floating and is_sure[:needed].all() and (is_all or len(rows) >= needed):
             rows = _cut(snapshot, rows, window)
-            values = {field: cells_of(snapshot, field, rows).values().array() for field in _sorted_by(order)}
+            values = {field: _cells_again(snapshot, field, rows).values().array() for field in _sorted_by(order)}
             return Page(snapshot.rows.ids_of(rows), values)
         # So many sure rows come before the page, wherever the others fall. mongod need not see them.
         passed = np.flatnonzero(is_sure)[: max(skip - 1 - floating - int((~is_sure).sum()), 0) * is_ordered]
@@ -139,9 +139,17 @@ def id_order(ids: TypedValues) -> Int64s:
 
 def run_starts(snapshot: Snapshot, rows: UInt32s, order: Order) -> list[bool]:
     """For each of some ordered rows, whether the client's sort tells it from the one before."""
-    cells = [cells_of(snapshot, key.field, rows) for key in order.keys[: order.sorted_by]]
+    cells = [_cells_again(snapshot, key.field, rows) for key in order.keys[: order.sorted_by]]
     starts: list[bool] = starts_of_runs(cells, len(rows)).tolist()
     return starts
+
+
+def _cells_again(snapshot: Snapshot, field: bytes, rows: UInt32s) -> Cells:
+    """Of rows that have been ordered. A write that splits a bucket may have moved a value since. Raises Forward."""
+    cells = cells_of(snapshot, field, rows)
+    if (cells.kinds == UNKNOWN).any():
+        raise declined("a write moved some of the sort's values while the page was found")
+    return cells
 
 
 def _sorted_by(order: Order) -> list[bytes]:

@@ -10,6 +10,8 @@ from pymongo.errors import OperationFailure
 from harness.answers import Oracle, answer
 from harness.mongod import major_version, stalled_stream
 from harness.oracle import UNDEFINED, raw
+from hotfield.cache.documents.forms import UNKNOWN
+from hotfield.proxy.plans import ranking
 
 RED = {"name": Regex("red")}
 MATCH, FIVE, IDS = {"$match": RED}, {"$limit": 5}, {"$project": {"_id": 1}}
@@ -257,6 +259,21 @@ def test_a_missing_field_and_min_key_compare_as_this_mongod_has_it(pair, test):
     pair.await_exact({"a": 1})
     match = {"$match": {"$expr": {test: ["$b", MinKey()]}}}
     same_pipeline(pair, match, {"$group": {"_id": "$a", "n": {"$sum": 1}}}, {"$sort": {"_id": 1}})
+
+
+def test_a_page_whose_values_move_after_it_is_ordered(pair, monkeypatch):
+    loaded(pair)
+    lost, real = [], ranking.cells_of
+
+    def after_a_split(*given):
+        lost.append(cells := real(*given))
+        cells.table[:] = UNKNOWN, 0, 0
+        return cells
+
+    monkeypatch.setattr(ranking, "cells_of", after_a_split)
+    same_find(pair, RED, sort=[("c", 1), ("_id", 1)], skip=30, limit=2)
+    same_pipeline(pair, MATCH, {"$sort": {"c": 1, "_id": 1}}, {"$limit": 2})
+    assert lost
 
 
 def test_a_count_of_groups_after_an_or_is_the_number_of_groups(pair):

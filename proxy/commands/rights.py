@@ -12,11 +12,12 @@ from ...cache.rawbson.elements import document_of, elements_of, fields
 from ..mirror.definitions import Namespace
 from ..relay.link import Link
 from ..upstream.deployment import NEEDS_ONLY_A_LOGIN
+from ..wire.errors import Code
 from ..wire.messages import Message
 
 UNAUTHORIZED = 13
 # What mongod says to each probe once the client has passed its check.
-_CANNOT_CREATE_INDEX = (67, 166)  # 8.3 first says if it is a view.
+_CANNOT_CREATE_INDEX = (67, Code.CommandNotSupportedOnView)  # 8.3 first says if it is a view.
 _NO_PARAMETER = (None, 72)  # 6.0 gives no code.
 
 

@@ -131,9 +131,7 @@ def page_of(query: Query, found: Candidates, filter_: bytes, window: Window) -> 
 
 def id_order(ids: TypedValues) -> Int64s:
     """The indices in the order of the ``_id`` index. Raises Forward."""
-    cells = cells_in(ids.data, locate_typed(*ids))
-    if (cells.kinds == UNKNOWN).any():
-        raise declined("the cache cannot order such _ids")
+    cells = _all_known(cells_in(ids.data, locate_typed(*ids)), "the cache cannot order such _ids")
     return in_order([cells], [1], len(ids.starts))
 
 
@@ -146,9 +144,13 @@ def run_starts(snapshot: Snapshot, rows: UInt32s, order: Order) -> list[bool]:
 
 def _cells_again(snapshot: Snapshot, field: bytes, rows: UInt32s) -> Cells:
     """Of rows that have been ordered. A write that splits a bucket may have moved a value since. Raises Forward."""
-    cells = cells_of(snapshot, field, rows)
+    why = "a write moved some of the sort's values while the page was found"
+    return _all_known(cells_of(snapshot, field, rows), why)
+
+
+def _all_known(cells: Cells, why_not: str) -> Cells:
     if (cells.kinds == UNKNOWN).any():
-        raise declined("a write moved some of the sort's values while the page was found")
+        raise declined(why_not)
     return cells
 
 

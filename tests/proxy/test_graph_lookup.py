@@ -106,6 +106,8 @@ def test_stages_before_and_after(graph, direct):
         *([some, new, {"$project": {name: Decimal128(flag)}}] for name in ("new", "s") for flag in "01"),
     ):
         same(graph, direct, stages)
+    for shown in ({"n": size, "found": 1}, {"n": size, "found.x": "$s"}, {"found.n": size}):  # An input has that field.
+        same(graph, direct, [some, lookup(graph), {"$project": shown}], served=False)
     same(
         graph,
         direct,

@@ -78,10 +78,22 @@ def proxied(proxy):
 
 
 @pytest.fixture
-def pair(direct, proxied):
-    both = Pair(direct, proxied)
-    yield both
-    both.discard()
+def new_pair(direct, proxied):
+    """Makes collections, and drops them and their caches afterwards, so that no later proxy loads those."""
+    made = []
+
+    def make():
+        made.append(Pair(direct, proxied))
+        return made[-1]
+
+    yield make
+    for both in made:
+        both.discard()
+
+
+@pytest.fixture
+def pair(new_pair):
+    return new_pair()
 
 
 @pytest.fixture(scope="session")

@@ -8,21 +8,20 @@ from typing import Any
 from bson import Int64
 from bson.codec_options import CodecOptions
 from bson.raw_bson import RawBSONDocument
-from pymongo.asynchronous.client_session import AsyncClientSession
 from pymongo.errors import PyMongoError
 
 from ...cache.rawbson.elements import Element, fields
 from .deployment import Deployment, Driver, LoginRefused, is_refused_login, summary
 
-_KILL_SECONDS = 1
 _RAW = CodecOptions(document_class=RawBSONDocument)
 
 
 class RawCursor:
-    def __init__(self, driver: Driver, database: str, session: AsyncClientSession) -> None:
+    def __init__(self, driver: Driver, database: str) -> None:
         self._driver = driver
         self._database = driver.client[database]
-        self._session = session
+        self._session = driver.client.start_session(causal_consistency=False)
+        self._opening: asyncio.Task[bytes] | None = None  # It outlives a cancelled caller, for the id in its reply.
         self._id = 0
         self._collection = ""
         self.reply: dict[bytes, Element] = {}  # The last one,
@@ -34,7 +33,10 @@ class RawCursor:
 
     async def run(self, command: Mapping[str, Any]) -> bytes:
         """The first batch, as a BSON array. A limit of 0 overrides the server's defaultMaxTimeMS."""
-        return await self._batch({**command, "maxTimeMS": 0})
+        opening = self._opening = asyncio.create_task(self._batch({**command, "maxTimeMS": 0}))
+        await asyncio.wait([opening])
+        self._opening = None
+        return opening.result()
 
     async def more(self, **options: int) -> bytes:
         return await self._batch({"getMore": Int64(self._id), "collection": self._collection, **options})
@@ -59,22 +61,23 @@ class RawCursor:
         self._collection = (self.state[b"ns"].string() or b"").decode().partition(".")[2]
         return (self.state.get(b"firstBatch") or self.state[b"nextBatch"]).value
 
-    async def kill(self) -> None:
-        """mongod times out a cursor that this fails to kill."""
-        if self.alive:
-            with contextlib.suppress(PyMongoError, TimeoutError):
-                async with asyncio.timeout(_KILL_SECONDS):
+    async def close(self) -> None:
+        """mongod would keep the cursor as long as its session, which the driver goes on to use for other commands."""
+        async with self._session:
+            with contextlib.suppress(PyMongoError):
+                if self._opening:
+                    await self._opening
+                if self.alive:
                     await self._database.command({"killCursors": self._collection, "cursors": [Int64(self._id)]})
 
 
 @contextlib.asynccontextmanager
 async def raw_cursor(deployment: Deployment, database: str) -> AsyncIterator[RawCursor]:
     driver = deployment.own
-    async with driver.client.start_session(causal_consistency=False) as session:
-        cursor = RawCursor(driver, database, session)
-        driver.cursors += 1
-        try:
-            yield cursor
-        finally:
-            driver.cursors -= 1
-            await cursor.kill()
+    cursor = RawCursor(driver, database)
+    driver.cursors += 1
+    try:
+        yield cursor
+    finally:
+        driver.cursors -= 1
+        driver.clean_up(cursor.close())

@@ -10,7 +10,7 @@ import logging
 import re
 import ssl
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Coroutine, Mapping
 from typing import Any, Self
 
 from pymongo import AsyncMongoClient, ReadPreference
@@ -29,6 +29,7 @@ _CONNECT_SECONDS = 5
 _OLDEST_CACHED_WIRE_VERSION = 17  # MongoDB 6.0, the first whose change streams report DDL.
 _RETRY_SECONDS = 0.5
 _LOGIN_AGAIN_SECONDS = 5
+_CLEAN_UP_SECONDS, _LAST_CLEAN_UP_SECONDS = 5, 1  # The second applies when a client closes.
 _RETIRE_SECONDS = 60  # Longer than any one command of a replaced client may take.
 
 Client = AsyncMongoClient[dict[str, Any]]
@@ -76,6 +77,7 @@ class Driver:
         self.cursors = 0  # Those that are open.
         self.is_refused = False  # Its connections may have lost their login, which it would never notice.
         self._topology = Topology(self.client.topology_description)
+        self._cleaning: set[asyncio.Task[None]] = set()
 
     @property
     def topology(self) -> Topology:
@@ -90,13 +92,27 @@ class Driver:
         except ValueError as error:
             raise LoginRefused("the password has a character that SCRAM does not allow") from error
 
+    def clean_up(self, work: Coroutine[object, object, None]) -> None:
+        """In the background, so that it neither holds up the caller nor ends when the caller is cancelled."""
+        self._cleaning.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._cleaning.discard)
+        task.get_loop().call_later(_CLEAN_UP_SECONDS, cancel, task)
+
+    async def close(self) -> None:
+        if self._cleaning:
+            _, late = await asyncio.wait(self._cleaning, timeout=_LAST_CLEAN_UP_SECONDS)
+            for task in late:
+                cancel(task)
+            await asyncio.gather(*late, return_exceptions=True)
+        await self.client.close()
+
     async def retire(self) -> None:
         try:
             await asyncio.sleep(_RETIRE_SECONDS)
             while self.cursors:
                 await asyncio.sleep(_RETIRE_SECONDS)
         finally:
-            await self.client.close()
+            await self.close()
 
 
 def _drivers(uri: str) -> tuple[Driver, Driver]:
@@ -160,8 +176,8 @@ class Deployment:
         for task in self._tasks:
             cancel(task)
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        await self.client.close()
-        await self._scout.client.close()
+        await self.own.close()
+        await self._scout.close()
 
     @property
     def client(self) -> Client:

@@ -153,21 +153,34 @@ def test_a_fault_in_the_cache_costs_only_speed(pair, monkeypatch, faults):
     faults.clear()
 
 
-def test_many_caches_share_one_stream_that_ignores_other_collections(direct, proxied):
-    pairs = [Pair(direct, proxied).load([{"s": "old"}], "s", wait=False) for _ in range(50)]
+def streams_of(direct, pair):
+    """How many events each open stream that watches the collection has given."""
+    operations = direct.admin.aggregate([{"$currentOp": {"idleCursors": True}}, {"$match": {"cursor.tailable": True}}])
+    return [one["cursor"]["nDocsReturned"] for one in operations if pair.name in str(one["cursor"])]
+
+
+def test_many_caches_share_one_stream_that_ignores_other_collections(direct, proxied, new_pair):
+    pairs = [new_pair().load([{"s": "old"}], "s", wait=False) for _ in range(50)]
     eventually(lambda: {cache["state"] for cache in proxied.admin.command("cacheStatus")["caches"]} == {"ready"}, 60)
-
-    def streams():
-        operations = [{"$currentOp": {"idleCursors": True}}, {"$match": {"cursor.tailable": True}}]
-        return [operation["cursor"]["nDocsReturned"] for operation in direct.admin.aggregate(operations)]
-
-    before = eventually(lambda: len(found := streams()) == 1 and found)
+    (before,) = eventually(lambda: len(found := streams_of(direct, pairs[0])) == 1 and found)
     proxied.test.uncached_bulk.insert_many({"n": n} for n in range(5000))
     pairs[7].proxied.update_many({}, {"$set": {"s": "new"}})
     assert pairs[7].ids(NEW) == [0]
-    eventually(lambda: streams() == [before[0] + 1])
-    for pair in pairs:
-        pair.discard()
+    eventually(lambda: all(streams_of(direct, one) == [before + 1] for one in (pairs[0], pairs[7], pairs[-1])))
+
+
+def test_a_proxy_that_stops_while_it_reopens_its_stream_leaves_no_cursor(tmp_path):
+    with replica_set(tmp_path) as (server,), server.client() as direct, ThreadedProxy(server.uri) as proxy:
+        with proxy.client() as client:
+            kept, dropped = (Pair(direct, client).load([{"s": "old"}], "s") for _ in range(2))
+            eventually(lambda: len(streams_of(direct, kept)) == 1)
+            slow = {"failCommands": ["aggregate"], "appName": "hotfield", "blockConnection": True, "blockTimeMS": 400}
+            entered = direct.admin.command("configureFailPoint", "failCommand", mode="alwaysOn", data=slow)["count"]
+            client.test.command("cacheDrop", dropped.name)
+        direct.admin.command("waitForFailPoint", "failCommand", timesEntered=entered + 1, maxTimeMS=20_000)
+        proxy.stop()
+        time.sleep(0.5)
+        eventually(lambda: not streams_of(direct, kept), 5)
 
 
 def megabytes(count):

@@ -39,7 +39,9 @@ class Cells(NamedTuple):
         return Cells(self.table[which], self.owners)
 
     def values(self) -> TypedValues:
-        """As BSON, with null for what is missing. None is UNKNOWN."""
+        """As BSON, with null for what is missing. Raises ValueError if one is UNKNOWN: it has no address to read."""
+        if UNKNOWN in self.kinds:
+            raise ValueError("a value that the cache does not have cannot be written")
         return TypedValues(*_written(self.table))
 
 

@@ -1,6 +1,7 @@
 """One ``$graphLookup`` on one graph: what it would cost mongod, its search, and the check of that against mongod."""
 
 import asyncio
+import contextlib
 import math
 
 from pymongo.errors import PyMongoError
@@ -80,8 +81,7 @@ class Walk:
             return starts
 
         starts, documents = await here_if(is_short, read), None
-        walker = await self._walker(freshness.CATCH_UP_SECONDS, self.stage.request.after_cluster_time)
-        walker.time_limit = time_limit
+        walker = await self._walker(freshness.CATCH_UP_SECONDS, self.stage.request.after_cluster_time, time_limit)
         found = await walker.walk(starts, lookup.later.only_counts)
         self.read_until = max(self.mirror.changed_at, self.mirror.source.operation_time)
         if not lookup.later.only_counts:
@@ -116,16 +116,16 @@ class Walk:
         for attempt in range(_CHECKS):
             before = await source.count_of(counting)
             await asyncio.sleep(MAX_LAG_SECONDS * bool(attempt))
-            walker = await self._walker(freshness.WAIT_SECONDS, 0)
+            walker = await self._walker(freshness.WAIT_SECONDS, 0, contextlib.nullcontext)
             walker.may_fetch = False  # The client's link has gone on to other requests.
             found = await walker.walk(starts, only_counts=True)
             if found.ends[0] == before or await source.count_of(counting) != before:
                 return False
         return True
 
-    async def _walker(self, seconds: float, after: int) -> Walker:
+    async def _walker(self, seconds: float, after: int, time_limit: TimeLimit) -> Walker:
         cache, index = self.cache, self._index
-        parts = self._fetcher, self.stage, cache, index, self._to_end
+        parts = self._fetcher, self.stage, cache, index, self._to_end, time_limit
         try:
             async with asyncio.timeout(seconds):
                 if self.lookup.restriction == EMPTY and not cache.has_links(index):

@@ -59,11 +59,13 @@ class Walker(ABC):
     fetched = 0  # Documents that mongod was asked for.
     may_fetch = True
 
-    def __init__(self, fetcher: Fetcher, stage: Stage, cache: GraphCache, index: int, to_end: int) -> None:
+    def __init__(
+        self, fetcher: Fetcher, stage: Stage, cache: GraphCache, index: int, to_end: int, time_limit: TimeLimit
+    ) -> None:
         """``index`` is that of the edge collection, and ``to_end`` that of the end which is the connectToField."""
         self._fetcher, self._call, self._request, self._lookup = fetcher, fetcher.call, stage.request, stage.lookup
         self._cache, self._index, self._to_end = cache, index, to_end
-        self.time_limit: TimeLimit = contextlib.nullcontext  # Of the search. mongod keeps that of each fetch.
+        self._time_limit = time_limit  # Of the search. mongod keeps that of each fetch.
 
     @abstractmethod
     async def catch_up(self, after: int) -> None:
@@ -112,7 +114,7 @@ class EdgeWalker(Walker):
         direction, depth = (Direction.OUT, Direction.IN)[self._to_end], self._lookup.most_depth
         most, mirror = None if only_counts else MOST_FOUND, self._cache.edge_mirrors[self._index]
         try:
-            async with self.time_limit():
+            async with self._time_limit():
                 return await self._cache.read(
                     lambda view: reaches(view, starts, direction, depth, most), only=mirror, may_be_brief=True
                 )
@@ -176,7 +178,7 @@ class LinkWalker(Walker):
         return found or await self._on_thread(lambda: (search or begin()).finish(check))
 
     async def _on_thread(self, work: Callable[[], _Result]) -> _Result:
-        async with self.time_limit():
+        async with self._time_limit():
             return await self._cache.on_thread(work)
 
     def _judged(self, stop: threading.Event) -> tuple[RowSet, RowSet]:

@@ -107,6 +107,7 @@ class WireGraph:
             if documents:
                 collection.insert_many(documents)
         self.options = {"edges": self.edges.name, "from": "a", "to": "b", **options}
+        self._has_cache = False
         if people is not None:
             self.options["vertices"] = self.people.name
 
@@ -116,6 +117,11 @@ class WireGraph:
     def create(self, **options):
         self.command("graphCreate", **self.options | options)
         return self
+
+    def cache(self, *fields):
+        """Of the edges."""
+        self.database.command("cacheCreate", self.edges.name, fields=list(fields))
+        self._has_cache = True
 
     def run(self, name, **options):
         return self.database.cursor_command(name, self.name, **options).to_list()
@@ -141,5 +147,7 @@ class WireGraph:
     def discard(self):
         if self.status():
             self.command("graphDrop")
+        if self._has_cache:
+            self.database.command("cacheDrop", self.edges.name)
         self.edges.drop()
         self.people.drop()

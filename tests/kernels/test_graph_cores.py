@@ -194,6 +194,7 @@ def test_work_for_which_no_thread_could_start_never_runs(monkeypatch):
     assert not runs
 
 
+@pytest.mark.slow
 def test_warming_up_loads_every_kernel_of_a_search():
     script = """if True:
         from concurrent.futures import ThreadPoolExecutor

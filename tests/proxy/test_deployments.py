@@ -104,6 +104,7 @@ def test_a_stream_names_databases_only_in_a_regex_and_falls_back_if_it_is_refuse
         pair.discard()
 
 
+@pytest.mark.slow
 def test_an_idle_proxy_sends_at_most_five_operations_a_second(guarded, monkeypatch):
     server, root = guarded
     monkeypatch.setattr(catalog, "SYNC_SECONDS", 1)
@@ -123,6 +124,7 @@ def test_an_idle_proxy_sends_at_most_five_operations_a_second(guarded, monkeypat
             pair.discard()
 
 
+@pytest.mark.slow
 def test_a_stalled_majority_is_named(pair, direct, mongod, monkeypatch):
     monkeypatch.setattr(replica_set, "_STALL_SECONDS", 0.5)
     pair.load(old_documents(), "s")

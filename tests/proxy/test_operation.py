@@ -71,6 +71,7 @@ def test_metrics_and_status_tell_the_same_story(serve):
     pair.discard()
 
 
+@pytest.mark.slow
 def test_status_says_when_there_is_no_proxy(standalone):
     assert "names a mongod" in hotfield("status", "--uri", standalone.uri).stderr
     with socket.socket() as closed:
@@ -78,6 +79,7 @@ def test_status_says_when_there_is_no_proxy(standalone):
         assert "No proxy answered" in hotfield("status", "--listen", f"127.0.0.1:{closed.getsockname()[1]}").stderr
 
 
+@pytest.mark.slow
 def test_readiness_follows_the_upstream(tmp_path):
     with Mongod(tmp_path) as server, ThreadedProxy(server.uri, metrics=Address("127.0.0.1", 0)) as proxy:
         base = f"http://{proxy.parts.metrics_address}"

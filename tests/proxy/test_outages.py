@@ -41,6 +41,7 @@ def test_it_relays_while_the_kernels_compile(standalone, monkeypatch):
             assert creating.result()["state"] == "ready"
             assert pair.ids(X) == [1]
             pair.discard()
+            client.close()  # With no proxy, it would wait half a minute to end its sessions.
 
 
 def test_a_source_that_is_down_holds_up_nothing_else(mongod, direct, monkeypatch, caplog):
@@ -76,6 +77,7 @@ def problem_of(client):
     return client.admin.command("cacheStatus").get("problem", "")
 
 
+@pytest.mark.slow
 def test_a_changed_password_costs_only_speed_until_the_new_one_is_read(guarded, tmp_path, caplog):
     server, root = guarded
     root.admin.command("createUser", "proxy", pwd=PASSWORD, roles=["root"])
@@ -113,6 +115,7 @@ def test_a_changed_password_costs_only_speed_until_the_new_one_is_read(guarded, 
     assert "another" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_user_that_is_made_anew_costs_no_reload(guarded):
     server, root = guarded
     root.admin.command("createUser", "renewed", pwd=PASSWORD, roles=["root"])
@@ -128,6 +131,7 @@ def test_a_user_that_is_made_anew_costs_no_reload(guarded):
         pair.discard()
 
 
+@pytest.mark.slow
 def test_a_login_that_is_wrong_from_the_start(guarded, caplog):
     server, root = guarded
     root.test.early.insert_one(dict(X))

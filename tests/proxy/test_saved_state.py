@@ -206,6 +206,7 @@ def test_a_full_disk_costs_a_log_line_and_keeps_the_last_save(restarts, caplog, 
     restarts.expect([0, 3], True)
 
 
+@pytest.mark.slow
 def test_a_change_that_cannot_be_read_back_does_not_hold_up_the_stop(restarts, monkeypatch):
     monkeypatch.setattr(saving, "_TURN_SECONDS", 0.2)
     restarts.save()

@@ -75,7 +75,7 @@ def piles_joined(old: int, new: int, threshold: int) -> tuple[bool, bool]:
 
 
 @leaf
-def is_wasteful(counts: Int64s) -> bool:
+def _is_wasteful(counts: Int64s) -> bool:
     """Whether the threshold should come down at once."""
     return bool(2 * counts[REWORK] > counts[WORK] + 4 * (counts[FAR] - counts[_STALE]))
 
@@ -94,7 +94,7 @@ def restart(piles: Piles, waiting: UInt32s) -> None:
 def refill(piles: Piles) -> None:
     """Ready the near pile for a round. It is empty only at the end of the search."""
     counts = piles.counts
-    if not counts[NEAR] or is_wasteful(counts):
+    if not counts[NEAR] or _is_wasteful(counts):
         _move_threshold(piles)
     elif counts[NEAR] > len(piles.words) // _DENSE:
         _sweep(piles, counts[THRESHOLD])

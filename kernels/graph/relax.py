@@ -32,8 +32,8 @@ from .piles import (
 _AHEAD, _NEARLY = 16, 3  # Lists. The first edges of the one are fetched, and more of the other.
 _FIRST_EDGES, _MORE_EDGES = 32, 160  # Past those, the processor sees for itself that a list is read in order.
 _FEW_WAITING = 4096  # The lists of so many stay in a core's cache until their turn.
-_PIECE = 256  # Vertices.
-_BATCH = 256  # Offers.
+PIECE = 256  # Vertices.
+BATCH = 256  # Offers.
 
 
 class Bench(NamedTuple):
@@ -48,12 +48,12 @@ class Bench(NamedTuple):
 
 @kernel
 def new_bench() -> Bench:
-    starts, ends = np.empty(_PIECE, np.int64), np.empty(_PIECE, np.int64)
-    return Bench(np.empty(_PIECE), starts, ends, np.empty(2 * _BATCH, np.uint32), np.empty(2 * _BATCH, np.int64))
+    starts, ends = np.empty(PIECE, np.int64), np.empty(PIECE, np.int64)
+    return Bench(np.empty(PIECE), starts, ends, np.empty(2 * BATCH, np.uint32), np.empty(2 * BATCH, np.int64))
 
 
 @kernel
-def own_piles(piles: Piles) -> Piles:
+def _own_piles(piles: Piles) -> Piles:
     """For one of several threads, with the same words and threshold."""
     own = Piles(piles.words, np.empty(OWN_LIST, np.uint32), np.empty(OWN_LIST, np.uint32), piles.counts.copy())
     own.counts[:THRESHOLD] = 0
@@ -76,20 +76,20 @@ def taken(layers: Int64s, frontier: UInt32s, piles: Piles) -> Floats:
 
 
 @leaf
-def relax_near(layers: Int64s, spare: UInt32s, bench: Bench, own: Piles, piles: Piles, is_shared: bool) -> None:
-    """One round. A thread that works alone has the search's piles as its ``own``."""
-    count, own.counts[NEAR] = own.counts[NEAR], 0
+def relax_near(layers: Int64s, spare: UInt32s, bench: Bench, piles: Piles) -> None:
+    """One round, for a thread that works alone."""
+    count, piles.counts[NEAR] = piles.counts[NEAR], 0
     for index in range(count):
-        spare[unsigned(index)] = own.near[unsigned(index)]
-    for first in range(0, count, _PIECE):
-        waited = own.counts[FAR]
-        _relax(layers, spare[first : min(first + _PIECE, count)], bench, own, piles, is_shared)
-        if own.counts[FAR] < _FEW_WAITING:
-            _load_lists(layers, own.far[waited : own.counts[FAR]])
+        spare[unsigned(index)] = piles.near[unsigned(index)]
+    for first in range(0, count, PIECE):
+        waited = piles.counts[FAR]
+        _relax(layers, spare[first : min(first + PIECE, count)], bench, piles, piles, False)
+        if piles.counts[FAR] < _FEW_WAITING:
+            load_lists(layers, piles.far[waited : piles.counts[FAR]])
 
 
 @leaf
-def _load_lists(layers: Int64s, vertices: UInt32s) -> None:
+def load_lists(layers: Int64s, vertices: UInt32s) -> None:
     """Of those that have begun to wait. A small round is too short to look ahead in."""
     for layer in range(len(layers)):
         targets, weights = uint32s_at(layers[layer, TARGETS], 0), floats_at(layers[layer, WEIGHTS], 0)
@@ -105,17 +105,17 @@ def _load_lists(layers: Int64s, vertices: UInt32s) -> None:
 @kernel
 def relax_together(counters: Int64s, layers: Int64s, frontier: UInt32s, piles: Piles) -> None:
     """One round, for a crew."""
-    own, bench = own_piles(piles), new_bench()
+    own, bench = _own_piles(piles), new_bench()
     while True:
-        first, last = claim(counters, min(len(frontier) // 32 + 1, _PIECE), len(frontier))
+        first, last = claim(counters, min(len(frontier) // 32 + 1, PIECE), len(frontier))
         if first == last:
             break
         _relax(layers, frontier[first:last], bench, own, piles, True)
-    give_back(own, piles)
+    _give_back(own, piles)
 
 
 @leaf
-def give_back(own: Piles, piles: Piles) -> None:
+def _give_back(own: Piles, piles: Piles) -> None:
     hand_in(piles.counts, NEAR, own.near, own.counts[NEAR], piles.near)
     hand_in(piles.counts, FAR, own.far, own.counts[FAR], piles.far)
     fetch_add(piles.counts, WORK, own.counts[WORK])
@@ -125,7 +125,7 @@ def give_back(own: Piles, piles: Piles) -> None:
 
 @leaf
 def _relax(layers: Int64s, piece: UInt32s, bench: Bench, own: Piles, piles: Piles, is_shared: bool) -> None:
-    (distances, starts, ends, offered, offers), words, count = bench, piles.words, 0
+    (distances, starts, ends, _, _), words, count = bench, piles.words, 0
     _take(piece, words, distances, is_shared)
     for layer in range(len(layers)):
         targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
@@ -140,15 +140,24 @@ def _relax(layers: Int64s, piece: UInt32s, bench: Bench, own: Piles, piles: Pile
                 continue
             start, end, distance = starts[unsigned(index)], ends[unsigned(index)], distances[unsigned(index)]
             while start < end:
-                stop = min(start + _BATCH, end)
-                while start < stop:
-                    target, reach = targets[unsigned(start)], word_of(distance + weights[unsigned(start)])
-                    offered[unsigned(count)], offers[unsigned(count)] = target, reach
-                    start, count = start + 1, count + (reach < words[target] & DISTANCE)
-                if count >= _BATCH:
+                start, count = sift(targets, weights, start, end, distance, words, bench, count)
+                if count >= BATCH:
                     _apply_batch(layers, bench, count, own, piles, is_shared)
                     count = 0
     _apply_batch(layers, bench, count, own, piles, is_shared)
+
+
+@inlined
+def sift(
+    targets: UInt32s, weights: Floats, start: int, end: int, distance: float, words: Int64s, bench: Bench, count: int
+) -> tuple[int, int]:
+    """Add to ``count`` offers from at most a batch of a list's slots. Returns the next slot, and the new count."""
+    stop = min(start + BATCH, end)
+    while start < stop:
+        target, reach = targets[unsigned(start)], word_of(distance + weights[unsigned(start)])
+        bench.offered[unsigned(count)], bench.offers[unsigned(count)] = target, reach
+        start, count = start + 1, count + (reach < words[target] & DISTANCE)
+    return start, count
 
 
 @inlined
@@ -189,8 +198,17 @@ def _apply_batch(layers: Int64s, bench: Bench, count: int, own: Piles, piles: Pi
     for index in range(count):
         prefetch_to_write(own.words, signed(bench.offered[unsigned(index)]))
     _apply(layers, bench.offered, bench.offers, count, own, True)
-    if max(own.counts[NEAR], own.counts[FAR]) >= OWN_LIST - 2 * _BATCH:
-        give_back(own, piles)
+    if max(own.counts[NEAR], own.counts[FAR]) >= OWN_LIST - 2 * BATCH:
+        _give_back(own, piles)
+
+
+@inlined
+def lower(words: Int64s, vertex: int, word: int) -> int:
+    """Store the word if its distance is less, whatever other threads store. Returns the one that it compared with."""
+    old = words[unsigned(vertex)]
+    while word & DISTANCE < old & DISTANCE and compare_and_swap(words, vertex, old, word) != old:
+        old = words[unsigned(vertex)]
+    return signed(old)
 
 
 @inlined
@@ -199,9 +217,7 @@ def _apply(layers: Int64s, offered: UInt32s, offers: Int64s, count: int, piles: 
     nears, fars, threshold = counts[NEAR], counts[FAR], counts[THRESHOLD]
     for index in range(count):
         vertex, new = signed(offered[unsigned(index)]), offers[unsigned(index)]
-        old = words[unsigned(vertex)]
-        while is_shared and new < old & DISTANCE and compare_and_swap(words, vertex, old, new | WAITS) != old:
-            old = words[unsigned(vertex)]
+        old = lower(words, vertex, new | WAITS) if is_shared else words[unsigned(vertex)]
         if new < old & DISTANCE:
             if not is_shared:
                 words[unsigned(vertex)] = new | WAITS

@@ -100,6 +100,6 @@ def _rounds(layers: Int64s, bounds: tuple[int, int, int], spare: UInt32s, piles:
             return _STEADY
         if large < NEVER and about_slots(layers, piles.near[: counts[NEAR]], _SAMPLE) >= large:
             return _LARGE
-        relax_near(layers, spare, bench, piles, piles, False)
+        relax_near(layers, spare, bench, piles)
         work += counts[WORK] - before
     return _PAUSED

@@ -31,7 +31,7 @@ class _EagerCrew(Crew):
 
 
 def warm_up(placement: Placement, background: Executor) -> None:
-    documents: list[dict[str, object]] = [{"_id": n, "a": n, "b": n + 1} for n in range(3)]
+    documents: list[dict[str, object]] = [{"_id": n, "a": n, "b": n + 1} for n in (0, 1, 2, 9)]  # Two components.
     documents[2]["b"] = [1, 2]
     batch, ends, last, inputs = elements_of({"batch": documents, "ends": [0, 1], "last": 2, "in": [{"d": {}, "s": 0}]})
     graph = Graph(background)

@@ -19,7 +19,7 @@ from .rounds import NEVER
 
 _UNITING_EDGES = 2
 _MOST, _WORTH_SKIPPING = 0.8, 0.5  # Shares of the vertices.
-_SOME = 64  # One vertex in so many. A power of two.
+_SOME, _SOME_EDGES = 256, 4  # One vertex in so many, and so many of its edges.
 _SCATTER = 2654435761
 _PROBES = 512
 _PIECE = 8192
@@ -33,12 +33,12 @@ def sampled_components(both_ways: Int64s, vertices: int, crew: Crew) -> tuple[UI
     crew.run(_unite_roots, both_ways, parents, has_edge)
     largest, share = _commonest(parents)
     if share < _MOST:
-        crew.run(_follow_others, both_ways, parents, has_edge, largest, _SOME)
+        crew.run(_follow_some, both_ways, parents)
         largest, share = _commonest(parents)
     if share < _WORTH_SKIPPING:
-        crew.run(_follow_others, both_ways[both_ways[:, MIRRORED] == 0], parents, has_edge, NOWHERE, 1)
+        crew.run(_follow_others, both_ways[both_ways[:, MIRRORED] == 0], parents, has_edge, NOWHERE)
     else:
-        crew.run(_follow_others, both_ways, parents, has_edge, largest, 1)
+        crew.run(_follow_others, both_ways, parents, has_edge, largest)
     return parents, has_edge
 
 
@@ -55,7 +55,7 @@ def count_sets(parents: UInt32s, exists: Bytes, crew: Crew) -> tuple[int, int, i
 
 @kernel
 def _hook(counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes) -> None:
-    """By the first layer in which a vertex has a list."""
+    """By the first layer in which a vertex has a list. Paths within a piece are shortened while it is in the cache."""
     while True:
         first, last = claim(counters, _PIECE, len(parents))
         if first == last:
@@ -77,6 +77,9 @@ def _hook(counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes) -
                 parents[at] = min(signed(parents[at]), least_nonzero(targets, start if length else 0, length))
                 has_edge[at] |= length > 0
                 left -= length > 0
+        for vertex in range(first, last):
+            parent = signed(parents[unsigned(vertex)])
+            parents[unsigned(vertex)] = parents[unsigned(parent if parent >= first else vertex)]
 
 
 @inlined
@@ -144,17 +147,24 @@ def _lift(parents: UInt32s, vertex: int) -> int:
 
 
 @kernel
-def _follow_others(
-    counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes, largest: int, one_in: int
-) -> None:
+def _follow_some(counters: Int64s, layers: Int64s, parents: UInt32s) -> None:
+    while True:
+        first, last = claim(counters, _PIECE, len(parents))
+        if first == last:
+            return
+        for block in range(first, last, _SOME):
+            _follow(layers, parents, min(block + (block * _SCATTER >> 24) % _SOME, last - 1), _SOME_EDGES)
+
+
+@kernel
+def _follow_others(counters: Int64s, layers: Int64s, parents: UInt32s, has_edge: Bytes, largest: int) -> None:
     """An edge with an end outside the largest set is followed from that end. One with neither adds nothing."""
     while True:
         first, last = claim(counters, _PIECE, len(parents))
         if first == last:
             return
         for vertex in range(first, last):
-            is_chosen = (vertex * _SCATTER >> 24) & one_in - 1 == 0
-            if (_lift(parents, vertex) != largest) & (has_edge[unsigned(vertex)] != 0) & is_chosen:
+            if (_lift(parents, vertex) != largest) & (has_edge[unsigned(vertex)] != 0):
                 _follow(layers, parents, vertex, NEVER)
                 largest = root_of(parents, largest)
 

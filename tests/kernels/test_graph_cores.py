@@ -200,11 +200,11 @@ def test_warming_up_loads_every_kernel_of_a_search():
         from concurrent.futures import ThreadPoolExecutor
         from hotfield.cache.graphs.warmup import warm_up
         from hotfield.cache.placement import Placement
-        from hotfield.kernels.graph import leaps, levels, piles, relax, route, sssp
+        from hotfield.kernels.graph import leaps, levels, piles, relax, route, sampled_components, sssp
 
         warm_up(Placement([]), ThreadPoolExecutor(1))
         shared = levels.push_together, levels.pull_together, levels.collect_together, relax.relax_together
-        others = leaps._leap, piles.restart, sssp.extent_of, route._meet
+        others = leaps._leap, piles.restart, sssp.extent_of, route._meet, sampled_components._follow_some
         print([one.__name__ for one in (*shared, *others) if not one.signatures])
     """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

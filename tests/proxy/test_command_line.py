@@ -1,8 +1,10 @@
 """The command, run as a user would run it."""
 
+import contextlib
 import os
 import pty
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -159,21 +161,41 @@ def test_a_long_load_shows_a_bar_on_a_terminal(mongod, direct):
     assert b"/3000" in screen
 
 
-def test_a_closed_terminal_stops_it(mongod):
+@contextlib.contextmanager
+def after_its_terminal_closed(mongod, on_hangup):
+    """Gives the process and its URI. ``on_hangup`` takes the place of what the tests inherited, as from nohup."""
     ours, theirs = pty.openpty()
     command = ["serve", "--upstream", mongod.uri, "--listen", "127.0.0.1:0", "--devices", "cpu", "--fixed-ports"]
-    with subprocess.Popen(
-        [sys.executable, "-m", "hotfield", *command], preexec_fn=lambda: os.login_tty(theirs)
-    ) as process:
+
+    def log_in():
+        signal.signal(signal.SIGHUP, on_hangup)
+        os.login_tty(theirs)
+
+    with subprocess.Popen([sys.executable, "-m", "hotfield", *command], preexec_fn=log_in) as process:
         os.close(theirs)
         try:
             screen = b""
-            while not re.search(rb"Serving at .*\n", screen):
+            while not (serving := re.search(rb"Serving at (\S+) .*\n", screen)):
                 screen += os.read(ours, 65536)
             os.close(ours)
-            assert process.wait(60) == 0
+            yield process, serving[1].decode()
         finally:
             process.kill()
+
+
+def test_a_closed_terminal_stops_it(mongod):
+    with after_its_terminal_closed(mongod, signal.SIG_DFL) as (process, _):
+        assert process.wait(60) == 0
+
+
+def test_under_nohup_it_outlives_its_terminal(mongod):
+    with after_its_terminal_closed(mongod, signal.SIG_IGN) as (process, uri):
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(2)
+        with MongoClient(uri) as client:
+            assert client.admin.command("cacheStatus")["ok"]
+        process.terminate()
+        assert process.wait(60) == 0
 
 
 def test_it_outlives_the_reader_of_its_log(mongod, direct):

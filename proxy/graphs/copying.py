@@ -17,7 +17,7 @@ class Copying(NamedTuple):
 
     names: frozenset[bytes]  # Those that it drops, or with ``keeps_names`` the only ones that it keeps.
     keeps_names: bool
-    copies: dict[bytes, bytes]  # For each new field, its source.
+    copies: dict[bytes, bytes]  # For each field that it sets, its source.
 
     @classmethod
     def of(cls, stage: Element) -> Self | None:
@@ -32,7 +32,7 @@ class Copying(NamedTuple):
         if ID in copies or not all(_are_fields([source]) for source in copies.values()):
             return None
         if stage.name in (b"$set", b"$addFields") and len(copies) == len(parts):
-            return cls(frozenset(), False, {name: source for name, source in copies.items() if name != source})
+            return cls(frozenset(), False, copies)
         flags = {part.name: flag_of(part) for part in parts if part.kind == kinds.BOOLEAN or part.number() in (0, 1)}
         if stage.name != b"$project" or len(flags) + len(copies) < len(parts):
             return None
@@ -63,9 +63,13 @@ def _applied(copyings: Sequence[Copying], document: bytes) -> bytes | None:
     if len(held) < len(parts) or any(name.startswith(b"$") for name in held):
         return None
     for names, keeps_names, copies in copyings:
-        if not seen.isdisjoint(copies) or not held.keys() >= set(copies.values()):
+        if not held.keys() >= set(copies.values()):  # mongod keeps a place for the copy of a missing field.
             return None
-        added = {name: held[source]._replace(name=name) for name, source in copies.items()}
+        added = {
+            name: held[source]._replace(name=name) for name, source in copies.items() if keeps_names or name != source
+        }
+        if not seen.isdisjoint(added):
+            return None
         held = {name: part for name, part in held.items() if (name in names) == keeps_names} | added
         seen.update(added)
     return document_of(held.values())

@@ -165,6 +165,12 @@ def _can_fail(condition: Element) -> bool:
     return condition.name == b"$where" or (condition.name[:1] == b"$" and b"$expr\0" in condition.value)
 
 
+def _connects_to_nested_field(lookup: Element) -> bool:
+    """If that is missing within an array, mongod finds the document only for the first input that follows a null."""
+    options = lookup.children() if len(lookup.value) <= MAX_SPECIFICATION_BYTES else None
+    return options is None or any(one.name == b"connectToField" and b"." in (one.string() or b"") for one in options)
+
+
 def _depends_on_order(stages: Sequence[Element], is_nested: bool = False) -> bool:
     is_sorted = False  # A sort in memory scatters ties at a limit, but not on their way to a group.
     for stage in stages:
@@ -172,6 +178,8 @@ def _depends_on_order(stages: Sequence[Element], is_nested: bool = False) -> boo
             return any(name in stage.value for name in _ORDERED_ACCUMULATORS)
         if stage.name in _WINDOWS:
             return not is_sorted
+        if stage.name == b"$graphLookup" and _connects_to_nested_field(stage):
+            return True
         if stage.name == b"$sort" and b"_id\0" in stage.value and any(key.name == ID for key in stage.children()):
             return False
         is_sorted |= stage.name == b"$sort"

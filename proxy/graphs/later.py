@@ -1,5 +1,6 @@
 """What the stages after a ``$graphLookup`` read, of its inputs and of what it finds. In doubt, they read everything."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -24,7 +25,6 @@ class Later(NamedTuple):
     # Fields that are set and may be shown, and that nothing reads whole before. mongod may drop an input's first, which
     # moves the field to the end. Whether it does depends on its version.
     unsteady: frozenset[bytes]
-    restores_field: bool  # One is removed and set again. Its place then depends on how mongod held the document.
 
     @classmethod
     def of(cls, stages: Sequence[Element], name: bytes) -> Self:
@@ -42,7 +42,15 @@ class Later(NamedTuple):
         shown = reader.written if inputs is None else reader.written & reader.shown
         unsteady = frozenset(() if reader.needs_root else shown - reader.kept)
         stages = tuple(counting if only_counts else stages)
-        return cls(stages, inputs, found, only_counts, reader.shows_order, unsteady, reader.restores_field)
+        return cls(stages, inputs, found, only_counts, reader.shows_order, unsteady)
+
+
+def restores_field(stages: Sequence[Element], name: bytes) -> bool:
+    """Whether one may be removed and set again. Its place then depends on how mongod held the document."""
+    reader = _Reader(name)
+    for stage in itertools.takewhile(lambda one: one.name not in _COMPUTING, stages):
+        reader.stage(stage)
+    return reader.restores_field
 
 
 def reads_result(stage: Element, name: bytes) -> bool:
@@ -131,7 +139,7 @@ class _Reader:
         else:
             self.read(path)
         if b"includeArrayIndex" in options:
-            self.read(options[b"includeArrayIndex"].string() or b"")
+            self._set([options[b"includeArrayIndex"].string() or b""])
 
     def _shaping(self, stage: Element) -> Element:
         flags: dict[bytes, bool | None] = {}  # By path. None if it is computed.
@@ -165,6 +173,8 @@ class _Reader:
             self.has_ended = True
             if b"_id" not in flags:
                 self.read(b"_id")
+            # To keep a path within a field is to remove that field wherever it is a plain value.
+            self._removed = {path.partition(b".")[0] for path in flags if b"." in path} - self._holders
         return stage
 
     def _filter(self, filter_: Element, depth: int) -> Element:

@@ -15,7 +15,7 @@ from ..reads.pipeline import normalized
 from ..reads.request import EMPTY, SHORT_BYTES
 from ..reads.stages import is_path, literal, match_of, stages_of, whole_number
 from .copying import copyings_in
-from .later import JOINS, Later, reads_result
+from .later import JOINS, Later, reads_result, restores_field
 
 FEW_INPUTS = 100
 _NAMES = (b"from", b"connectFromField", b"connectToField", b"as")
@@ -52,7 +52,7 @@ class Lookup:
         if any(_UNREPEATABLE.search(one.value) for one in after):
             raise refusal(HAS_VARIABLES)
         self.later = Later.of(after, self.name.encode())
-        if self.later.restores_field:
+        if restores_field(after, self.name.encode()):
             raise refusal("comes before a field is removed and set again, and only mongod knows where that then stands")
         self.copyings = copyings_in(self.later.stages)
 

@@ -118,6 +118,19 @@ def _outcome(collection, pipeline, **options):
         return error.code
 
 
+def _with_sorted_fields(outcome):
+    documents = bson.decode(outcome)[""] if isinstance(outcome, bytes) else None
+    return outcome if documents is None else sorted(bson.encode(dict(sorted(one.items()))) for one in documents)
+
+
+def _may_move_fields(collection, pipeline):
+    """The manual allows it after a served page, and where mongod runs one ``$graphLookup`` before a served one."""
+    command = {"aggregate": collection.name, "pipeline": pipeline, "cursor": {}}
+    first, *others = (stage["$graphLookup"] for stage in pipeline if "$graphLookup" in stage)
+    is_left = first.get("depthField") in (first["connectFromField"], first["connectToField"])
+    return (others and is_left) or collection.database.command("explain", command)["hotfield"].get("plan") == "page"
+
+
 def _only_in(one, other):
     if not isinstance(one, bytes) or not isinstance(other, bytes):
         return str(one)[:200]
@@ -181,7 +194,9 @@ class _Generator:
         stages = [*rng.choice(BEFORE), self.lookup("r")]
         if rng.random() < 0.2:
             return [*stages, *(self.copying() for _ in range(rng.choice([1, 1, 2, 3])))]
-        if rng.random() < 0.75:
+        if rng.random() < 0.25:
+            return [*stages, *self.reshaping(), *rng.choice([[], *LATER]), *self.reshaping()]
+        if rng.random() < 0.7:
             return [*stages, *rng.choice(LATER)]
         between = rng.choice([[], [], [{"$match": {"r.n": 1}}], [{"$set": {"k": {"$max": "$r.n"}}}]])
         return [*stages, *between, self.lookup(rng.choice("tttr"), "$r.n"), *rng.choice(AFTER_TWO)]
@@ -197,6 +212,27 @@ class _Generator:
         parts = {name: other if rng.random() < (0.5 if name == "_id" else 0.05) else usual for name in names}
         parts |= copies if rng.random() < (0.6 if usual else 0.05) else {}
         return {name: dict(rng.sample(list(parts.items()), len(parts)))}
+
+    def reshaping(self):
+        """Up to two stages that set and remove the same few fields, since the order of those is easily lost."""
+        rng, stages = self.rng, []
+        for _ in range(rng.choice([0, 1, 1, 2])):
+            one, other = rng.choices("cemnsuo", k=2)
+            values = ["$$REMOVE", f"${other}", 1, _SIZE, {"$ifNull": [f"${other}", 0]}, {"x": f"${other}"}]
+            unwinding = {"path": rng.choice(["$o", "$e"]), "preserveNullAndEmptyArrays": True}
+            choices = [
+                *[self.copying() for _ in range(4)],
+                {"$set": {one: rng.choice(values)}},
+                {"$set": {one: f"${other}", rng.choice("cs"): _SIZE}},
+                {"$set": {"o.x": rng.choice(values)}},
+                {"$unset": rng.choice(["o.x", "r.n", "r.d", one])},
+                {"$match": {one: rng.choice([{"$exists": True}, None, {"$gt": 1}])}},
+                {"$unwind": unwinding | rng.choice([{}, {"includeArrayIndex": one}])},
+                {"$project": {one: 1, other: 1, "r": 1}},
+                {"$project": {"o.x": 1, "s": 1, "r": 1} | rng.choice([{}, {"o.y": f"${other}"}])},
+            ]
+            stages.append(rng.choice(choices))
+        return stages
 
     def lookup(self, result, *more_starts):
         rng = self.rng
@@ -223,7 +259,7 @@ class Lookups:
 
     def __init__(self, direct, proxied):
         self._direct, self._proxied = direct.generated, proxied.generated
-        self.reads = self.served = 0
+        self.reads = self.served = self.moved = 0
         self.reasons, self.differences = Counter(), []
 
     def round(self, seed, steps=200):
@@ -241,7 +277,11 @@ class Lookups:
                     generator.write(proxied)
                 pipeline, options = generator.pipeline(), rng.choice([{}, {"batchSize": 3}])
                 self.reads += 1
-                if (found := _outcome(proxied, pipeline, **options)) != (expected := _outcome(direct, pipeline)):
+                if (found := _outcome(proxied, pipeline, **options)) == (expected := _outcome(direct, pipeline)):
+                    continue
+                if _with_sorted_fields(found) == _with_sorted_fields(expected) and _may_move_fields(proxied, pipeline):
+                    self.moved += 1
+                else:
                     sides = _only_in(expected, found), _only_in(found, expected)
                     self.differences.append("\n  ".join([f"{seed} step {step}", json_util.dumps(pipeline), *sides]))
         finally:
@@ -255,6 +295,5 @@ class Lookups:
 
     def summary(self):
         served = f"{self.served / max(self.reads, 1):.1%} served"
-        return (
-            f"{self.reads:,} lookups: {len(self.differences):,} differences, {served}. Forwarded: {dict(self.reasons)}"
-        )
+        differences = f"{len(self.differences):,} differences, {self.moved:,} with a field moved as the manual allows"
+        return f"{self.reads:,} lookups: {differences}, {served}. Forwarded: {dict(self.reasons)}"

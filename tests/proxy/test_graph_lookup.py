@@ -266,8 +266,28 @@ def test_a_field_that_an_earlier_stage_overwrites_keeps_its_place(new_graph, dir
         ([{"$unset": "x"}, {"$set": {"x": 1}}], False),
         ([{"$project": {"x": 0}}, {"$set": {"x.y": 1}}], False),
         ([{"$unset": "found.a"}, {"$set": {"found.c": 1, "xx": 1}}], True),
+        ([{"$set": {"y": "$y", "z": "$x"}}, {"$set": {"y": "$s"}}], True),
+        ([{"$unwind": {"path": "$found", "includeArrayIndex": "y"}}, {"$project": {"y": 1, "s": 1}}], True),
+        ([{"$unwind": {"path": "$s", "includeArrayIndex": "x"}}, {"$project": {"x": 1, "s": 1}}], False),
+        ([{"$unset": "x"}, {"$unwind": {"path": "$s", "includeArrayIndex": "x"}}], False),
+        ([{"$project": {"x.y": 1, "s": 1}}, {"$set": {"x": 1}}], False),
+        ([{"$project": {"found.a": 1, "_id": 0}}, {"$set": {"found.c": 1, "_id": 1}}], True),
     ],
 )
 def test_a_replaced_field_stands_where_this_mongod_puts_it(new_graph, direct, later, served):
     graph = new_graph([{"a": 1, "b": 2}], [{"_id": 0, "x": 5, "s": 1}]).create()
     same(graph, direct, [lookup(graph), *later], served=served)
+
+
+def test_inputs_that_a_document_cache_finds_come_in_mongods_order(new_graph, direct):
+    """Only the first input that follows a null finds the document whose array lacks the field."""
+    inputs = [{"_id": n, "name": "start", "s": None} for n in (9, 8)]
+    graph = new_graph([*inputs, {"_id": 1, "p": {"id": None}}, {"_id": 2, "p": [{"id": 5}, {}]}])
+    graph.cache("name")
+    stages = [{"$match": {"name": Regex("tar")}}, lookup(graph, connectToField="p.id")]
+    ours, theirs = (
+        {one["_id"]: len(one["found"]) for one in edges.aggregate(stages)}
+        for edges in (graph.edges, direct.test[graph.edges.name])
+    )
+    assert ours == theirs
+    assert theirs[9] > theirs[8]

@@ -119,8 +119,9 @@ def _outcome(collection, pipeline, **options):
 
 
 def _with_sorted_fields(outcome):
-    documents = bson.decode(outcome)[""] if isinstance(outcome, bytes) else None
-    return outcome if documents is None else sorted(bson.encode(dict(sorted(one.items()))) for one in documents)
+    if not isinstance(outcome, bytes):
+        return outcome
+    return sorted(bson.encode(dict(sorted(one.items()))) for one in bson.decode(outcome)[""])
 
 
 def _may_move_fields(collection, pipeline):

@@ -11,7 +11,7 @@ from harness.graphs import WireGraph, random_edge
 from harness.lookups import Lookups
 from harness.oracle import RAW, raw
 from harness.proxy import ThreadedProxy
-from harness.walks import lookup, same
+from harness.walks import explained, lookup, same
 from hotfield.cache.graphs import link_search
 from hotfield.proxy.graphs import walkers
 
@@ -256,6 +256,17 @@ def test_a_field_that_an_earlier_stage_overwrites_keeps_its_place(new_graph, dir
     assert list(served) == ["_id", "x", "s"]
 
 
+def test_after_a_page_a_field_that_is_set_again_keeps_its_place(new_graph, direct):
+    graph = new_graph({"_id": n, "x": 5, "s": -n} for n in range(100))
+    graph.cache("s")
+    page = [{"$sort": {"s": 1}}, {"$limit": 1}]
+    stages = [*page, lookup(graph), {"$project": {"x.y": 1, "s": 1}}, {"$set": {"x": 1}}]
+    assert explained(graph, stages)["hotfield"]["plan"] == "page"
+    (served,) = graph.edges.aggregate(stages)
+    assert served == direct.test[graph.edges.name].aggregate(stages).next()
+    assert list(served) == ["_id", "x", "s"]
+
+
 @pytest.mark.parametrize(
     ("later", "served"),
     [
@@ -279,10 +290,12 @@ def test_a_replaced_field_stands_where_this_mongod_puts_it(new_graph, direct, la
     same(graph, direct, [lookup(graph), *later], served=served)
 
 
-def test_inputs_that_a_document_cache_finds_come_in_mongods_order(new_graph, direct):
+def test_inputs_that_a_document_cache_finds_come_in_mongods_order(new_graph, direct, pair):
     """Only the first input that follows a null finds the document whose array lacks the field."""
     inputs = [{"_id": n, "name": "start", "s": None} for n in (9, 8)]
-    graph = new_graph([*inputs, {"_id": 1, "p": {"id": None}}, {"_id": 2, "p": [{"id": 5}, {}]}])
+    others = [{"p": {"id": n}} for n in range(1000)]
+    graph = new_graph([*inputs, {"_id": 1, "p": {"id": None}}, {"_id": 2, "p": [{"id": 5}, {}]}, *others])
+    graph.edges.create_index("p.id")
     graph.cache("name")
     stages = [{"$match": {"name": Regex("tar")}}, lookup(graph, connectToField="p.id")]
     ours, theirs = (
@@ -291,3 +304,4 @@ def test_inputs_that_a_document_cache_finds_come_in_mongods_order(new_graph, dir
     )
     assert ours == theirs
     assert theirs[9] > theirs[8]
+    assert pair.examined(lambda comment: graph.edges.aggregate(stages, comment=comment).to_list()) < 20

@@ -106,6 +106,7 @@ class StateFolder:
 
     async def write(self, name: str, save: Callable[[Write], None], stop: threading.Event) -> None:
         """A new file. Raises OSError or Abandoned, and then leaves none."""
+        self._check(stop)
         descriptor = os.open(self.path / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
 
         def run() -> None:

@@ -20,6 +20,7 @@ from harness.mongod import failing_for_proxy, guarded_replica_set, login, replic
 from harness.oracle import Pair
 from harness.proxy import ProxyProcess, ThreadedProxy, hotfield
 from harness.waiting import eventually
+from hotfield.kernels.memory import Budget
 from hotfield.proxy.mirror import folder, saving
 
 NEW = {"s": Regex("ne+w")}
@@ -187,6 +188,15 @@ def test_a_write_that_no_stream_reports_discards_the_files(restarts):
             patch.setattr(saving.SavedState, "_rewrite", lambda *_: asyncio.sleep(0))
             restarts.client.admin.command("applyOps", [insert])
             assert restarts.files() == []
+
+
+async def test_a_save_that_was_discarded_meanwhile_makes_no_file(tmp_path):
+    state, stop, seen = folder.StateFolder(tmp_path, Budget(1 << 20)), threading.Event(), []
+    stop.set()
+    with pytest.raises(folder.Abandoned):
+        await state.write(folder.new_name("0" * 32, "cache"), lambda _: seen.extend(tmp_path.glob("*.*")), stop)
+    await state.close()
+    assert seen == []
 
 
 def test_a_full_disk_costs_a_log_line_and_keeps_the_last_save(restarts, caplog, monkeypatch):

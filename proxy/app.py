@@ -111,6 +111,7 @@ def _reloading(what: str) -> Iterator[None]:
 @contextlib.asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator[Proxy]:
     """A proxy whose caches may still be loading. It relays even before this gives it. Raises StartupError."""
+    asyncio.get_running_loop().set_exception_handler(tls.report_unless_abandoned)
     async with contextlib.AsyncExitStack() as stack:
         bound = stack.enter_context(bind(settings.listen, "--listen"))
         http_socket = settings.metrics and stack.enter_context(bind(settings.metrics, "--metrics"))

@@ -1,5 +1,6 @@
 """TLS towards clients, from options, and towards mongod, from the upstream URI."""
 
+import asyncio
 import ssl
 from collections.abc import Mapping
 from pathlib import Path
@@ -71,3 +72,14 @@ def for_upstream(options: Mapping[str, Any]) -> ssl.SSLContext | None:
     if identity := options.get("tlscertificatekeyfile"):
         context.load_cert_chain(identity, password=options.get("tlscertificatekeyfilepassword"))
     return context
+
+
+def report_unless_abandoned(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A loop's exception handler. If PyMongo gives up a connection just as mongod answers its handshake, uvloop goes on
+    with that handshake, and reports how it ends as a fault.
+    """
+    error = context.get("exception")
+    has_failed = type(context.get("future")) is asyncio.Future and isinstance(error, ssl.SSLError)
+    is_cut_off = context["message"] == "Fatal error on SSL protocol" and str(error).endswith("the handler is closed")
+    if not (has_failed or is_cut_off):
+        loop.default_exception_handler(context)

@@ -1,10 +1,14 @@
+import asyncio
+import gc
 import signal
+import socket
 import ssl
+import time
 from types import SimpleNamespace
 
 import pytest
 import trustme
-from pymongo import MongoClient
+from pymongo import MongoClient, uri_parser
 from pymongo.errors import PyMongoError
 
 from harness.mongod import replica_set
@@ -108,6 +112,29 @@ def test_an_unusable_upstream_file_says_why(tmp_path, content, words):
 def test_an_upstream_with_an_untrusted_certificate_is_refused(files, upstream):
     with pytest.raises(StartupError, match="certificate verify failed"):
         ThreadedProxy(upstream.replace(str(files.ca), str(files.other_ca)))
+
+
+@pytest.mark.parametrize("authority", ["ca", "other_ca"])
+def test_a_handshake_that_is_given_up_is_no_fault(files, upstream, proxy, faults, authority):
+    (address,) = uri_parser.parse_uri(upstream)["nodelist"]
+    context = ssl.create_default_context(cafile=getattr(files, authority))
+
+    async def give_up(turns):
+        with socket.create_connection(address) as link:  # As PyMongo connects.
+            connect = proxy.loop.create_connection(asyncio.Protocol, sock=link, ssl=context, server_hostname=address[0])
+            task = asyncio.create_task(connect)
+            for _ in range(turns):
+                await asyncio.sleep(0)
+                time.sleep(0.05)  # mongod answers while the loop is busy.
+            task.cancel()
+            await asyncio.wait([task])
+
+    for turns in (1, 2):
+        asyncio.run_coroutine_threadsafe(give_up(turns), proxy.loop).result(20)
+    gc.collect()
+    assert faults == []
+    proxy.loop.call_exception_handler({"message": "Any other is", "exception": ssl.SSLError()})
+    assert faults.pop().startswith("Any other is")
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ _DOCUMENT_EVENTS = frozenset({b"insert", b"update", b"replace", b"delete"})
 _ALTERING_EVENTS = frozenset({b"create", b"createIndexes", b"dropIndexes", b"modify"})
 _TIMESTAMP_TAG = b"82"
 _MAX_PATTERN_CHARS = 4000  # With more databases, the names of the collections alone narrow the stream.
+_SAMPLE_RATE = 1 / 8  # mongod applies it twice, to the oplog and to the events, so one in 64 comes.
 
 
 class Event(NamedTuple):
@@ -29,8 +30,11 @@ def timestamp(time: int) -> Timestamp:
     return Timestamp(time >> 32, time & 0xFFFFFFFF)
 
 
-def opening(namespaces: Iterable[Namespace], start: int, whole_cluster: bool) -> dict[str, Any]:
+def opening(namespaces: Iterable[Namespace], start: int, whole_cluster: bool, sampled: bool = False) -> dict[str, Any]:
     """The command for one stream for many caches. Events are cut down to names and an ``_id``.
+
+    mongod answers only when a batch is full or the oplog ends, however long that takes. A ``sampled`` stream has a
+    few events of other collections too, so that each batch ends after a bounded stretch of the oplog.
 
     Atlas's shared tiers rewrite the names of databases, and allow only a string or a regex in a filter on one.
     """
@@ -42,7 +46,7 @@ def opening(namespaces: Iterable[Namespace], start: int, whole_cluster: bool) ->
     options = {"showExpandedEvents": True, "startAtOperationTime": timestamp(start)}
     stages = [
         {"$changeStream": options | ({"allChangesForCluster": True} if whole_cluster else {})},
-        {"$match": {"$or": [watched, {"operationType": "rename"}]}},
+        {"$match": {"$or": [watched, {"operationType": "rename"}, *[{"$sampleRate": _SAMPLE_RATE}] * sampled]}},
         {"$project": {"t": "$clusterTime", "o": "$operationType", "ns": 1, "to": 1, "k": "$documentKey._id"}},
     ]
     return {"aggregate": 1, "pipeline": stages, "cursor": {"batchSize": 0}}

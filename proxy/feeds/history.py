@@ -25,6 +25,7 @@ Witness = Mapping[str, Any]
 
 _BATCH_EVENTS = 5000
 _WAIT_MS = 5
+_SCAN_SECONDS = 30  # For one batch. mongod reads past every write to other collections too.
 
 
 async def witness_of(deployment: Deployment, processes: Collection[Any]) -> Witness:
@@ -67,7 +68,8 @@ async def changed_ids(deployment: Deployment, namespace: Namespace, after: int, 
         async with raw_cursor(deployment, namespace.database) as cursor:
             await cursor.run(events.opening([namespace], after, whole_cluster=False))
             while whole < until:
-                batch = await cursor.more(batchSize=_BATCH_EVENTS, maxTimeMS=_WAIT_MS)
+                async with asyncio.timeout(_SCAN_SECONDS):
+                    batch = await cursor.more(batchSize=_BATCH_EVENTS, maxTimeMS=_WAIT_MS)
                 arrived = await asyncio.to_thread(events.parse, batch)
                 changes = events.changes_by_namespace(one for one in arrived if one.time > after).get(str(namespace))
                 if not cursor.alive or (changes and changes.replaced):
@@ -76,6 +78,8 @@ async def changed_ids(deployment: Deployment, namespace: Namespace, after: int, 
                 if len(ids) > most:
                     raise Unusable("so many documents have changed that a load is faster")
                 whole = events.token_time(cursor.state[b"postBatchResumeToken"]) - bool(arrived)
+    except TimeoutError as error:
+        raise Unusable(f"mongod takes over {_SCAN_SECONDS} s to find its changes in the oplog") from error
     except OperationFailure as error:
         if error.code in events.HISTORY_LOST:
             raise Unusable("the oplog has rolled over since it was saved") from error

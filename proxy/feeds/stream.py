@@ -5,6 +5,9 @@ time and may come in several batches, so the newest time is held back until a la
 shows that it is whole. A stream is always reopened from ``progress``.
 
 mongod is asked for events only while it is known to have writes past ``progress``, so an idle stream costs nothing.
+
+Heavy writes to any collection can outrun mongod's reading of its own oplog. A stream that has fallen behind therefore
+catches up in *laps*. Each is a sampled stream, which ends at the time at which it was opened.
 """
 
 import asyncio
@@ -28,6 +31,7 @@ from .heartbeats import Heartbeat
 _BATCH_EVENTS = 2000
 _INLINE_BATCH_BYTES = 16 * 1024  # A larger batch is parsed off the event loop.
 _SILENCE_SECONDS = 10  # After which the link to mongod is taken to be dead.
+_BEHIND_SECONDS = 3  # After which it catches up in laps.
 # mongod reports progress past writes to other collections only when its wait for events ends.
 _LONGEST_WAIT_MS = 100
 _URGENT_WAIT_MS = 2  # It doubles for as long as that brings no progress.
@@ -45,6 +49,7 @@ class ChangeStream:
         self.database = database
         self.mirrors: dict[str, list[Mirror]] = {}
         self.watched: frozenset[str] = frozenset()  # Those that the open stream covers.
+        self._joined: frozenset[str] = frozenset()  # Those that the next lap covers. It includes ``watched``.
         self.progress = 0
         self.newest = 0  # The latest time that the stream has mentioned.
         self.failure: Exception | None = None  # Why the stream is not open.
@@ -107,6 +112,8 @@ class ChangeStream:
             expected = isinstance(error, PyMongoError | TimeoutError)
             log.warning("The change stream broke: %s", summary(error), exc_info=None if expected else error)
         self.failure, self.watched = error, frozenset()
+        if isinstance(error, TimeoutError):  # Perhaps the oplog's entries are huge.
+            self._batch_events = max(self._batch_events // 8, 1)
         if not (isinstance(error, ConnectionFailure | TimeoutError) or is_refused_login(error)):
             self._refusals += 1
         if isinstance(error, OperationFailure) and error.code in events.HISTORY_LOST:
@@ -126,8 +133,8 @@ class ChangeStream:
                 mirror.reload(why, may_restore=True)
 
     async def _follow(self) -> None:
-        """Follow until the set of caches changes, or the proxy's login."""
-        now, client = await Heartbeat.of(self._deployment), self._deployment.client
+        """A lap leaves out the caches that are new since the last, as their loads will see all its writes anyway."""
+        now = await Heartbeat.of(self._deployment)
         if self.progress and now.process not in self.processes:
             # It may have been restored from a backup, or written to as a standalone. No event would say so.
             self._start_over("mongod restarted")
@@ -136,26 +143,45 @@ class ChangeStream:
         self.newest = max(self.newest, self.progress)
         if not (names := frozenset(self.mirrors)):
             return
-        namespaces = [mirrors[0].definition.namespace for mirrors in self.mirrors.values()]
+        if self.progress >= now.latest.time or now.sent < self.fresh_at + _BEHIND_SECONDS:
+            await self._read(names, lap_end=None)
+            return
+        await self._read(names & self._joined or names, lap_end=now.latest.time)
+        if self.progress >= now.latest.time:
+            self._joined = names
+
+    async def _read(self, watched: frozenset[str], lap_end: int | None) -> None:
+        """From one cursor, until the set of caches or the proxy's login changes, or a lap is over or due."""
+        names, client = frozenset(self.mirrors), self._deployment.client
+        self._joined = watched
+        self.watched &= watched  # No load may begin on the strength of a name that a later lap would leave out.
+        namespaces = [self.mirrors[name][0].definition.namespace for name in watched]
         async with raw_cursor(self._deployment, self.database or "admin") as cursor:
             async with asyncio.timeout(_SILENCE_SECONDS):
-                await cursor.run(events.opening(namespaces, self.progress, whole_cluster=not self.database))
-            self.watched, self.failure = names, None
+                await cursor.run(events.opening(namespaces, self.progress, not self.database, sampled=bool(lap_end)))
+            self.watched, self.failure = watched, None
             held: list[events.Event] = []
             while names == self.mirrors.keys() and client is self._deployment.client:
-                held = await self._round(cursor, held)
+                try:
+                    held = await self._round(cursor, held, _SILENCE_SECONDS if lap_end else _BEHIND_SECONDS)
+                except TimeoutError:
+                    if lap_end:
+                        raise
+                    return
                 if not cursor.alive:
                     self._start_over("the database was dropped")
                     return
-                while not (held or self._is_urgent or self._wanted > self.progress):
+                if lap_end and self.progress >= lap_end:
+                    return
+                while not (held or self._is_urgent or max(self._wanted, lap_end or 0) > self.progress):
                     if not await self._woken.wait(_KEEP_ALIVE_SECONDS) or client is not self._deployment.client:
                         break
 
-    async def _round(self, cursor: RawCursor, held: list[events.Event]) -> list[events.Event]:
+    async def _round(self, cursor: RawCursor, held: list[events.Event], seconds: float) -> list[events.Event]:
         """Read a batch and apply the events whose time is whole. Returns the rest."""
         wait = self._urgent_wait_ms if held or self._is_urgent else _LONGEST_WAIT_MS
         self._is_urgent, processes, asked = False, self._deployment.processes(), self._batch_events
-        async with asyncio.timeout(_SILENCE_SECONDS):
+        async with asyncio.timeout(seconds):
             batch = await cursor.more(batchSize=asked, maxTimeMS=wait)
         small = len(batch) <= _INLINE_BATCH_BYTES
         arrived = await here_if(small, events.parse, batch)

@@ -161,6 +161,14 @@ def test_a_cut_damaged_or_missing_file_costs_a_load(restarts, caplog, suffix):
     restarts.expect([0], False)
 
 
+def test_an_oplog_that_takes_too_long_to_search_costs_a_load(restarts, caplog, monkeypatch):
+    restarts.save()
+    restarts.pair.direct.update_one({"_id": 3}, {"$set": {"s": "new"}})
+    monkeypatch.setattr("hotfield.proxy.feeds.history._SCAN_SECONDS", 0.02)
+    with failing_for_proxy(restarts.direct, ["getMore"], blockConnection=True, blockTimeMS=200):
+        restarts.expect([0, 3], False, caplog, "to find its changes in the oplog")
+
+
 def test_a_file_that_is_cut_just_after_a_restart_changes_no_answer(restarts):
     restarts.save(count=2000)
     with restarts.running() as pair:

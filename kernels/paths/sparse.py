@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..addresses import uint32s_at
-from ..cpu.simd import merge_line
-from ..graph.adjacency import LABELS, SLOTS, TARGETS, span
+from ..cpu.simd import merge_line, prefetch
+from ..graph.adjacency import LABELS, LISTS, SLOTS, TARGETS, span
 from ..graph.rounds import WORK_BETWEEN_CHECKS
-from ..jit import Bytes, Flags, Int64s, UInt32s, inlined, kernel, signed, unsigned
+from ..jit import Bytes, Flags, Int64s, UInt32s, inlined, kernel, leaf, signed, unsigned
 from ..memory import allocate, resized
 from .automaton import ENTRY, Automaton
 
@@ -22,6 +22,7 @@ _FIRST_ITEMS = 1024
 _FIRST_WIDE_ITEMS = 60_000
 _DIRECT_PER_ITEM = 32  # A table with a place for every pair may be this much larger than the items.
 _CHUNK = 256
+_AHEAD = 8
 _ITEMS, _HEAD, _TAIL, _NEEDED = range(4)
 
 
@@ -51,6 +52,14 @@ class _Items(NamedTuple):
     progress: Int64s
     words: int
     is_direct: bool
+
+
+class _Listed(NamedTuple):
+    """Edges that wait to be followed."""
+
+    sources: Int64s  # Items.
+    cells: Int64s  # In the automaton's offsets.
+    targets: Int64s  # Vertices.
 
 
 class SparseSearch:
@@ -108,10 +117,15 @@ class SparseSearch:
 
 
 @inlined
+def _first_place(items: _Items, key: int) -> int:
+    return key if items.is_direct else key * 0x2545F4914F6CDD1D >> 30 & len(items.table) - 1
+
+
+@inlined
 def _place(items: _Items, key: int) -> int:
+    place = _first_place(items, key)
     if items.is_direct:
-        return key
-    place = key * 0x2545F4914F6CDD1D >> 30 & len(items.table) - 1
+        return place
     while items.table[unsigned(place)] and items.keys[unsigned(signed(items.table[unsigned(place)]) - 1)] != key:
         place = place + 1 & len(items.table) - 1
     return place
@@ -172,52 +186,94 @@ def _start(items: _Items, sources: UInt32s) -> None:
 @kernel
 def _search(query: Query, items: _Items) -> bool:
     """False if it is time for a check, or more items are needed. An item that was cut short is taken again."""
-    (offsets, moves, _, kinds), progress, work = query.automaton, items.progress, 0
-    count, head, tail = progress[_ITEMS], progress[_HEAD], progress[_TAIL]
-    cells, others = np.empty(_CHUNK, np.int64), np.empty(_CHUNK, np.int64)
-    while head < tail and work < WORK_BETWEEN_CHECKS:
-        source = signed(items.queue[unsigned(head & len(items.queue) - 1)])
+    listed = _Listed(np.empty(2 * _CHUNK, np.int64), np.empty(2 * _CHUNK, np.int64), np.empty(2 * _CHUNK, np.int64))
+    return _work_off_queue(query, items, listed)
+
+
+@leaf
+def _work_off_queue(query: Query, items: _Items, listed: _Listed) -> bool:
+    """Most lists are short, so the edges of many items are followed together, and their loads from memory overlap."""
+    (offsets, _, _, kinds), progress = query.automaton, items.progress
+    at, found, needed, work = progress[_HEAD], 0, 0, 0
+    while at < progress[_TAIL] and work < WORK_BETWEEN_CHECKS:
+        source = signed(items.queue[unsigned(at & len(items.queue) - 1)])
         state = signed(unsigned(items.keys[unsigned(source)]) // unsigned(query.vertices))
         vertex = items.keys[unsigned(source)] - state * query.vertices
         for backwards in range(2):
             first, layers = (2 * state + backwards) * kinds, query.layers[1] if backwards else query.layers[0]
             for layer in range(len(layers) if offsets[unsigned(first + kinds)] > offsets[unsigned(first)] else 0):
+                if at + 2 * _AHEAD < progress[_TAIL]:
+                    _look_ahead(query, items, layers, layer, at)
                 start, end = span(layers, layer, vertex)
                 while start < end:
-                    found, needed = _choose(query, layers, layer, first, start, min(start + _CHUNK, end), cells, others)
-                    start, work = start + _CHUNK, work + needed + min(end - start, _CHUNK)
-                    if count + needed >= len(items.keys):
-                        progress[_ITEMS], progress[_HEAD], progress[_TAIL] = count, head, tail
-                        progress[_NEEDED] = count + needed + 1
-                        return False
-                    for index in range(found):
-                        move, last = (
-                            signed(offsets[unsigned(cells[unsigned(index)])]),
-                            signed(offsets[unsigned(cells[unsigned(index)] + 1)]),
-                        )
-                        while move < last:
-                            key = signed(moves[unsigned(move)]) * query.vertices + others[unsigned(index)]
-                            item, count = _item(items, key, count)
-                            tail, move = _enqueue(items, item, _gains(items, source, item), tail), move + 1
-        items.is_queued[unsigned(source)], head = 0, head + 1
-    progress[_ITEMS], progress[_HEAD], progress[_TAIL] = count, head, tail
-    return bool(head == tail)
+                    stop = min(start + _CHUNK, end)
+                    found, moves = _list(query, layers, layer, source, first, start, stop, listed, found)
+                    start, needed, work = stop, needed + moves, work + moves + stop - start
+                    if found >= _CHUNK:
+                        if not _follow(query, items, listed, found, needed, at):
+                            return False
+                        found = needed = 0
+        at += 1
+        if at == progress[_TAIL] or work >= WORK_BETWEEN_CHECKS:
+            if not _follow(query, items, listed, found, needed, at):
+                return False
+            found = needed = 0
+    return bool(at == progress[_TAIL])
 
 
 @inlined
-def _choose(
-    query: Query, layers: Int64s, layer: int, first: int, start: int, end: int, cells: Int64s, others: Int64s
+def _look_ahead(query: Query, items: _Items, layers: Int64s, layer: int, at: int) -> None:
+    """Start loading the lists of items that come soon. Most go the same way as the present one."""
+    last, vertices = len(items.queue) - 1, unsigned(query.vertices)
+    far = unsigned(items.keys[items.queue[unsigned(at + 2 * _AHEAD & last)]]) % vertices
+    near = unsigned(items.keys[items.queue[unsigned(at + _AHEAD & last)]]) % vertices
+    prefetch(uint32s_at(layers[layer, LISTS], 0), 4 * signed(far))
+    start, _ = span(layers, layer, signed(near))
+    prefetch(uint32s_at(layers[layer, TARGETS], 0), start)
+    prefetch(uint32s_at(layers[layer, LABELS], 0), start)
+
+
+@inlined
+def _list(
+    query: Query, layers: Int64s, layer: int, source: int, first: int, start: int, end: int, listed: _Listed, found: int
 ) -> tuple[int, int]:
-    """List the edges that have moves, with no branch on their labels. Returns how many edges and moves."""
+    """Add the edges that have moves, with no branch on their labels. Returns the list's length, and the new moves."""
     targets = uint32s_at(layers[layer, TARGETS], layers[layer, SLOTS])
     labels = uint32s_at(layers[layer, LABELS], layers[layer, SLOTS])
-    offsets, found, needed = query.automaton.offsets, 0, 0
+    offsets, needed = query.automaton.offsets, 0
     for slot in range(start, end):
-        cell = first + signed(query.kinds[labels[unsigned(slot)]])
+        cell, place = first + signed(query.kinds[labels[unsigned(slot)]]), unsigned(found)
         moves = signed(offsets[unsigned(cell + 1)]) - signed(offsets[unsigned(cell)])
-        cells[unsigned(found)], others[unsigned(found)] = cell, targets[unsigned(slot)]
+        listed.sources[place], listed.cells[place], listed.targets[place] = source, cell, targets[unsigned(slot)]
         found, needed = found + (moves > 0), needed + moves
     return found, needed
+
+
+@inlined
+def _follow(query: Query, items: _Items, listed: _Listed, found: int, needed: int, head: int) -> bool:
+    """The items before ``head`` leave the queue first, so that any of them that gains bits joins it again.
+
+    False, with nothing done, if more items are needed.
+    """
+    (offsets, moves, _, _), progress = query.automaton, items.progress
+    count, tail = progress[_ITEMS], progress[_TAIL]
+    if count + needed >= len(items.keys):
+        progress[_NEEDED] = count + needed + 1
+        return False
+    for at in range(progress[_HEAD], head):
+        items.is_queued[items.queue[unsigned(at & len(items.queue) - 1)]] = 0
+    for index in range(found):
+        key = signed(moves[offsets[unsigned(listed.cells[unsigned(index)])]]) * query.vertices
+        prefetch(items.table, _first_place(items, key + listed.targets[unsigned(index)]))
+    for index in range(found):
+        cell, source = listed.cells[unsigned(index)], listed.sources[unsigned(index)]
+        move, last = signed(offsets[unsigned(cell)]), signed(offsets[unsigned(cell + 1)])
+        while move < last:
+            key = signed(moves[unsigned(move)]) * query.vertices + listed.targets[unsigned(index)]
+            item, count = _item(items, key, count)
+            tail, move = _enqueue(items, item, _gains(items, source, item), tail), move + 1
+    progress[_ITEMS], progress[_HEAD], progress[_TAIL] = count, head, tail
+    return True
 
 
 @kernel

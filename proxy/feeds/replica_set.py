@@ -146,7 +146,8 @@ class ReplicaSetFeed(Feed):
             self._split(stream)
         for mirror in itertools.chain(*stream.mirrors.values()):
             in_flight = self.in_flight[mirror]
-            in_flight.fresh_at = stream.fresh_at
+            if mirror.read_until <= stream.progress:  # Otherwise it may hold a part of a later transaction.
+                in_flight.fresh_at = stream.fresh_at
             in_flight.advance(stream.progress)
             mirror.changed.send()
 

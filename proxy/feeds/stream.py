@@ -32,6 +32,7 @@ _BATCH_EVENTS = 2000
 _INLINE_BATCH_BYTES = 16 * 1024  # A larger batch is parsed off the event loop.
 _SILENCE_SECONDS = 10  # After which the link to mongod is taken to be dead.
 _BEHIND_SECONDS = 3  # After which it catches up in laps.
+_LATE_SECONDS = 1  # Of cluster time, which counts only whole ones.
 # mongod reports progress past writes to other collections only when its wait for events ends.
 _LONGEST_WAIT_MS = 100
 _URGENT_WAIT_MS = 2  # It doubles for as long as that brings no progress.
@@ -194,6 +195,7 @@ class ChangeStream:
         if held and held[0].time <= whole:
             ready, held = [e for e in held if e.time <= whole], [e for e in held if e.time > whole]
             for name, changes in events.changes_by_namespace(ready).items():
+                changes.is_late = (self._wanted >> 32) - (whole >> 32) > _LATE_SECONDS
                 for mirror in list(self.mirrors.get(name, ())):
                     await mirror.apply(changes)
         if whole > self.progress:

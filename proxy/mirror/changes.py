@@ -17,11 +17,12 @@ class Changes:
     altered: bool = False  # The collection's options or indexes.
     replaced: bool = False  # The whole collection.
     time: Timestamp | None = None  # On a replica set, that of the last one.
+    is_late: bool = False  # mongod has been written to for seconds since.
 
     def absorb(self, other: "Changes") -> None:
         self.ids |= other.ids
         self.altered |= other.altered
-        self.time = other.time or self.time
+        self.time, self.is_late = other.time or self.time, other.is_late
 
 
 class Place(NamedTuple):

@@ -331,8 +331,10 @@ class Mirror(ABC):
         try:
             if changes.altered:
                 await self._describe()
+            # A read at an old time makes mongod step over every key inserted since, and nothing so old is served.
+            at = None if changes.is_late else changes.time
             for ids in id_groups(list(changes.ids)):
-                await self.write(store.replace, ids, await self._read_back(ids, changes.time))
+                await self.write(store.replace, ids, await self._read_back(ids, at))
         except ConnectionFailure:
             self._backlog.absorb(changes)  # What was applied must not be published without the rest.
             raise

@@ -1,13 +1,17 @@
 """The change stream gets past more of the oplog than mongod can read for it in one answer."""
 
+import time
+
 import pytest
 
-from harness.mongod import failing_for_proxy, replica_set
+from harness.mongod import failing_for_proxy, replica_set, stalled_stream
 from harness.oracle import Pair
 from harness.proxy import ThreadedProxy
 from harness.waiting import eventually
-from harness.writes import NEW, old_documents
+from harness.writes import NEW, fast, old_documents
 from hotfield.proxy.feeds import events, stream
+from hotfield.proxy.mirror.mirror import Mirror
+from hotfield.proxy.mirror.source import Source
 
 IMPORTED = 150_000
 READ_AHEAD = "internalDocumentSourceCursorBatchSizeBytes=16384"  # Scaled down as the time limits are.
@@ -51,3 +55,34 @@ def test_one_long_wait_for_events_is_no_failure(pairs, caplog):
         other.load([{"s": "new"}], "s")
     assert (cached.ids(NEW), other.ids(NEW)) == ([3], [0])
     assert "broke" not in caplog.text
+
+
+def test_old_changes_are_read_back_as_they_are_now(pair, direct, monkeypatch):
+    """At their own time, mongod would step over every later insert again for each batch."""
+    levels, by_id = [], Source.by_id
+    pair.load(old_documents(), "s")
+    monkeypatch.setattr(stream, "_BATCH_EVENTS", 1)
+    monkeypatch.setattr(stream, "_LATE_SECONDS", 0)
+    monkeypatch.setattr(Source, "by_id", lambda *given: levels.append(given[2]["level"]) or by_id(*given))
+    pair.direct.update_one({"_id": 0}, {"$set": {"s": "new"}})
+    eventually(lambda: levels)
+    with stalled_stream(direct):
+        levels.clear()
+        fast(pair.proxied).update_many({"_id": {"$lt": 5}}, {"$set": {"s": "new one"}})
+        time.sleep(1)
+        fast(pair.proxied).update_many({"_id": 5}, {"$set": {"s": "new"}})
+    assert pair.ids(NEW) == [0, 1, 2, 3, 4, 5]
+    assert levels[0] == "majority"
+
+
+def test_a_cache_with_values_from_after_the_stream_is_not_fresh(pair, monkeypatch, real_deadlines):
+    mirrors, apply = [], Mirror.apply
+    pair.load(old_documents(), "s")
+    monkeypatch.setattr(Mirror, "apply", lambda mirror, changes: mirrors.append(mirror) or apply(mirror, changes))
+    pair.direct.update_one({"_id": 0}, {"$set": {"s": "new"}})
+    eventually(lambda: mirrors and pair.report(NEW).get("candidates") == 1)
+    mirrors[0].read_until = 1 << 63
+    eventually(lambda: pair.status()["lagMillis"] > 1000)
+    assert len(pair.same(NEW, served=False)) == 1
+    mirrors[0].read_until = 0
+    eventually(lambda: pair.status()["lagMillis"] == 0)

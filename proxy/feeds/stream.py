@@ -147,6 +147,7 @@ class ChangeStream:
         if self.progress >= now.latest.time or now.sent < self.fresh_at + _BEHIND_SECONDS:
             await self._read(names, lap_end=None)
             return
+        self.expect(now.latest.time)
         await self._read(names & self._joined or names, lap_end=now.latest.time)
         if self.progress >= now.latest.time:
             self._joined = names
@@ -174,7 +175,7 @@ class ChangeStream:
                     return
                 if lap_end and self.progress >= lap_end:
                     return
-                while not (held or self._is_urgent or max(self._wanted, lap_end or 0) > self.progress):
+                while not (held or self._is_urgent or self._wanted > self.progress):
                     if not await self._woken.wait(_KEEP_ALIVE_SECONDS) or client is not self._deployment.client:
                         break
 
@@ -194,8 +195,9 @@ class ChangeStream:
         held += [event for event in arrived if event.time > self.progress]
         if held and held[0].time <= whole:
             ready, held = [e for e in held if e.time <= whole], [e for e in held if e.time > whole]
+            is_late = events.timestamp(self._wanted).time - events.timestamp(whole).time > _LATE_SECONDS
             for name, changes in events.changes_by_namespace(ready).items():
-                changes.is_late = (self._wanted >> 32) - (whole >> 32) > _LATE_SECONDS
+                changes.is_late = is_late
                 for mirror in list(self.mirrors.get(name, ())):
                     await mirror.apply(changes)
         if whole > self.progress:
